@@ -1,0 +1,1 @@
+"""Harvest CCEE's SOAP services into complete, partitioned Parquet."""
