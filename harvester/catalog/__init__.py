@@ -1,0 +1,43 @@
+"""Every dataset, as a declaration. Nothing here does I/O or imports a heavy library."""
+
+from difflib import get_close_matches
+
+from harvester.catalog import (
+    ativo_medicao,
+    contrato,
+    medida,
+    modelagem_ativo,
+    montante_energia,
+    parcela_ativo,
+    parcela_modelada,
+    participante_mercado,
+    pld,
+)
+from harvester.catalog.model import Dataset
+from harvester.errors import JobError
+from harvester.text import fold, printable
+
+DATASETS: dict[str, Dataset] = {
+    dataset.name: dataset
+    for module in (
+        montante_energia,
+        contrato,
+        participante_mercado,
+        parcela_ativo,
+        parcela_modelada,
+        modelagem_ativo,
+        ativo_medicao,
+        medida,
+        pld,
+    )
+    for dataset in module.DATASETS
+}
+
+
+def find(name: str) -> Dataset:
+    """The dataset of that name, in any case."""
+    if dataset := DATASETS.get(fold(name)):
+        return dataset
+    close = get_close_matches(fold(name), DATASETS, n=1)
+    remedy = f"did you mean {close[0]}?" if close else "`harvester datasets` lists them"
+    raise JobError(f"{printable(name, 60)!r} is not a dataset: {remedy}")

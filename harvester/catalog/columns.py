@@ -1,0 +1,113 @@
+"""How a dataset declares its columns."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+
+class Type(StrEnum):
+    """A column's type, spelt as Arrow prints it."""
+
+    INT = "int64"
+    DECIMAL = "decimal128(28, 10)"
+    DOUBLE = "double"
+    BOOL = "bool"
+    TIME = "timestamp[us, tz=America/Sao_Paulo]"
+    TEXT = "string"
+
+
+@dataclass(frozen=True)
+class Field:
+    """The text of one element. Any path after the first is another spelling of it."""
+
+    name: str
+    type: Type
+    paths: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Group:
+    """A repeating element, stored as a list of structs."""
+
+    name: str
+    path: str
+    members: tuple["Field | Group", ...]
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """Another time column, moved by a fixed number of seconds."""
+
+    name: str
+    source: str
+    seconds: int
+    doc: str
+    type: Type = Type.TIME
+
+
+@dataclass(frozen=True)
+class Computed:
+    """`function` of other columns, row by row. It sees and gives times as epoch microseconds."""
+
+    name: str
+    type: Type
+    inputs: tuple[str, ...]
+    function: Callable[..., Any]
+    doc: str
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What the request said, for rows whose reply does not: a filter, an id or the month."""
+
+    name: str
+    type: Type
+    doc: str
+    option: str | None = None
+
+
+Column = Field | Group | Shifted | Computed | Asked
+
+
+def snake_case(path: str) -> str:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z0-9])|(?<=[A-Z])(?=[A-Z][a-z])", "_", path)
+    return words.replace("/", "_").lower()
+
+
+def field(path: str, type: Type = Type.TEXT, name: str = "", also: tuple[str, ...] = ()) -> Field:
+    return Field(name or snake_case(path), type, (path, *also))
+
+
+def fields(type: Type, *paths: str) -> tuple[Field, ...]:
+    return tuple(field(path, type) for path in paths)
+
+
+def texts(*paths: str) -> tuple[Field, ...]:
+    return fields(Type.TEXT, *paths)
+
+
+def group(path: str, *members: Field | Group) -> Group:
+    return Group(snake_case(path.rpartition("/")[0]), path, members)
+
+
+def period(path: str, *also: str) -> tuple[Field, ...]:
+    """An element with `inicio` and `fim`."""
+    return tuple(
+        field(f"{path}/{end}", Type.TIME, also=tuple(f"{p}/{end}".lstrip("/") for p in also))
+        for end in ("inicio", "fim")
+    )
+
+
+def quantity(path: str, *also: str) -> tuple[Field, ...]:
+    """An element with `valor` and `unidadeMedida`."""
+    return tuple(
+        field(f"{path}/{child}", type, also=tuple(f"{p}/{child}" for p in also))
+        for child, type in (("valor", Type.DECIMAL), ("unidadeMedida", Type.TEXT))
+    )
+
+
+def coded(path: str) -> tuple[Field, ...]:
+    """An element with `codigo` and `descricao`."""
+    return texts(f"{path}/codigo", f"{path}/descricao")

@@ -1,0 +1,98 @@
+"""Declarations that several services share."""
+
+from collections.abc import Sequence
+
+from harvester.catalog.columns import Asked, Computed, Field, Shifted, Type, field, group, texts
+from harvester.catalog.model import Filter, Option, Row, Slot, Windows
+from harvester.text import fold
+from harvester.timeline import Unit
+
+INTERVAL = ("intervalo_inicio", "intervalo_fim")
+VIGENCIA = ("vigencia_inicio", "vigencia_fim")
+PERIODO_VIGENCIA = ("periodo_vigencia_inicio", "periodo_vigencia_fim")
+
+REFERENCE_MONTH = Asked("mes_referencia", Type.TIME, "first instant of the month asked for")
+SNAPSHOT_WINDOWS = Windows(grain=Unit.MONTH, step=Unit.MONTH)
+
+RELATIONSHIP = Option(
+    "relacionamento",
+    "How the asking profile relates to the ativo",
+    default=("PROPRIETARIO",),
+    many=True,
+    one_per_request=True,
+    known=("PROPRIETARIO", "CONCESSIONARIO"),
+    aliases=("relacionamentos", "tipo_relacionamento"),
+)
+RELATIONSHIP_SLOT: Slot = ("tipoRelacionamento/nome", Filter("relacionamento"))
+
+
+def asked_id(column: str, type: Type = Type.INT) -> Asked:
+    return Asked(column, type, "the id asked for")
+
+
+def interval(label: str, start: int, end: int) -> tuple[Shifted, Shifted]:
+    """The join columns, as offsets in seconds from the service's own time label."""
+    return (
+        Shifted("intervalo_inicio", label, start, "start of the interval"),
+        Shifted("intervalo_fim", label, end, "end of the interval, not included"),
+    )
+
+
+def _submarket(code: int | None, name: str | None) -> int | None:
+    if code is not None or name is None:
+        return code
+    letters = "".join(filter(str.isalpha, fold(name)))
+    if letters.startswith("sudeste") or letters in ("se", "seco"):
+        return 1
+    return {"sul": 2, "s": 2, "nordeste": 3, "ne": 3, "norte": 4, "n": 4}.get(letters)
+
+
+SUBMARKET_FIELDS = (
+    field("submercado/id", Type.INT, also=("submercado/codigo",)),
+    field("submercado/nome"),
+)
+SUBMARKET_FROM_NAME = Computed(
+    "submercado_id",
+    Type.INT,
+    ("submercado_id", "submercado_nome"),
+    _submarket,
+    "else from the name",
+)
+
+
+def cnpj_of(number: str | None, kind: str | None) -> str | None:
+    return number if kind is None or kind.upper() == "CNPJ" else None
+
+
+IDENTIFICATION: tuple[Field | Computed, ...] = (
+    *texts("identificacao/numero", "identificacao/tipo/codigo"),
+    Computed(
+        "cnpj",
+        Type.TEXT,
+        ("identificacao_numero", "identificacao_tipo_codigo"),
+        cnpj_of,
+        "the identification, where it is a CNPJ",
+    ),
+)
+
+PARTIES = group(
+    "partes/parte",
+    field("papel"),
+    group("agente/perfis/perfilAgente", field("codigo", Type.INT)),
+)
+
+
+def party_profile(name: str, *roles: str) -> Computed:
+    def first_profile(parties: Sequence[Row] | None) -> int | None:
+        profiles = (
+            profile["codigo"]
+            for party in parties or ()
+            if party["papel"] in roles
+            for profile in party["agente_perfis"] or ()
+        )
+        return next(profiles, None)
+
+    return Computed(name, Type.INT, ("partes",), first_profile, f"profile of the {roles[0]} party")
+
+
+OWNER_PROFILE = party_profile("perfil_proprietario", "PROPRIETARIO", "PROPRIETARIOS")

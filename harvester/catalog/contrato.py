@@ -1,0 +1,123 @@
+"""listarContrato: a profile's contracts. No example reply is published."""
+
+from collections.abc import Callable, Sequence
+
+from harvester.catalog.columns import Asked, Computed, Type, field, group, period
+from harvester.catalog.common import VIGENCIA, asked_id
+from harvester.catalog.model import (
+    Dataset,
+    Evidence,
+    Filter,
+    Filters,
+    Ids,
+    Kind,
+    Leads,
+    Option,
+    Row,
+    Selector,
+    Service,
+    window_slots,
+)
+
+_ROLES = ("COMPRADOR", "VENDEDOR")
+_ENVIRONMENTS = ("LIVRE", "REGULADO")
+
+# Where a vigência keeps its dates is unknown, so CCEE's usual spellings are all read.
+_VIGENCIAS = group(
+    "vigencias/vigenciaContrato",
+    *period("periodoVigencia", "vigencia", "periodo", ""),
+    group(
+        "participantesMercado/participanteMercado",
+        field("tipo/descricao"),
+        group("perfis/perfil", field("id", Type.INT)),
+    ),
+)
+
+
+def _outermost(end: str, choose: Callable[[list[int]], int], doc: str) -> Computed:
+    def pick(own: int | None, vigencias: Sequence[Row] | None) -> int | None:
+        times = [vigencia[f"periodo_vigencia_{end}"] for vigencia in vigencias or ()]
+        if own is not None or not times or None in times:
+            return own
+        return choose(times)
+
+    return Computed(f"vigencia_{end}", Type.TIME, (f"vigencia_{end}", "vigencias"), pick, doc)
+
+
+def _as_in_the_examples(filters: Filters) -> list[Filters]:
+    """Free contracts name a role and no environment; regulated ones, the reverse."""
+    rest = {name: value for name, value in filters.items() if name not in ("papeis", "tipos")}
+    types = filters.get("tipos")
+    roles = filters["papeis"]
+    assert isinstance(roles, tuple)
+    if filters["ambientes"] == "LIVRE":
+        typed = {"tipos": types} if types else {}
+        return [{**rest, **typed, "papel": role} for role in roles]
+    regulated = {**rest, "ambiente": "REGULADO", **({"codigos_tipo": types} if types else {})}
+    return [regulated] if set(roles) == set(_ROLES) else [{**regulated, "papel": roles[0]}]
+
+
+DATASETS = (
+    Dataset(
+        "contratos",
+        "A profile's free and regulated contracts, as buyer and as seller",
+        Service("Contrato", "listarContrato", "contratos/contrato", version="2.1"),
+        Kind.REGISTER,
+        Evidence.REPORT,
+        (
+            ("ambienteContratacao/nome", Filter("ambiente")),
+            *window_slots("periodoReferencia"),
+            ("tipos/tipoContrato/id", Filter("tipos")),
+            ("tipos/tipoContrato/codigo", Filter("codigos_tipo")),
+            ("tipos/tipoContrato/subTipo/id", Filter("subtipo")),
+            ("perfis/perfil*/id", Ids("perfis")),
+            ("papel", Filter("papel")),
+        ),
+        (
+            field("id", Type.INT, "contrato_id"),
+            asked_id("perfil_id"),
+            Asked("ambiente", Type.TEXT, "the environment asked for", option="ambientes"),
+            *period("vigencia", "periodoVigencia"),
+            _outermost("inicio", min, "else the earliest start in `vigencias`"),
+            _outermost("fim", max, "else the latest end in `vigencias`"),
+            _VIGENCIAS,
+        ),
+        key=("contrato_id",),
+        span=VIGENCIA,
+        selectors=(Selector("perfis", as_profile=True),),
+        options=(
+            Option(
+                "ambientes",
+                "The markets to list",
+                default=_ENVIRONMENTS,
+                many=True,
+                one_per_request=True,
+                known=_ENVIRONMENTS,
+                closed=True,
+                aliases=("ambiente",),
+            ),
+            Option(
+                "papeis",
+                "The profile's roles in the contract",
+                default=_ROLES,
+                many=True,
+                known=_ROLES,
+                closed=True,
+                aliases=("papel",),
+            ),
+            Option(
+                "tipos",
+                "Only these contract types, by their codes",
+                type=int,
+                many=True,
+                one_per_request=True,
+            ),
+            Option("subtipo", "Only this subtype of `tipos`, by its code", type=int),
+        ),
+        page_size=100,
+        leads=Leads(
+            traits=lambda row, filters: {"ambiente": str(filters["ambientes"])}, bounds_life=True
+        ),
+        refine=_as_in_the_examples,
+    ),
+)

@@ -1,0 +1,164 @@
+"""listarMedida and listarMedidaCincoMinutos: meter readings."""
+
+from harvester.catalog.columns import (
+    Asked,
+    Column,
+    Computed,
+    Type,
+    field,
+    fields,
+    period,
+    quantity,
+    texts,
+)
+from harvester.catalog.common import INTERVAL, interval
+from harvester.catalog.model import (
+    ID_LISTS,
+    Dataset,
+    Edge,
+    End,
+    Evidence,
+    Filter,
+    Ids,
+    Kind,
+    Option,
+    Selector,
+    Service,
+    Windows,
+    window_slots,
+)
+from harvester.timeline import HOUR, Unit
+
+_HOURLY_SERVICE = Service(
+    "ListarMedida",
+    "listarMedida",
+    "medidas/medida",
+    namespaces="v1",
+    endpoint="/ws/medc/ListarMedidaBSv1",
+    request_suffix="",
+)
+_FIVE_MINUTES = 300
+_HOUR_MICROS = HOUR * 1_000_000
+
+
+def _start(inicio: int | None, fim: int | None) -> int | None:
+    # Alone, `fim` labels the start of the hour.
+    return fim if inicio is None else inicio
+
+
+def _end(inicio: int | None, fim: int | None) -> int | None:
+    if inicio is not None and fim is not None and inicio < fim:
+        return fim
+    start = _start(inicio, fim)
+    return None if start is None else start + _HOUR_MICROS
+
+
+_LABELS = ("periodo_inicio", "periodo_fim")
+_HOURLY_COLUMNS: tuple[Column, ...] = (
+    field("pontoMedicao/codigo", name="ponto_id"),
+    field("medidor/codigo", name="medidor_id"),
+    *period("periodo"),
+    Computed("intervalo_inicio", Type.TIME, _LABELS, _start, "start of the hour"),
+    Computed("intervalo_fim", Type.TIME, _LABELS, _end, "end of the hour, not included"),
+    *texts("tipoMedicao", "tipo", "subTipo", "status"),
+    Asked("tipo_medicao", Type.TEXT, "else the filter", option="tipo_medicao"),
+    *fields(Type.DOUBLE, "geracaoAtiva", "geracaoReativo", "consumoAtivo", "consumoReativo"),
+    field("unidade/valor", Type.DECIMAL),
+    field("unidade/codigo"),
+)
+_ACTIVE_ENERGY = (("consumo_ativo", "unidade_codigo"), ("geracao_ativa", "unidade_codigo"))
+
+
+def _hourly(
+    name: str,
+    summary: str,
+    kind: str,
+    by: str,
+    evidence: Evidence,
+    measurement: tuple[str, ...] | None = None,
+) -> Dataset:
+    return Dataset(
+        name,
+        summary,
+        _HOURLY_SERVICE,
+        Kind.SERIES,
+        evidence,
+        (
+            ("pontoMedicao/codigo", Ids("pontos")),
+            ("medidor/codigo", Ids("medidores")),
+            ("tipoMedida", kind),
+            ("tipoMedicao", Filter("tipo_medicao")),
+            *window_slots("periodo"),
+        ),
+        _HOURLY_COLUMNS,
+        key=(ID_LISTS[by].column, "intervalo_inicio", "sub_tipo", "tipo_medicao"),
+        key_may_lack=("sub_tipo", "tipo_medicao"),
+        span=INTERVAL,
+        selectors=(Selector(by),),
+        options=(
+            Option(
+                "tipo_medicao",
+                "The way the readings were taken",
+                default=measurement,
+                many=True,
+                one_per_request=True,
+                known=("COLETA", "INSPECAO"),
+                closed=True,
+            ),
+        ),
+        windows=Windows(step=Unit.MONTH, end=End.LAST_SECOND, record_seconds=HOUR, past_only=True),
+        partitions=Unit.MONTH,
+        page_size=None,
+        measures=_ACTIVE_ENERGY if by == "pontos" else (),
+    )
+
+
+DATASETS = (
+    _hourly(
+        "medidas_finais", "A point's final hourly readings", "FINAL", "pontos", Evidence.REPORT
+    ),
+    _hourly(
+        "medidas_consolidadas",
+        "A point's consolidated hourly readings",
+        "CONSOLIDADA",
+        "pontos",
+        Evidence.REPORT,
+        ("COLETA",),
+    ),
+    _hourly(
+        "medidas_faltantes",
+        "The readings that a meter failed to deliver",
+        "FALTANTES",
+        "medidores",
+        Evidence.REPORT,
+    ),
+    Dataset(
+        "medidas_cinco_minutos",
+        "A meter's readings for every five minutes",
+        Service("MedidaCincoMinutos", "listarMedidaCincoMinutos", "medidas/medida"),
+        Kind.SERIES,
+        Evidence.EXAMPLE,
+        (("dataReferencia", Edge.START), ("medidor/codigo", Ids("medidores"))),
+        (
+            field("medidor/codigo", name="medidor_id"),
+            field("data", Type.TIME),
+            *interval("data", -_FIVE_MINUTES, 0),
+            *texts("tipoEnergia/codigo", "coletaMedicao/tipo/nome"),
+            *quantity("energiaAtiva/consumo"),
+            *quantity("energiaAtiva/geracao"),
+            *quantity("energiaReativa/consumo"),
+            *quantity("energiaReativa/geracao"),
+        ),
+        key=("medidor_id", "intervalo_inicio", "tipo_energia_codigo"),
+        key_may_lack=("tipo_energia_codigo",),
+        span=INTERVAL,
+        selectors=(Selector("medidores"),),
+        windows=Windows(step=Unit.DAY, record_seconds=_FIVE_MINUTES, past_only=True),
+        partitions=Unit.MONTH,
+        page_size=500,
+        measures=tuple(
+            (f"energia_ativa_{flow}_valor", f"energia_ativa_{flow}_unidade_medida")
+            for flow in ("consumo", "geracao")
+        ),
+    ),
+)

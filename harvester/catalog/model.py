@@ -1,0 +1,257 @@
+"""How a dataset declares its request, its identity and its limits."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum, StrEnum, auto
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+from harvester.catalog.columns import Column
+from harvester.timeline import Unit
+
+Id = int | str
+OptionValue = bool | str | tuple[str, ...]
+Filters = Mapping[str, OptionValue]
+Row = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class IdList:
+    """A kind of id that a job can list, and the column that holds it in every dataset."""
+
+    name: str
+    column: str
+    numeric: bool
+    noun: str
+
+
+ID_LISTS = {
+    ids.name: ids
+    for ids in (
+        IdList("contracts", "contrato_id", True, "contract"),
+        IdList("ativos", "ativo_id", True, "ativo"),
+        IdList("parcelas", "parcela_id", True, "parcela"),
+        IdList("perfis", "perfil_id", True, "profile"),
+        IdList("agentes", "agente_id", True, "agent"),
+        IdList("cnpjs", "cnpj", False, "CNPJ"),
+        IdList("codigos_mae", "codigo_mae", False, "MAE code"),
+        IdList("pontos", "ponto_id", False, "metering point"),
+        IdList("medidores", "medidor_id", False, "meter"),
+    )
+}
+
+
+class Kind(StrEnum):
+    SERIES = "series"
+    REGISTER = "register"
+    SNAPSHOT = "snapshot"
+
+
+class Evidence(StrEnum):
+    """What a dataset's reply layout rests on."""
+
+    MANUAL = "manual"
+    EXAMPLE = "official example"
+    REPORT = "third-party report"
+
+
+@dataclass(frozen=True)
+class Service:
+    """One endpoint, with a quota of its own."""
+
+    name: str
+    action: str
+    records: str
+    """Path from the response element to a record."""
+    version: str | None = None
+    namespaces: str = "v2"
+    endpoint: str = ""
+    request_suffix: str = "Request"
+    message_depth: int = 1
+    """How many levels below the request element are in the message namespace."""
+    paging_before_security: bool = False
+
+    @property
+    def path(self) -> str:
+        return self.endpoint or f"/ws/v2/{self.name}BSv2"
+
+
+@dataclass(frozen=True)
+class Option:
+    """A filter of the service that a job may set."""
+
+    name: str
+    doc: str
+    default: OptionValue | None = None
+    type: type[bool] | type[str] | type[int] = str
+    """`int` values are checked as whole numbers and kept as text."""
+    many: bool = False
+    one_per_request: bool = False
+    known: tuple[str, ...] = ()
+    """Upper-case codes that CCEE documents. Empty for free text."""
+    closed: bool = False
+    """Whether `known` is the whole list; otherwise other codes are passed through."""
+    aliases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Ids:
+    """In a request: the ids of this list, where the query is by it."""
+
+    list: str
+
+
+@dataclass(frozen=True)
+class Filter:
+    """In a request: an option's value. Left out where unset."""
+
+    option: str
+    omit_false: bool = False
+
+
+class Edge(Enum):
+    """In a request: an end of the window."""
+
+    START = auto()
+    END = auto()
+
+
+Slot = tuple[str, str | Ids | Filter | Edge]
+"""An element path and its value. A `*` marks the element that repeats for each value."""
+
+
+def window_slots(path: str) -> tuple[Slot, Slot]:
+    return (f"{path}/inicio", Edge.START), (f"{path}/fim", Edge.END)
+
+
+class End(Enum):
+    """How a request states the end of its window."""
+
+    NEXT_INSTANT = auto()
+    LAST_SECOND = auto()
+    LAST_HOUR = auto()
+    LAST_DAY = auto()
+
+
+@dataclass(frozen=True)
+class Windows:
+    """How periods become the windows of queries."""
+
+    grain: Unit = Unit.DAY
+    """Periods are widened to this unit."""
+    step: Unit | None = None
+    """Windows are made of these. None asks for each period whole."""
+    longest: int = 1
+    """The most steps in one window."""
+    end: End = End.NEXT_INSTANT
+    record_seconds: float | None = None
+    """How much time one record of a series covers, to size queries."""
+    within_year: bool = False
+    margin_days: int = 0
+    """Asked on both sides of a window, for records that straddle its ends."""
+    past_only: bool = False
+    only_with: str | None = None
+    """The option without which the request takes no period."""
+
+
+@dataclass(frozen=True)
+class Selector:
+    """An id list that a dataset can be asked by."""
+
+    list: str
+    per_request: int = 1
+    as_profile: bool = False
+    """The id is the profile to ask under; with no list, the job's profile serves."""
+
+
+@dataclass(frozen=True)
+class Leads:
+    """What an id found in this dataset carries to the datasets that it feeds."""
+
+    suffixed: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    """Lists with no column here: list name to (column, suffix to add)."""
+    owner: str | None = None
+    """The column with the profile to ask under."""
+    owner_choices: Callable[[Row], list[int]] | None = None
+    """Profiles of which any one will do, best first."""
+    owners_from: str | None = None
+    """The dataset that lists the profiles of a row's `agente_id`."""
+    traits: Callable[[Row, Filters], Mapping[str, str]] | None = None
+    bounds_life: bool = False
+    """Whether nothing exists for an id outside its rows' spans."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    name: str
+    summary: str
+    service: Service
+    kind: Kind
+    evidence: Evidence
+    request: tuple[Slot, ...]
+    columns: tuple[Column, ...]
+    key: tuple[str, ...]
+    """The columns that identify a row, id first. Also the files' sort order."""
+    key_may_lack: tuple[str, ...] = ()
+    """Key columns where null is a value. A row that lacks any other is keyed by its whole record."""
+    whole_record_key: bool = False
+    span: tuple[str, ...] = ()
+    """The columns with a row's start (a time or a year) and, where it has one, its end."""
+    selectors: tuple[Selector, ...] = ()
+    ids_optional: bool = False
+    options: tuple[Option, ...] = ()
+    windows: Windows | None = field(default_factory=Windows)
+    partitions: Unit | None = None
+    page_size: int | None = 99
+    """None where the service has no paging."""
+    rows_from: str | None = None
+    """The group of which each member is a row."""
+    always_asked: bool = False
+    measures: tuple[tuple[str, str], ...] = ()
+    """What to chart: (value column, unit column or literal unit)."""
+    leads: Leads = field(default_factory=Leads)
+    needs: Mapping[str, str] = field(default_factory=dict)
+    """Traits without which a discovered id has nothing here."""
+    refine: Callable[[Filters], Iterable[Filters]] | None = None
+    """Splits one set of filters further, where the service's examples call for it."""
+
+    def __repr__(self) -> str:
+        return f"<dataset {self.name}>"
+
+    @cached_property
+    def column_names(self) -> tuple[str, ...]:
+        """The stored columns, without the three that every dataset has."""
+        names: list[str] = []
+        for column in self.columns:
+            members = getattr(column, "members", ()) if column.name == self.rows_from else [column]
+            names += [member.name for member in members]
+        return tuple(dict.fromkeys(names))
+
+    def selector(self, list_name: str) -> Selector:
+        return next(selector for selector in self.selectors if selector.list == list_name)
+
+    def offers(self, list_name: str) -> bool:
+        """Whether `{from: this dataset}` can fill that id list."""
+        return ID_LISTS[list_name].column in self.column_names or list_name in self.leads.suffixed
+
+    def takes_periods(self, options: Filters) -> bool:
+        if self.windows is None:
+            return False
+        return self.windows.only_with is None or self.windows.only_with in options
+
+    def variants(self, options: Filters) -> list[Filters]:
+        """The filters of each request that these options call for."""
+        choices: list[list[tuple[str, OptionValue]]] = []
+        for option in self.options:
+            value = options.get(option.name, option.default)
+            if isinstance(value, tuple) and option.one_per_request:
+                choices.append([(option.name, each) for each in value])
+            elif isinstance(value, tuple):
+                choices.append([(option.name, tuple(sorted(value)))])
+            elif value is not None:
+                choices.append([(option.name, value)])
+        variants: list[Filters] = [dict(choice) for choice in product(*choices)]
+        if self.refine is None:
+            return variants
+        return [refined for variant in variants for refined in self.refine(variant)]

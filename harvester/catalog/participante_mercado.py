@@ -1,0 +1,144 @@
+"""listarParticipanteMercado, listarPerfilParticipanteMercado and listarRepresentacao: agents."""
+
+from collections.abc import Sequence
+
+from harvester.catalog.columns import Computed, Type, coded, field, fields, group, period, texts
+from harvester.catalog.common import (
+    REFERENCE_MONTH,
+    SNAPSHOT_WINDOWS,
+    SUBMARKET_FIELDS,
+    SUBMARKET_FROM_NAME,
+    cnpj_of,
+)
+from harvester.catalog.model import (
+    Dataset,
+    Edge,
+    Evidence,
+    Filter,
+    Ids,
+    Kind,
+    Leads,
+    Option,
+    Row,
+    Selector,
+    Service,
+)
+from harvester.timeline import Unit
+
+_IDENTIFICATIONS = group(
+    "parte/pessoaJuridica/identificacoes/identificacao", *texts("numero", "tipo/codigo")
+)
+_CLASS = Option(
+    "classe",
+    "Only this class: 1 autoprodutor, 2 comercializador, 3 importador, 4 gerador, "
+    "5 distribuidor, 6 consumidor livre, 7 produtor independente, 10 transmissor, "
+    "11 exportador, 12 consumidor especial, 13 não agente",
+    type=int,
+    many=True,
+    one_per_request=True,
+    aliases=("classes",),
+)
+_STANDING = (field("sigla"), *coded("classe"), *coded("situacao"), *period("periodoVigencia"))
+_PROFILE = "perfilParticipanteMercado"
+
+
+def _first_cnpj(identifications: Sequence[Row] | None) -> str | None:
+    numbers = (cnpj_of(each["numero"], each["tipo_codigo"]) for each in identifications or ())
+    return next(filter(None, numbers), None)
+
+
+DATASETS = (
+    Dataset(
+        "participantes",
+        "Market participants, with class, situation and CNPJ",
+        Service(
+            "ParticipanteMercado",
+            "listarParticipanteMercado",
+            "participantesMercado/participanteMercado",
+            version="2.1",
+        ),
+        Kind.SNAPSHOT,
+        Evidence.MANUAL,
+        (
+            ("participantesMercado/participanteMercado*/codigo", Ids("agentes")),
+            ("identificacoes/identificacao*/numero", Ids("cnpjs")),
+            ("sigla", Filter("sigla")),
+            ("classe/codigo", Filter("classe")),
+            ("nomeEmpresarial", Filter("nome_empresarial")),
+            ("periodoReferencia/inicio", Edge.START),
+        ),
+        (
+            field("codigo", Type.INT, "agente_id"),
+            REFERENCE_MONTH,
+            field("parte/pessoaJuridica/nomeEmpresarial"),
+            _IDENTIFICATIONS,
+            Computed("cnpj", Type.TEXT, (_IDENTIFICATIONS.name,), _first_cnpj, "the first CNPJ"),
+            *_STANDING,
+        ),
+        key=("agente_id", "mes_referencia", "periodo_vigencia_inicio"),
+        key_may_lack=("periodo_vigencia_inicio",),
+        span=("mes_referencia",),
+        selectors=(Selector("agentes", per_request=50), Selector("cnpjs", per_request=50)),
+        ids_optional=True,
+        options=(
+            _CLASS,
+            Option("sigla", "Only this short name"),
+            Option("nome_empresarial", "Only this company name", aliases=("razao_social",)),
+        ),
+        windows=SNAPSHOT_WINDOWS,
+        partitions=Unit.MONTH,
+    ),
+    Dataset(
+        "perfis",
+        "An agent's profiles",
+        Service(
+            "PerfilParticipanteMercado",
+            "listarPerfilParticipanteMercado",
+            "perfis/perfil",
+            version="2.1",
+        ),
+        Kind.SNAPSHOT,
+        Evidence.EXAMPLE,
+        (
+            (f"{_PROFILE}/classe/codigo", Filter("classe")),
+            (f"{_PROFILE}/fonteEnergia/tipo/id", Filter("fonte_energia")),
+            (f"{_PROFILE}/periodoVigencia/inicio", Edge.START),
+            (f"{_PROFILE}/sigla", Filter("sigla")),
+            (f"{_PROFILE}/participanteMercado/codigo", Ids("agentes")),
+        ),
+        (
+            field("codigo", Type.INT, "perfil_id"),
+            REFERENCE_MONTH,
+            field("participanteMercado/codigo", Type.INT, "agente_id"),
+            *_STANDING,
+            *SUBMARKET_FIELDS,
+            SUBMARKET_FROM_NAME,
+            *fields(Type.BOOL, "comercializadorVarejista", "perfilPrincipal", "regimeCotas"),
+        ),
+        key=("perfil_id", "mes_referencia", "periodo_vigencia_inicio"),
+        key_may_lack=("periodo_vigencia_inicio",),
+        span=("mes_referencia",),
+        selectors=(Selector("agentes"),),
+        options=(
+            _CLASS,
+            Option("fonte_energia", "Only this type of energy source, by its code", type=int),
+            Option("sigla", "Only this short name"),
+        ),
+        windows=SNAPSHOT_WINDOWS,
+        partitions=Unit.MONTH,
+        leads=Leads(owner="perfil_id"),
+    ),
+    Dataset(
+        "representados",
+        "The agents that the profile represents",
+        Service("Representacao", "listarRepresentacao", "representacoes/representacao"),
+        Kind.REGISTER,
+        Evidence.REPORT,
+        (),
+        (field("representado/id", Type.INT, "agente_id"),),
+        key=("agente_id",),
+        whole_record_key=True,
+        windows=None,
+        always_asked=True,
+    ),
+)

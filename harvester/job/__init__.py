@@ -1,0 +1,1 @@
+"""Job files, id lists, periods and settings, read into validated values."""

@@ -1,0 +1,67 @@
+"""A job, validated: what to harvest and how hard to try."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from harvester.catalog.model import Dataset, Filters, Id
+from harvester.timeline import Span
+
+Environment = Literal["production", "pilot", "sandbox"]
+
+
+@dataclass(frozen=True)
+class Rate:
+    requests: int = 600
+    seconds: float = 60
+    per: Literal["service", "all"] = "service"
+
+
+@dataclass(frozen=True)
+class Retry:
+    attempts: int = 6
+    first_wait: float = 2
+    max_wait: float = 60
+
+
+@dataclass(frozen=True)
+class Discovered:
+    """An id list that another dataset of the job fills."""
+
+    dataset: str
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One entry under `datasets:`, with all that it inherits from the job filled in."""
+
+    dataset: Dataset
+    place: str
+    """Where the entry stands, as `file:line`."""
+    periods: tuple[Span, ...] = ()
+    """Merged and sorted, not widened. Empty where the dataset takes no period."""
+    lists: Mapping[str, tuple[Id, ...] | Discovered] = field(default_factory=dict)
+    """The lists that it is asked by. Empty: by nothing, or by the job's profile."""
+    options: Filters = field(default_factory=dict)
+    """The filters that the job set, by their main names; a `many` option is always a tuple."""
+    perfil: int | None = None
+    """The entry's own profile, which outranks the job's and a discovered one."""
+    page_size: int | None = None
+    ids_per_request: int | None = None
+    monthly_snapshots: bool = False
+    """Set by `snapshots: monthly`, and for a snapshot that feeds a `from:`."""
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    tasks: tuple[Task, ...]
+    environment: Environment = "production"
+    output: Path | None = None
+    perfil: int | None = None
+    rate: Rate = Rate()
+    retry: Retry = Retry()
+    concurrency: int = 32
+    timeout: float = 120
+    lookback: int = 3

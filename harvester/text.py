@@ -1,0 +1,18 @@
+"""Text that came from users or from CCEE, made safe to compare and to show."""
+
+import re
+import unicodedata
+
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def fold(text: str) -> str:
+    """Lower-case text with no accents and no stray spaces, for comparing names."""
+    letters = unicodedata.normalize("NFKD", text)
+    return " ".join("".join(c for c in letters if not unicodedata.combining(c)).casefold().split())
+
+
+def printable(text: str, limit: int = 500) -> str:
+    """One bounded line that cannot steer a terminal."""
+    line = _UNPRINTABLE.sub("\ufffd", " ".join(text.split()))
+    return line if len(line) <= limit else line[: limit - 3] + "..."
