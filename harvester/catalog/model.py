@@ -12,6 +12,7 @@ from harvester.timeline import Unit
 
 Id = int | str
 OptionValue = bool | str | tuple[str, ...]
+OptionType = type[bool] | type[str] | type[int]
 Filters = Mapping[str, OptionValue]
 Row = Mapping[str, Any]
 
@@ -84,7 +85,7 @@ class Option:
     name: str
     doc: str
     default: OptionValue | None = None
-    type: type[bool] | type[str] | type[int] = str
+    type: OptionType = str
     """`int` values are checked as whole numbers and kept as text."""
     many: bool = False
     one_per_request: bool = False
@@ -194,7 +195,7 @@ class Dataset:
     key: tuple[str, ...]
     """The columns that identify a row, id first. Also the files' sort order."""
     key_may_lack: tuple[str, ...] = ()
-    """Key columns where null is a value. A row that lacks any other is keyed by its whole record."""
+    """Key columns that may be null. A row that lacks any other is keyed by its whole record."""
     whole_record_key: bool = False
     span: tuple[str, ...] = ()
     """The columns with a row's start (a time or a year) and, where it has one, its end."""

@@ -1,6 +1,6 @@
 """listarParcelaAtivo: the shares (parcelas) of an ativo, and the contracts tied to them."""
 
-from harvester.catalog.columns import Type, coded, field, fields, group, period, texts
+from harvester.catalog.columns import Column, Type, coded, field, fields, group, period, texts
 from harvester.catalog.common import SUBMARKET_FIELDS, SUBMARKET_FROM_NAME, VIGENCIA, asked_id
 from harvester.catalog.model import (
     Dataset,
@@ -24,7 +24,7 @@ _CONTRACTS = group(
     field("id", Type.INT, "contrato_id"),
     *period("periodoAssociado"),
 )
-_COLUMNS = (
+_COLUMNS: tuple[Column, ...] = (
     field("codigo", Type.INT, "parcela_id"),
     _CONTRACTS,
     field("ativoMedicao/codigo", Type.INT, "ativo_id"),
