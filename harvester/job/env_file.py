@@ -1,0 +1,57 @@
+"""A `.env` file, with each value as typed.
+
+python-dotenv would turn the `\\n` of `"C:\\novo\\a.pfx"` into a line end, cut a password at ` #`
+and drop one that starts with a quote.
+"""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from harvester.job.files import INVISIBLE, MIB, decode, read_bytes
+from harvester.job.problems import Mistake, Problems
+
+MAX_ENV_BYTES = 1 * MIB
+
+_LINE = re.compile(r"(?:export\s+|set\s+|\$env:)?(\w+)\s*(=?)(.*)", re.IGNORECASE)
+_QUOTED = [
+    re.compile(f"({opening})(.*?){closing}(?:\\s+#.*)?")
+    for opening, closing in ('""', "''", "\u201c\u201d", "\u2018\u2019")
+]
+
+
+def read_env_file(path: Path, names: Collection[str], problems: Problems) -> dict[str, str]:
+    """The values of those names. The other lines may belong to other programs."""
+    values, text = {}, ""
+    with problems.at(str(path)):
+        text = decode(read_bytes(path, MAX_ENV_BYTES))
+    for number, line in enumerate(text.split("\n"), 1):
+        match = _LINE.fullmatch(INVISIBLE.sub("", line).strip())
+        if match and (name := match[1].upper()) in names:
+            with problems.at(f"{path}:{number}"):
+                if not match[2]:
+                    raise Mistake(f"write {name}=value, with an equals sign")
+                values[name] = _value(name, match[3])
+    return values
+
+
+def _value(name: str, written: str) -> str:
+    for form in _QUOTED:
+        if quoted := form.fullmatch(written.strip()):
+            return _unescaped(quoted[2], quoted[1])
+    if not name.endswith("PASSWORD"):
+        # `C:\Certificados #2\a.pfx` holds no comment.
+        return re.split(r"\s#(?=\s|[^\\/]*$)", written, maxsplit=1)[0].strip()
+    if re.search(r"\s#\s", written):
+        # A wrong guess would cost a login attempt, and accounts lock.
+        raise Mistake(
+            f"the ` # ` in {name} may or may not start a comment: put the password in quotes"
+        )
+    return written.strip()
+
+
+def _unescaped(text: str, quote: str) -> str:
+    """Backslashes stand for themselves, unless one guards each quote inside the quotes."""
+    if quote in text and text.count(quote) == text.count("\\" + quote):
+        return re.sub(rf"\\([\\{quote}])", r"\1", text)
+    return text

@@ -1,0 +1,79 @@
+"""Reading the files that users save, in whatever encoding, up to a stated size."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from harvester.job.problems import Mistake, closest
+
+MIB = 2**20
+QUOTES = "\"'\u201c\u201d\u2018\u2019"
+INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+"""What comes along, unseen, with text copied from a web page or a Windows dialog."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins the same
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def path_of(text: str, folder: Path = Path()) -> Path:
+    """A path as typed. Backslashes separate folders everywhere, so that jobs travel."""
+    text = INVISIBLE.sub("", text).strip().strip(QUOTES)
+    if not text or re.search("[\x00-\x1f]", text):
+        raise Mistake("the path is blank or holds a control character: type it again")
+    # Path.expanduser raises where os.path leaves an unknown `~name` alone.
+    return folder / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        if path.is_dir():
+            raise Mistake("is a folder: name a file")
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except FileNotFoundError:
+        raise Mistake(f"no such file: {_where_to_look(path)}") from None
+    except PermissionError:
+        raise Mistake("cannot be opened: check its permissions, or close it in Excel") from None
+    except (OSError, ValueError) as error:
+        raise Mistake(f"cannot be read: {getattr(error, 'strerror', 'bad path')}") from None
+    if len(data) > limit:
+        raise Mistake(f"is larger than the limit of {limit // MIB} MiB: is it the right file?")
+    return data
+
+
+def decode(data: bytes) -> str:
+    """The text, with `\\n` for every line end."""
+    try:
+        text = data.decode(_encoding_of(data))
+    except UnicodeDecodeError:
+        text = "\x00"
+    if "\x00" in text:
+        raise Mistake("is not text, or mixes encodings: save it again as UTF-8")
+    return re.sub(r"\r+\n?" if "\n" in text else "\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def _encoding_of(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    for half, encoding in ((data[1::2], "utf-16-le"), (data[::2], "utf-16-be")):
+        if half.count(0) > 0.8 * len(half):
+            return encoding
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return "utf-8" if data.startswith(codecs.BOM_UTF8) else "cp1252"
+    return "utf-8"
+
+
+def _where_to_look(path: Path) -> str:
+    try:
+        close = closest(path.name, (each.name for each in path.parent.iterdir()), cutoff=0.8)
+    except OSError:
+        return "its folder does not exist"
+    return f"did you mean {close}?" if close else "check the name and the folder"

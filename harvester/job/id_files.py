@@ -1,0 +1,165 @@
+"""Finding a list's ids in a table, under whatever title and header stand above them."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from harvester.catalog.model import Id, IdList
+from harvester.job.ids import MAX_CODE_LENGTH, SPREADSHEET_ERROR, clean, distinct, parse_id
+from harvester.job.problems import Mistake, closest, either, shown
+from harvester.job.tables import Row, Table, Unreadable, read_tables
+from harvester.text import fold
+
+MAX_BAD_ROWS = 10
+HEADER_WITHIN = 50
+
+_HEADING = re.compile(
+    "(?:(?:cod|codigo|code|id|mae|ponto|point|medidor|meter|medicao|scde|ccee|lista|de|do)s?"
+    "|medidores)+"
+)
+
+
+@dataclass(frozen=True)
+class _Column:
+    table: Table
+    index: int
+    rows: list[Row]
+    header: Row | None = None
+
+
+def read_id_file(
+    path: Path, kind: IdList, column: str | None = None, sheet: str | None = None
+) -> tuple[Id, ...]:
+    try:
+        found = _find(read_tables(path, sheet), kind, column)
+    except Mistake as mistake:
+        raise Mistake(f"{path}: {mistake}") from None
+    return _ids(found, kind, path)
+
+
+def _find(tables: list[Table], kind: IdList, column: str | None) -> _Column:
+    tables = [table for table in tables if table.rows]
+    if not tables:
+        raise Mistake(f"is empty: list at least one {kind.noun}")
+    named = [found for table in tables if column and (found := _under(table, column))]
+    if len(named) == 1:
+        return named[0]
+    if named or (len(tables) > 1 and not column):
+        sheets = either(shown(t.sheet or "") for t in [c.table for c in named] or tables)
+        raise Mistake(f"has several sheets that could be meant: set `sheet` to {sheets}")
+    if column and not (len(tables) == 1 and _is_bare_list(tables[0], kind)):
+        raise Mistake(f"has no column {shown(column)}: {_other_columns(tables, column)}")
+    return _only_column(tables[0], kind)
+
+
+def _spelling(cell: str) -> str:
+    return re.sub(r"[\W_]+", "", fold(cell[:MAX_CODE_LENGTH])) or cell.strip()
+
+
+def _under(table: Table, column: str) -> _Column | None:
+    """The column with that header."""
+    found = None
+    for position, row in enumerate(table.rows[:HEADER_WITHIN]):
+        matches = [i for i, cell in row.cells.items() if _spelling(cell) == _spelling(column)]
+        if len(matches) > 1:
+            raise Mistake(f"row {row.number} has two columns named {shown(column)}: rename one")
+        if matches:
+            found = _Column(table, matches[0], table.rows[position + 1 :], row)
+        # A lone cell may be a title that reads like the header still to come.
+        if found and len(row.cells) > 1:
+            break
+    return found
+
+
+def _is_bare_list(table: Table, kind: IdList) -> bool:
+    first = next(iter(table.rows[0].cells.values()))
+    one_column = len({index for row in table.rows for index in row.cells}) == 1
+    return one_column and _has_digit(first) and not _is_heading(first, kind)
+
+
+def _only_column(table: Table, kind: IdList) -> _Column:
+    start = next((i for i, row in enumerate(table.rows) if not _is_above_data(row, kind)), None)
+    if start is None:
+        raise Mistake(f"has no {kind.noun} in it: is it the right file?")
+    rows = table.rows[start:]
+    indexes = {index for row in rows for index in row.cells}
+    if len(indexes) > 1:
+        names = either(map(shown, list(_likely_header(table).cells.values())[:12]))
+        raise Mistake(
+            f"has {len(indexes)} columns that could be meant: set `column` to the header of one"
+            f" (row {_likely_header(table).number} has {names}), or keep one id per line"
+        )
+    if start == 0 and not kind.numeric:
+        _refuse_doubtful_header(rows)
+    return _Column(table, indexes.pop(), rows)
+
+
+def _is_above_data(row: Row, kind: IdList) -> bool:
+    return _is_heading(next(iter(row.cells.values())), kind)
+
+
+def _is_heading(cell: str, kind: IdList) -> bool:
+    """Words, as opposed to an id or a damaged one such as `12a`."""
+    text = fold(clean(cell))
+    if isinstance(cell, Unreadable) or SPREADSHEET_ERROR.fullmatch(cell.strip()):
+        return False
+    if not re.match(r"\W*[a-z]", text):
+        return False
+    if kind.numeric or kind.name == "cnpjs":
+        return not _has_digit(text) or bool(re.match(r"\W*[a-z]{2,}[\W_]* .*[a-z0-9]", text))
+    is_phrase = " " in text and not (cell.isupper() and _has_digit(text))
+    return is_phrase or bool(_HEADING.fullmatch(_spelling(text)))
+
+
+def _refuse_doubtful_header(rows: list[Row]) -> None:
+    first, *rest = (next(iter(row.cells.values())) for row in rows[:HEADER_WITHIN])
+    if rest and not _has_digit(first) and all(map(_has_digit, rest)):
+        raise Mistake(
+            f"row {rows[0].number} has {shown(first)}, which could be a header or a code:"
+            " set `column` to the header, adding one if there is none"
+        )
+
+
+def _has_digit(text: str) -> bool:
+    return bool(re.search("[0-9]", text))
+
+
+def _likely_header(table: Table) -> Row:
+    return max(table.rows[:HEADER_WITHIN], key=lambda row: len(row.cells))
+
+
+def _other_columns(tables: list[Table], column: str) -> str:
+    headers = [cell for table in tables for cell in _likely_header(table).cells.values()]
+    if close := closest(column, (header[:MAX_CODE_LENGTH] for header in headers)):
+        return f"did you mean {shown(close)}?"
+    return f"use {either(map(shown, headers[:12]))}"
+
+
+def _ids(column: _Column, kind: IdList, path: Path) -> tuple[Id, ...]:
+    source = f"{path}, sheet {shown(column.table.sheet)}" if column.table.sheet else str(path)
+    ids, errors = [], []
+    for row in column.rows:
+        try:
+            if cell := _cell(column, row):
+                ids.append(parse_id(cell, kind))
+        except Mistake as mistake:
+            errors.append(f"{source}, row {row.number}: {mistake}")
+        if len(errors) == MAX_BAD_ROWS:
+            raise Mistake(*errors, f"{source}: stopped after {MAX_BAD_ROWS} bad rows")
+    if errors or not ids:
+        raise Mistake(*errors or [f"{source}: the column is empty: list at least one {kind.noun}"])
+    return distinct(ids, kind)
+
+
+def _cell(column: _Column, row: Row) -> str | None:
+    cell, header = row.cells.get(column.index), column.header
+    if isinstance(cell, Unreadable):
+        raise Mistake(f"the cell holds {cell}")
+    if header and row.cells == header.cells:  # two exports, one pasted under the other
+        return None
+    if header and column.table.delimiter == "," and max(row.cells) > max(header.cells):
+        whole = ",".join(row.cells.values())
+        if len(header.cells) > 1 or not re.fullmatch(r"[0-9.]+,(00?|[0-9]+[eE]\+[0-9]+)", whole):
+            raise Mistake("it has more cells than the header: put quotes around values with commas")
+        return whole
+    return cell

@@ -1,0 +1,138 @@
+"""Ids as people type them and as spreadsheets mangle them."""
+
+import re
+from collections.abc import Iterable
+from itertools import cycle
+
+from harvester.catalog.model import ID_LISTS, Id, IdList
+from harvester.errors import JobError
+from harvester.job.files import INVISIBLE, QUOTES
+from harvester.job.nodes import Node, from_python
+from harvester.job.problems import Mistake, Problems, name_of, shown, suggest
+from harvester.job.values import fits_xml
+
+MAX_IDS = 100_000
+MAX_NUMBER = 2**63 - 1
+MAX_CODE_LENGTH = 100
+LIST_ALIASES = {"contratos": "contracts"}
+
+SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+[eE][-+]?|[eE][-+])[0-9]{1,3}")
+SPREADSHEET_ERROR = re.compile(r"#+|#N/[AD]|#[A-ZÚ/0]+[!?]")
+
+_PLAIN = re.compile(r"([0-9]+)(?:[.,]0+)?")
+_GROUPED = re.compile(r"([1-9][0-9]{0,2}([., ])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]0+)?")
+_CNPJ = re.compile("[0-9A-Z]{12}[0-9]{2}")
+
+
+def parse_ids(list_name: str, values: object) -> tuple[Id, ...]:
+    """Ids given in Python or on a command line, where commas may separate them."""
+    name = LIST_ALIASES.get(name_of(list_name), name_of(list_name))
+    if name not in ID_LISTS:
+        raise JobError(f"{shown(list_name)} is not an id list: {suggest(list_name, ID_LISTS)}")
+    problems = Problems()
+    with problems.at(""):
+        items = [part for item in from_python(values).as_list(name) for part in _split(item)]
+        ids = read_ids(items, ID_LISTS[name], problems)
+    problems.raise_any()
+    return ids
+
+
+def read_ids(items: list[Node], kind: IdList, problems: Problems) -> tuple[Id, ...]:
+    ids = []
+    for item in items:
+        with problems.at(item.place):
+            ids.append(parse_id(item.text(f"an item of {kind.name}"), kind))
+    return distinct(ids, kind)
+
+
+def distinct(ids: Iterable[Id], kind: IdList) -> tuple[Id, ...]:
+    """Each id once, in the order written."""
+    unique = tuple(dict.fromkeys(ids))
+    if len(unique) > MAX_IDS:
+        raise Mistake(f"{kind.name} has more than {MAX_IDS:,} ids: split the job")
+    return unique
+
+
+def read_perfil(node: Node, name: str) -> int:
+    return int(parse_id(node.text(name), ID_LISTS["perfis"]))
+
+
+def parse_id(written: str, kind: IdList) -> Id:
+    text = clean(written)
+    try:
+        _refuse_damage(text)
+        if kind.numeric:
+            return _number(text)
+        return _cnpj(text) if kind.name == "cnpjs" else _code(text)
+    except Mistake as cause:
+        raise Mistake(f"{shown(written)} is not a valid {kind.noun}: {cause}") from None
+
+
+def clean(text: str) -> str:
+    """Without stray spaces, nor the `'0123` and `="0123"` that keep a cell as text."""
+    return " ".join(INVISIBLE.sub("", text).split()).removeprefix("=").strip(QUOTES + " ")
+
+
+def _split(item: Node) -> list[Node]:
+    if not item.scalar or SCIENTIFIC.fullmatch(item.scalar):
+        return [item]
+    return [Node(item.place, part) for part in item.scalar.split(",")]
+
+
+def _refuse_damage(text: str) -> None:
+    if not 0 < len(text) <= MAX_CODE_LENGTH:
+        raise Mistake(f"an id has 1 to {MAX_CODE_LENGTH} characters")
+    if SCIENTIFIC.fullmatch(text):
+        raise Mistake(
+            "the spreadsheet wrote it in scientific notation, which loses digits."
+            " Format the column as text and enter the values again"
+        )
+    if SPREADSHEET_ERROR.fullmatch(text):
+        raise Mistake("the spreadsheet's cell shows an error: correct it")
+
+
+def _number(text: str) -> int:
+    grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
+    if grouped and plain:
+        raise Mistake(f"it could be {plain[1]} or {plain[1]}000: write it with digits only")
+    match = grouped or plain
+    if not match:
+        several = re.fullmatch("[0-9]+([,; ]+[0-9]{3,})+", text)
+        raise Mistake("list several as [1, 2]" if several else "write a whole number, in digits")
+    number = int(re.sub("[., ]", "", match[1]))
+    if not 1 <= number <= MAX_NUMBER:
+        raise Mistake(f"it must be from 1 to {MAX_NUMBER}")
+    return number
+
+
+def _cnpj(text: str) -> str:
+    if re.fullmatch(r"[0-9]{3}\.[0-9]{3}\.[0-9]{3}-[0-9]{2}", text):
+        raise Mistake("this is a CPF: give the company's CNPJ")
+    as_number = _GROUPED.fullmatch(text) or re.fullmatch("([0-9]+)[.,]00?", text)
+    code = re.sub("[-.,/ \u2010-\u2015]", "", as_number[1] if as_number else text).upper()
+    if re.fullmatch("[0-9]{3,13}", code):
+        # A value this short may be a CPF or a CNPJ's root: only the check digits can tell.
+        if len(code) < 12 and not _checks_out(code.zfill(14)):
+            raise Mistake("it is too short, and leading zeros do not mend it: write all 14 digits")
+        code = code.zfill(14)
+    if not _CNPJ.fullmatch(code) or not code.strip("0"):
+        raise Mistake("write its 14 characters, as in 12.345.678/0001-95")
+    return code
+
+
+def _checks_out(cnpj: str) -> bool:
+    def check_digit(digits: str) -> str:
+        total = sum(int(d) * w for d, w in zip(reversed(digits), cycle(range(2, 10))))
+        return str(0 if total % 11 < 2 else 11 - total % 11)
+
+    return cnpj[12:] == check_digit(cnpj[:12]) + check_digit(cnpj[:13])
+
+
+def _code(text: str) -> str:
+    if not fits_xml(text) or not text.isprintable():
+        raise Mistake("it holds a control character: type it again")
+    if re.search("[,;=]", text):
+        raise Mistake("a code has no comma, semicolon or equals sign: list several as [A, B]")
+    if not any(character.isalnum() for character in text):
+        raise Mistake("it has no letter or digit")
+    return text

@@ -1,0 +1,74 @@
+"""Gathering a file's mistakes, so that the user sees them all at once, and wording them."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+from harvester.errors import JobError
+from harvester.text import fold, printable
+
+MAX_SHOWN = 100
+
+
+class Mistake(Exception):
+    """What is wrong with one value, and the remedy. Whoever catches it knows the place."""
+
+
+class Problems:
+    def __init__(self) -> None:
+        self._found: dict[str, int] = {}
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def add(self, place: str, message: str) -> None:
+        line = re.search(r":([0-9]+)$", place)
+        text = printable(f"{place}: {message}" if place else message, 1000)
+        self._found.setdefault(text, int(line[1]) if line else 0)
+        if len(self._found) >= MAX_SHOWN:
+            raise JobError(*self._in_order(), f"stopped after {MAX_SHOWN} problems")
+
+    @contextmanager
+    def at(self, place: str) -> Iterator[None]:
+        """Note a `Mistake` raised in the block, and go on after it."""
+        try:
+            yield
+        except Mistake as mistake:
+            for message in mistake.args:
+                self.add(place, message)
+
+    def raise_any(self) -> None:
+        if self._found:
+            raise JobError(*self._in_order())
+
+    def _in_order(self) -> list[str]:
+        return sorted(self._found, key=self._found.__getitem__)
+
+
+def shown(text: str) -> str:
+    """A value in quotes. What follows an `=` is left out: it may be a line of a `.env`."""
+    return "'" + printable(re.sub(r"(?s)(?<=\w)\s*=.+", "=...", text[:200]), 60) + "'"
+
+
+def name_of(text: str) -> str:
+    """A name in the one spelling that we compare: `Page size` is `page_size`."""
+    return re.sub(r"[\s_-]+", "_", fold(text))
+
+
+def closest(text: str, names: Iterable[str], cutoff: float = 0.7) -> str | None:
+    by_spelling = {name_of(name): name for name in names}
+    close = get_close_matches(name_of(text[:100]), by_spelling, n=1, cutoff=cutoff)
+    return by_spelling[close[0]] if close else None
+
+
+def suggest(text: str, names: Iterable[str]) -> str:
+    """The remedy for a name that is none of `names`."""
+    names = list(names)
+    close = closest(text, names)
+    return f"did you mean {close}?" if close else f"use {either(names)}"
+
+
+def either(names: Iterable[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} or {last}" if others else last

@@ -1,0 +1,181 @@
+"""Credentials and addresses, from the environment or a `.env` file and never from a job."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from platformdirs import user_state_path
+
+from harvester.catalog.model import ID_LISTS
+from harvester.errors import JobError
+from harvester.job.env_file import read_env_file
+from harvester.job.files import path_of
+from harvester.job.ids import parse_id
+from harvester.job.problems import Mistake, Problems
+from harvester.job.target import Target, is_loopback
+from harvester.job.values import fits_xml
+
+VARIABLES = {
+    "CCEE_USERNAME": "the system user's name",
+    "CCEE_PASSWORD": "the system user's password",
+    "CCEE_PERFIL": "the code of the profile to ask under (codigoPerfilAgente)",
+    "CCEE_CERTIFICATE": "the path of your .pfx, .p12 or PEM certificate",
+    "CCEE_CERTIFICATE_PASSWORD": "the certificate's password",
+    "CCEE_CERTIFICATE_KEY": "the key file, where a PEM key stands apart",
+    "CCEE_CA_BUNDLE": "more trusted roots, beside the system's",
+    "CCEE_URL": "a base URL to use in place of the environment's",
+    "HARVESTER_PUBLISH": "a folder or URI to mirror the datasets to",
+    "HARVESTER_STATE_DIR": "where the quota ledger lives",
+    "HTTPS_PROXY": "the proxy to go through",
+    "NO_PROXY": "hosts to reach without the proxy",
+}
+
+
+def _default_state_dir() -> Path:
+    return user_state_path("ccee-harvester", appauthor=False)
+
+
+@dataclass(frozen=True)
+class Settings:
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    perfil: int | None = None
+    certificate: Path | None = None
+    certificate_password: str | None = field(default=None, repr=False)
+    certificate_key: Path | None = None
+    ca_bundle: Path | None = None
+    # An address can hold a password too.
+    url: str | None = field(default=None, repr=False)
+    publish: str | None = field(default=None, repr=False)
+    state_dir: Path = field(default_factory=_default_state_dir)
+    proxy: str | None = field(default=None, repr=False)
+    no_proxy: str | None = None
+    folder: Path = Path()
+    """Where `.env` was looked for."""
+
+    @property
+    def secrets(self) -> tuple[str, ...]:
+        """All that must never be shown, longest first so that none is left half hidden."""
+        found = [self.password, self.certificate_password]
+        for address in (self.proxy, self.url, self.publish):
+            if match := re.match(r"(?s)[\w+]+://[^:/]*:(.+)@", address or ""):
+                found += [match[1], unquote(match[1])]
+        return tuple(sorted(dict.fromkeys(filter(None, found)), key=len, reverse=True))
+
+    def require_login(self, target: Target, *, needs_perfil: bool = False) -> None:
+        """Name every missing setting. `needs_perfil` is for a job that names no profile."""
+        if target.url is None:
+            return
+        present = {
+            "CCEE_USERNAME": self.username,
+            "CCEE_PASSWORD": self.password,
+            "CCEE_PERFIL": self.perfil or not needs_perfil,
+            "CCEE_CERTIFICATE": self.certificate or target.url.startswith("http://"),
+        }
+        missing = [f"{name} is not set: {VARIABLES[name]}" for name in present if not present[name]]
+        if missing:
+            raise JobError(*missing, self._where_to_set())
+
+    def proxy_for(self, url: str) -> str | None:
+        parts = urlsplit(url)
+        host = parts.hostname or ""
+        if not self.proxy or is_loopback(host):
+            return None
+        entries = re.split(r"[,;\s]+", (self.no_proxy or "").lower())
+        exempt = {entry.lstrip("*.") or entry for entry in entries if entry}
+        domains = [".".join(host.split(".")[start:]) for start in range(host.count(".") + 1)]
+        if exempt & {"*", *domains, *(f"{domain}:{parts.port or 443}" for domain in domains)}:
+            return None
+        return _checked_proxy(self.proxy)
+
+    def _where_to_set(self) -> str:
+        if not (self.folder / ".env").exists() and (self.folder / ".env.txt").exists():
+            return "The editor saved .env as .env.txt: rename it to .env"
+        return (
+            "Settings come from the environment or from .env in the working folder:"
+            " `harvester init` writes a .env.example to copy"
+        )
+
+
+def load_settings(
+    environ: Mapping[str, str] | None = None, folder: str | os.PathLike[str] | None = None
+) -> Settings:
+    problems = Problems()
+    base = Path(folder or "")
+    values = _values(os.environ if environ is None else environ, base / ".env", problems)
+
+    def path(name: str) -> Path | None:
+        with problems.at(name):
+            return _path(values[name], base) if name in values else None
+        return None
+
+    settings = Settings(
+        username=values.get("CCEE_USERNAME"),
+        password=values.get("CCEE_PASSWORD"),
+        perfil=_perfil(values.get("CCEE_PERFIL"), problems),
+        certificate=path("CCEE_CERTIFICATE"),
+        certificate_password=values.get("CCEE_CERTIFICATE_PASSWORD"),
+        certificate_key=path("CCEE_CERTIFICATE_KEY"),
+        ca_bundle=path("CCEE_CA_BUNDLE"),
+        url=values.get("CCEE_URL"),
+        publish=values.get("HARVESTER_PUBLISH"),
+        state_dir=path("HARVESTER_STATE_DIR") or _default_state_dir(),
+        proxy=_with_scheme(values.get("HTTPS_PROXY")),
+        no_proxy=values.get("NO_PROXY"),
+        folder=base,
+    )
+    problems.raise_any()
+    return settings
+
+
+def _values(environ: Mapping[str, str], env_file: Path, problems: Problems) -> dict[str, str]:
+    """The settings that are not blank."""
+    # os.path, because Path.is_file raises in a folder that cannot be searched.
+    has_file = os.path.isfile(env_file)  # noqa: PTH113
+    values = read_env_file(env_file, VARIABLES, problems) if has_file else {}
+    values |= {name: environ[name] for name in VARIABLES if name in environ}
+    values |= {n.upper(): environ[n] for n in ("https_proxy", "no_proxy") if environ.get(n)}
+    for name in ("CCEE_USERNAME", "CCEE_PASSWORD"):
+        if not fits_xml(values.get(name, "")):
+            problems.add(name, "holds a character that XML cannot carry: type it again")
+    return {
+        name: value if name.endswith("PASSWORD") else value.strip()
+        for name, value in values.items()
+        if value.strip()
+    }
+
+
+def _perfil(text: str | None, problems: Problems) -> int | None:
+    try:
+        return None if text is None else int(parse_id(text, ID_LISTS["perfis"]))
+    except Mistake:
+        # Not quoted: it may be the password, pasted a line too low.
+        problems.add("CCEE_PERFIL", "is not a profile's code: write one whole number, in digits")
+        return None
+
+
+def _path(text: str, folder: Path) -> Path:
+    if "-----BEGIN" in text or len(text) > 1000:
+        raise Mistake("takes the path of a file, not its contents")
+    return path_of(text, folder)
+
+
+def _with_scheme(proxy: str | None) -> str | None:
+    return proxy if proxy is None or "://" in proxy else f"http://{proxy}"
+
+
+def _checked_proxy(proxy: str) -> str:
+    try:
+        parts = urlsplit(proxy)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or "@" in parts.path + parts.query + parts.fragment:
+        raise JobError(
+            "HTTPS_PROXY is not a proxy's address: write http://host:port or"
+            " http://user:password@host:port, with symbols in the password percent-encoded"
+        )
+    return proxy
