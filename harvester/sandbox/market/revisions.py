@@ -1,0 +1,86 @@
+"""Changes laid over the market's records, as a recontabilização would make them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any
+
+from harvester.sandbox import clock
+from harvester.sandbox.market.datasets import Dataset
+from harvester.sandbox.records import Record, Run
+
+
+def _parent(record: Record, path: str) -> tuple[Record, str]:
+    """The record that holds the path's last element. A list stands for its first member."""
+    *steps, name = path.split("/")
+    node: Any = record
+    for step in steps:
+        node = node.setdefault(step, {})
+        node = node[0] if isinstance(node, list) else node
+    return node, name
+
+
+def _text(record: Record, path: str) -> str:
+    parent, name = _parent(record, path)
+    return str(parent[name])
+
+
+def edited(record: Record, changes: Mapping[str, object]) -> Record:
+    """A copy with new text at each path. None takes the element out."""
+    copy = deepcopy(record)
+    for path, value in changes.items():
+        parent, name = _parent(copy, path)
+        if value is None:
+            parent.pop(name, None)
+        else:
+            parent[name] = str(value)
+    return copy
+
+
+def _moment(text: str) -> int:
+    is_year = text.isdecimal()
+    return clock.instant(date(int(text), 1, 1) if is_year else datetime.fromisoformat(text))
+
+
+def span(at: date | None, until: date | None) -> range | None:
+    """From `at` up to `until`; without one, that instant or that whole day."""
+    if at is None:
+        return None
+    start = clock.instant(at)
+    if until is not None:
+        return range(start, clock.instant(until))
+    return range(start, start + 1 if isinstance(at, datetime) else clock.day_start(start, 1))
+
+
+@dataclass(frozen=True)
+class Revision:
+    dataset: Dataset
+    id: str | None
+    span: range | None
+    replacements: Callable[[Record], list[Record]]
+
+    def __post_init__(self) -> None:
+        if self.id is not None and self.dataset.id_path is None:
+            raise ValueError("this dataset's records have no id: choose them by time")
+        if self.span is not None and self.dataset.time_path is None:
+            raise ValueError("this dataset's records have no time: choose them by id")
+
+    def _matches(self, record: Record) -> bool:
+        id_path, time_path = self.dataset.id_path, self.dataset.time_path
+        if id_path and self.id is not None and _text(record, id_path) != self.id:
+            return False
+        return not time_path or self.span is None or _moment(_text(record, time_path)) in self.span
+
+    def apply(self, run: Run) -> Run:
+        if None not in (run.id, self.id) and run.id != self.id:
+            return run  # left lazy, and so still fast
+        return Run.of(
+            new for old in run for new in (self.replacements(old) if self._matches(old) else [old])
+        )
+
+
+def revised(run: Run, revisions: Iterable[Revision]) -> Run:
+    for revision in revisions:
+        run = revision.apply(run)
+    return run

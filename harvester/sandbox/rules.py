@@ -1,0 +1,134 @@
+"""Each service's own rules: which dataset a request means, and what its period covers."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import datetime
+
+from harvester.sandbox import clock
+from harvester.sandbox.behaviour import Behaviour
+from harvester.sandbox.faults import Fault
+from harvester.sandbox.query import Query, Values
+
+Rule = Callable[[Values, Behaviour], Query]
+
+AMOUNT_KINDS = {
+    "MONTANTE_MEDIO": "montantes_medios",
+    "MONTANTE_MODULARIZADO": "montantes_modularizados",
+    "MONTANTE_ENERGIA_ANUAL": "montantes_anuais",
+    "MONTANTE_ENERGIA_MENSAL": "montantes_mensais",
+    "MONTANTE_ANO_CONTRATUAL": "montantes_ano_contratual",
+    "MONTANTE_OBRIGACAO_ENTREGA": "montantes_obrigacao_entrega",
+}
+_KINDS_OF_ANY_CONTRACT = ("montantes_medios", "montantes_modularizados")
+
+
+def _demand(condition: object, message: str) -> None:
+    if not condition:
+        raise Fault(3006, message)
+
+
+def _instant(values: Values, name: str) -> int | None:
+    if name not in values:
+        return None
+    moment = datetime.fromisoformat(values[name][0])
+    ambiguous = moment.tzinfo is None and clock.is_repeated(moment)
+    _demand(not ambiguous, f"Horário ambíguo no fim do horário de verão: {values[name][0]}")
+    return clock.instant(moment)
+
+
+def _query(dataset: str, values: Values, inclusive: bool, ordered: bool = True) -> Query:
+    start, end = _instant(values, "inicio"), _instant(values, "fim")
+    if ordered and start is not None and end is not None:
+        _demand(start <= end, "O início do período é posterior ao fim")
+    filters = {name: value for name, value in values.items() if name not in ("inicio", "fim")}
+    return Query(dataset, filters, start, end + 1 if inclusive and end is not None else end)
+
+
+def _current_unless_dated(query: Query) -> Query:
+    if query.start is not None or query.end is not None:
+        return query
+    today = clock.day_start(int(time.time()))
+    return replace(query, start=today, end=today + 1)
+
+
+def plain(dataset: str) -> Rule:
+    return lambda values, behaviour: _query(dataset, values, behaviour.fim_inclusive)
+
+
+def amounts(values: Values, behaviour: Behaviour) -> Query:
+    dataset = AMOUNT_KINDS.get(values["tipo"][0], "")
+    _demand(dataset, f"Tipo de montante desconhecido: {values['tipo'][0]}")
+    if dataset not in _KINDS_OF_ANY_CONTRACT:
+        _demand(values.get("ambiente") == ("REGULADO",), "Informe ambienteContratacao REGULADO")
+    query = _query(dataset, values, behaviour.fim_inclusive or dataset == "montantes_modularizados")
+    if query.end is None and query.start is not None:
+        return replace(query, end=clock.month_start(clock.month_of(query.start) + 1))
+    return query
+
+
+def parcelas_of_assets(values: Values, behaviour: Behaviour) -> Query:
+    dataset = "parcelas_ativo"
+    if values.get("proinfa") == ("true",):
+        dataset = "parcelas_proinfa"
+        _demand(values.get("tipo_contrato") == ("PROINFA",), "Informe o tipo de contrato PROINFA")
+    elif values.get("associados") == ("true",):
+        dataset = "parcelas_contrato"
+        _demand("contracts" in values, "Informe o código do contrato")
+    return _current_unless_dated(_query(dataset, values, behaviour.fim_inclusive))
+
+
+def one_asset_or_parcela(dataset: str) -> Rule:
+    def rule(values: Values, behaviour: Behaviour) -> Query:
+        _demand(
+            ("ativos" in values) != ("parcelas" in values),
+            "Informe o número do ativo ou o código da parcela, e apenas um deles",
+        )
+        return _current_unless_dated(_query(dataset, values, behaviour.fim_inclusive))
+
+    return rule
+
+
+def topologies(values: Values, behaviour: Behaviour) -> Query:
+    # CCEE's own example has its period reversed, so that is no fault here.
+    query = _query("topologias", values, behaviour.fim_inclusive, ordered=False)
+    return _current_unless_dated(query)
+
+
+def contracts(values: Values, behaviour: Behaviour) -> Query:
+    if behaviour.contratos_need_tipos:
+        _demand("tipos" in values, "Campo obrigatório não informado: tipos")
+    return _query("contratos", {"ambiente": ("LIVRE",), **values}, behaviour.fim_inclusive)
+
+
+def assets(values: Values, behaviour: Behaviour) -> Query:
+    if "nome" in values and "nome_reduzido" in values:
+        raise Fault(4001, "Pesquise por apenas um dos nomes do ativo")
+    _demand(len(values) > 1, "Informe o tipo do ativo e mais um filtro")
+    return _query("ativos", values, inclusive=False)
+
+
+def five_minutes(values: Values, behaviour: Behaviour) -> Query:
+    query = _query("medidas_cinco_minutos", values, inclusive=False)
+    day = query.start or 0
+    return replace(query, start=clock.day_start(day), end=clock.day_start(day, 1))
+
+
+def readings(values: Values, behaviour: Behaviour) -> Query:
+    dataset, ids, element, inclusive = {
+        "FINAL": ("medidas_finais", "pontos", "pontoMedicao", True),
+        "CONSOLIDADA": ("medidas_consolidadas", "pontos", "pontoMedicao", False),
+        "FALTANTES": ("medidas_faltantes", "medidores", "medidor", behaviour.fim_inclusive),
+    }[values["tipo"][0]]
+    _demand(ids in values, f"Campo obrigatório não informado: {element}/codigo")
+    return _query(dataset, values, inclusive)
+
+
+def prices(values: Values, behaviour: Behaviour) -> Query:
+    is_hourly = values["tipo"] == ("HORARIO",)
+    query = _query("pld_horario" if is_hourly else "pld_semanal", values, inclusive=False)
+    first, last = query.start or 0, query.end or 0
+    if is_hourly:
+        same_year = clock.local(first).year == clock.local(last).year
+        _demand(same_year, "O período deve estar contido em um único ano")
+    return replace(query, start=clock.day_start(first), end=clock.day_start(last, 1))
