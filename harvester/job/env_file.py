@@ -26,20 +26,28 @@ def read_env_file(path: Path, names: Collection[str], problems: Problems) -> dic
     with problems.at(str(path)):
         text = decode(read_bytes(path, MAX_ENV_BYTES))
     for number, line in enumerate(text.split("\n"), 1):
-        match = _LINE.fullmatch(INVISIBLE.sub("", line).strip())
+        match = _LINE.fullmatch(line.strip().lstrip("\ufeff\u200b"))
         if match and (name := match[1].upper()) in names:
             with problems.at(f"{path}:{number}"):
                 if not match[2]:
                     raise Mistake(f"write {name}=value, with an equals sign")
-                values[name] = _value(name, match[3])
+                values[name] = _value(name, match[3] if _is_password(name) else _visible(match[3]))
     return values
+
+
+def _is_password(name: str) -> bool:
+    return name.endswith("PASSWORD")
+
+
+def _visible(text: str) -> str:
+    return INVISIBLE.sub("", text)
 
 
 def _value(name: str, written: str) -> str:
     for form in _QUOTED:
         if quoted := form.fullmatch(written.strip()):
             return _unescaped(quoted[2], quoted[1])
-    if not name.endswith("PASSWORD"):
+    if not _is_password(name):
         # `C:\Certificados #2\a.pfx` holds no comment.
         return re.split(r"\s#(?=\s|[^\\/]*$)", written, maxsplit=1)[0].strip()
     if re.search(r"\s#\s", written):

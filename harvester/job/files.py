@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 
 
 def path_of(text: str, folder: Path = Path()) -> Path:
@@ -49,7 +50,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode(data: bytes) -> str:
     """The text, with `\\n` for every line end."""
     try:
-        text = data.decode(_encoding_of(data))
+        wide = _wide_encoding(data)
+        text = data.decode(wide) if wide else _utf8_or_windows(data)
     except UnicodeDecodeError:
         text = "\x00"
     if "\x00" in text:
@@ -57,18 +59,24 @@ def decode(data: bytes) -> str:
     return re.sub(r"\r+\n?" if "\n" in text else "\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 
-def _encoding_of(data: bytes) -> str:
+def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
     for half, encoding in ((data[1::2], "utf-16-le"), (data[::2], "utf-16-be")):
         if half.count(0) > 0.8 * len(half):
             return encoding
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "utf-8" if data.startswith(codecs.BOM_UTF8) else "cp1252"
-    return "utf-8"
+    return None
+
+
+def _utf8_or_windows(data: bytes) -> str:
+    """A UTF-8 file may hold a few Windows-1252 bytes, appended by another program."""
+    text = data.decode("utf-8", "surrogateescape")
+    stray = len(text) - len(data.decode("utf-8", "ignore"))
+    is_utf8 = data.startswith(codecs.BOM_UTF8) or len(data) - len(text) >= stray
+    if not is_utf8:
+        return data.decode("cp1252", "replace")
+    return text.translate(_STRAY_BYTES) if stray else text
 
 
 def _where_to_look(path: Path) -> str:

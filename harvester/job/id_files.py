@@ -13,10 +13,11 @@ from harvester.text import fold
 MAX_BAD_ROWS = 10
 HEADER_WITHIN = 50
 
-_HEADING = re.compile(
-    "(?:(?:cod|codigo|code|id|mae|ponto|point|medidor|meter|medicao|scde|ccee|lista|de|do)s?"
-    "|medidores)+"
+_HEADER = re.compile(
+    "(?:(?:cod|codigo|code|id|numero|contrato|contract|ativo|parcela|perfil|agente|cnpj|mae|ponto"
+    "|point|medidor|meter|medicao|scde|ccee|de|do|da)s?|medidores|perfis)+"
 )
+_TOTAL = re.compile("(sub|grand)?total(geral)?|totais|soma|sum")
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ def _only_column(table: Table, kind: IdList) -> _Column:
     start = next((i for i, row in enumerate(table.rows) if not _is_above_data(row, kind)), None)
     if start is None:
         raise Mistake(f"has no {kind.noun} in it: is it the right file?")
+    # Below a header that we recognise, even a word such as `n/a` is a damaged id.
+    start = next((i + 1 for i in reversed(range(start)) if _is_header(table.rows[i])), start)
     rows = table.rows[start:]
     indexes = {index for row in rows for index in row.cells}
     if len(indexes) > 1:
@@ -98,6 +101,10 @@ def _is_above_data(row: Row, kind: IdList) -> bool:
     return _is_heading(next(iter(row.cells.values())), kind)
 
 
+def _is_header(row: Row) -> bool:
+    return all(_HEADER.fullmatch(_spelling(cell)) for cell in row.cells.values())
+
+
 def _is_heading(cell: str, kind: IdList) -> bool:
     """Words, as opposed to an id or a damaged one such as `12a`."""
     text = fold(clean(cell))
@@ -106,9 +113,10 @@ def _is_heading(cell: str, kind: IdList) -> bool:
     if not re.match(r"\W*[a-z]", text):
         return False
     if kind.numeric or kind.name == "cnpjs":
-        return not _has_digit(text) or bool(re.match(r"\W*[a-z]{2,}[\W_]* .*[a-z0-9]", text))
+        is_title = re.match(r"\W*[a-z]{3,}\W*[ _]", text) and not re.search("[0-9]{5}$", text)
+        return bool(is_title) or not _has_digit(text)
     is_phrase = " " in text and not (cell.isupper() and _has_digit(text))
-    return is_phrase or bool(_HEADING.fullmatch(_spelling(text)))
+    return is_phrase or bool(_HEADER.fullmatch(_spelling(text)))
 
 
 def _refuse_doubtful_header(rows: list[Row]) -> None:
@@ -137,9 +145,12 @@ def _other_columns(tables: list[Table], column: str) -> str:
 
 def _ids(column: _Column, kind: IdList, path: Path) -> tuple[Id, ...]:
     source = f"{path}, sheet {shown(column.table.sheet)}" if column.table.sheet else str(path)
-    ids, errors = [], []
+    ids: list[Id] = []
+    errors = []
     for row in column.rows:
         try:
+            if row is column.rows[-1] and _is_total(row, column.index, ids):
+                continue
             if cell := _cell(column, row):
                 ids.append(parse_id(cell, kind))
         except Mistake as mistake:
@@ -149,6 +160,17 @@ def _ids(column: _Column, kind: IdList, path: Path) -> tuple[Id, ...]:
     if errors or not ids:
         raise Mistake(*errors or [f"{source}: the column is empty: list at least one {kind.noun}"])
     return distinct(ids, kind)
+
+
+def _is_total(row: Row, index: int, ids: list[Id]) -> bool:
+    """Whether this last row sums up the others. Its number would pass for an id."""
+    labels = [i for i, cell in row.cells.items() if _TOTAL.fullmatch(_spelling(cell))]
+    if not labels or min(labels) != min(row.cells):
+        return False
+    total = str(sum(each for each in ids if isinstance(each, int)))
+    if index in labels or re.sub(r"[.,]00?$|\W", "", row.cells.get(index, total)) == total:
+        return True
+    raise Mistake("it looks like a row of totals: delete it, or move it up if it is not")
 
 
 def _cell(column: _Column, row: Row) -> str | None:

@@ -18,7 +18,7 @@ from harvester.job.problems import Mistake, name_of, shown, suggest
 
 MAX_FILE_BYTES = 20 * MIB
 MAX_UNPACKED_BYTES = 50 * MIB
-MAX_CELLS = 2_000_000
+MAX_CELLS = 1_000_000
 
 _NO_DELIMITER = "\x1f"
 _SAMPLE_LINES = 200
