@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from harvester.catalog.model import Id, IdList
-from harvester.job.ids import MAX_CODE_LENGTH, SPREADSHEET_ERROR, clean, distinct, parse_id
+from harvester.job.ids import MAX_CODE_LENGTH, MAX_IDS, SPREADSHEET_ERROR, clean, distinct, parse_id
 from harvester.job.problems import Mistake, closest, either, shown
 from harvester.job.tables import Row, Table, Unreadable, read_tables
 from harvester.text import fold
@@ -147,7 +147,9 @@ def _ids(column: _Column, kind: IdList, path: Path) -> tuple[Id, ...]:
     source = f"{path}, sheet {shown(column.table.sheet)}" if column.table.sheet else str(path)
     ids: list[Id] = []
     errors = []
-    for row in column.rows:
+    for position, row in enumerate(column.rows):
+        if position % MAX_IDS == 0:
+            distinct(ids, kind)  # refuses a list past the limit without reading all of it
         try:
             if row is column.rows[-1] and _is_total(row, column.index, ids):
                 continue

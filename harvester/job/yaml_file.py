@@ -152,9 +152,10 @@ class _Builder:
 def _merged(pairs: list[tuple[Node, Node]]) -> list[tuple[Node, Node]]:
     """Apply `<<: *anchor`. A blank value stands on its key's line, not on the next one."""
     own = [(k, Node(k.place) if v.is_blank else v) for k, v in pairs if k.scalar != "<<"]
+    taken = {key.scalar for key, _ in own}
     for key, value in pairs:
         for source in (value.items or [value]) if key.scalar == "<<" else ():
-            taken = {name.scalar for name, _ in own}
             inherited = [(key, source)] if source.pairs is None else source.pairs
             own += [pair for pair in inherited if pair[0].scalar not in taken]
+            taken.update(name.scalar for name, _ in inherited)
     return own
