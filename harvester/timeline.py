@@ -53,6 +53,8 @@ class Span(NamedTuple):
 
 ALWAYS = Span(-(2**40), 2**40)
 """The window of a query that takes no period."""
+PLAUSIBLE = Span(-2_208_988_800, 7_258_118_400)
+"""1900 to 2199. A date outside it is a placeholder, not a place on the calendar."""
 
 
 def wall_clock(instant: float) -> datetime:

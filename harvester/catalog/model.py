@@ -232,6 +232,10 @@ class Dataset:
     def selector(self, list_name: str) -> Selector:
         return next(selector for selector in self.selectors if selector.list == list_name)
 
+    def sends(self, list_name: str) -> bool:
+        """Whether the request's body names the ids of that list."""
+        return any(value == Ids(list_name) for _, value in self.request)
+
     def offers(self, list_name: str) -> bool:
         """Whether `{from: this dataset}` can fill that id list."""
         return ID_LISTS[list_name].column in self.column_names or list_name in self.leads.suffixed

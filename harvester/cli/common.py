@@ -1,0 +1,107 @@
+"""Options and output that several commands share."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from harvester.job.model import Job
+
+F = TypeVar("F", bound=Callable[..., Any])
+FOLDER = click.Path(path_type=Path)
+
+output_option = click.option(
+    "--output", "-o", type=FOLDER, metavar="DIR", help="The output folder."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def job_options(command: F) -> F:
+    """What `run` and `plan` both take."""
+    for decorate in (
+        json_option,
+        click.option("--refresh-since", metavar="PERIOD", help="Ask again from this period on."),
+        click.option("--refresh", is_flag=True, help="Ask for everything again."),
+        output_option,
+        click.argument("jobs", nargs=-1, required=True, metavar="JOB..."),
+    ):
+        command = decorate(command)
+    return command
+
+
+def folder_options(command: F) -> F:
+    """`[DIR]` and `--output DIR`, which mean the same."""
+    return click.argument("folder", required=False, type=FOLDER, metavar="[DIR]")(
+        output_option(command)
+    )
+
+
+def chosen_output(folder: Path | None, output: Path | None) -> Path:
+    from harvester.store.locate import existing_output
+
+    if folder and output and folder != output:
+        raise click.UsageError(f"two output folders, {folder} and {output}: give one")
+    return existing_output(folder or output)
+
+
+def print_json(value: object) -> None:
+    import json
+
+    # ASCII only, so that no console or pipe can misread it.
+    click.echo(json.dumps(value, default=str))
+
+
+def console(stderr: bool = False) -> "Console":
+    """One that prints text as it is, with no markup, and leaves wrapping lines to the terminal."""
+    from rich.console import Console
+
+    made = Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    if not made.is_terminal:
+        made.width = 200
+    return made
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Whole numbers are grouped and set to the right, as is any heading that starts with `>`."""
+    from rich import box
+    from rich.table import Table
+
+    from harvester.text import printable
+
+    body = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for place, heading in enumerate(headings):
+        numeric = heading.startswith(">") or any(type(row[place]) is int for row in body)
+        table.add_column(
+            heading.lstrip(">"), justify="right" if numeric else "left", overflow="fold"
+        )
+    for row in body:
+        table.add_row(*(f"{c:,}" if type(c) is int else printable(str(c), 2000) for c in row))
+    console().print(table, soft_wrap=False)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.1f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
+
+
+def load_jobs(paths: Sequence[str]) -> "list[Job]":
+    """Every file's errors are reported together."""
+    from harvester.errors import JobError
+    from harvester.job.loader import load_job
+
+    jobs, problems = [], list[str]()
+    for path in paths:
+        try:
+            jobs.append(load_job(path))
+        except JobError as error:
+            problems += error.problems
+    if problems:
+        raise JobError(*problems)
+    return jobs

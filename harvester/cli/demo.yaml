@@ -1,0 +1,39 @@
+# The job behind `harvester demo`: every dataset, from the sandbox's synthetic market.
+environment: sandbox
+periods: [2024-01..2024-12]
+
+agentes: {from: representados}
+contracts: [610001, 610002, 610003, 610004, 610006, 1024568, 1025763]
+ativos: [3101, 3102, 3103]
+pontos: {from: pontos_medicao}
+medidores: {from: pontos_medicao}
+
+datasets:
+  - montantes_modularizados
+  - montantes_medios
+  - montantes_mensais
+  - montantes_anuais
+  - montantes_ano_contratual
+  - montantes_obrigacao_entrega
+  - contratos
+  - parcelas_ativo
+  - parcelas_contrato
+  - parcelas_proinfa: {parcelas: {from: parcelas_ativo}}
+  - parcelas_usina
+  - parcelas_carga
+  - modelagens: {all: true}
+  - participantes: {all: true}
+  - representados
+  - perfis
+  - ativos
+  - topologias
+  - expressoes_contabeis
+  - pontos_medicao
+  - medidas_finais
+  - medidas_consolidadas: {periods: 2024-12}
+  - medidas_faltantes
+  - medidas_cinco_minutos: {periods: 2024-12-01..2024-12-07}
+  - pld_horario
+  - pld_semanal
+
+retry: {first_wait: 0.5}

@@ -1,0 +1,63 @@
+"""`harvester plan`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from harvester.cli.common import console, duration, job_options, load_jobs, print_json, print_table
+
+if TYPE_CHECKING:
+    from harvester.engine.forecast import DatasetPlan, Plan
+
+
+@click.command()
+@job_options
+def command(
+    jobs: tuple[str, ...],
+    output: Path | None,
+    refresh: bool,
+    refresh_since: str | None,
+    as_json: bool,
+) -> None:
+    """Show what a run would ask for, sending nothing."""
+    from harvester.engine.forecast import forecast
+    from harvester.engine.options import Options
+    from harvester.job.settings import load_settings
+
+    plan = forecast(load_jobs(jobs), Options(load_settings(), output, refresh, refresh_since))
+    if as_json:
+        print_json(plan.to_dict())
+    else:
+        _print_plan(plan)
+
+
+def _print_plan(plan: "Plan") -> None:
+    headings = ("dataset", "asked by", ">held", "missing", ">requests", ">time")
+    print_table(headings, map(_row, plan.datasets))
+    out = console()
+    out.print()
+    for dataset in plan.datasets:
+        if dataset.unknown:
+            out.print(f"+ {dataset.dataset}: {dataset.unknown}")
+    for note in plan.notes:
+        out.print(f"Note: {note}", style="yellow")
+    bound = "About" if plan.exact else "At least"
+    total = f"{bound} {plan.requests:,} requests and {duration(plan.seconds)} under the quota."
+    out.print(total if plan.requests else "Nothing to ask for: all is held.", style="bold")
+
+
+def _row(plan: "DatasetPlan") -> tuple[str, ...]:
+    periods = plan.missing_periods
+    shown = [*periods[:3], "..."] if len(periods) > 4 else periods
+    ids = [f"{plan.missing_ids:,} id{'s' * (plan.missing_ids > 1)}"] if plan.missing_ids else []
+    fallback = "all" if plan.requests else "unknown" if plan.unknown else "nothing"
+    more = "+" if plan.unknown else ""
+    return (
+        plan.dataset,
+        ", ".join(plan.lists) or "no list",
+        f"{int(plan.held_share * 100)}%",
+        ", ".join([*ids, *shown]) or fallback,
+        f"{plan.requests:,}{more}",
+        duration(plan.seconds) + more,
+    )

@@ -1,0 +1,94 @@
+"""Runs jobs for a command: signals, progress and the summary."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from harvester.cli.common import console, duration, print_table
+from harvester.cli.progress import watching
+from harvester.engine.options import Options
+from harvester.engine.run import run_jobs
+from harvester.engine.stop import Stop
+from harvester.job.model import Job
+from harvester.result import Result
+from harvester.store.writer import SYNTHETIC_NOTICE
+from harvester.text import printable
+
+_FAILURES_SHOWN = 50
+
+
+def run_watched(jobs: Sequence[Job], options: Options) -> Result:
+    with _stop_on_signals() as stop, watching() as watcher:
+        return run_jobs(jobs, options, stop, watcher)
+
+
+@contextmanager
+def _stop_on_signals() -> Iterator[Stop]:
+    stop, on_terminal = Stop(), sys.stderr.isatty()
+
+    def handle(number: int, frame: object) -> None:
+        # Unbuffered writes only: the signal may have landed inside another write.
+        if stop.requested:
+            if on_terminal:
+                os.write(2, b"\x1b[?25h\n")  # The bars hid the cursor.
+            os._exit(130)
+        if on_terminal:
+            os.write(2, b"\nStopping: publishing what is whole. Ctrl-C again stops at once.\n")
+        stop.request()
+
+    names = ("SIGINT", "SIGTERM", "SIGBREAK")
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield stop
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def print_summary(result: Result) -> None:
+    out = console()
+    print_table(
+        ("dataset", "requests", "rows fetched", "rows held", "restated", "state"),
+        (
+            (d.dataset, d.requests, d.rows, d.rows_held, d.restatements, _state(d.complete))
+            for d in result.datasets
+        ),
+    )
+    out.print()
+    for dataset in result.datasets:
+        if dataset.extra_paths:
+            paths = ", ".join(dataset.extra_paths)
+            out.print(f"Note: {dataset.dataset} keeps in _extra: {paths}", style="yellow")
+    for warning in result.warnings:
+        out.print(f"Warning: {warning}", style="yellow")
+    if not result.access_error:
+        for failure in result.failures[:_FAILURES_SHOWN]:
+            out.print(printable(f"Failed: {failure}", 2000), style="red")
+        if (more := len(result.failures) - _FAILURES_SHOWN) > 0:
+            out.print(f"... and {more:,} more failures: the run's log has them all")
+    if result.restatements:
+        out.print(f"CCEE restated {result.restatements:,} rows: `harvester changes` shows them.")
+    if result.published_files is not None:
+        out.print(f"Sent {result.published_files:,} changed files to the lake.")
+    out.print(_verdict(result), style="bold green" if result.complete else "bold red")
+    for folder in dict.fromkeys(dataset.path.parent for dataset in result.datasets):
+        out.print(printable(f"Files: {folder}", 2000))
+    if result.synthetic:
+        out.print(SYNTHETIC_NOTICE, style="yellow")
+
+
+def _state(complete: bool) -> str:
+    return "complete" if complete else "INCOMPLETE"
+
+
+def _verdict(result: Result) -> str:
+    work = f"{result.rows:,} rows from {result.requests:,} requests in {duration(result.seconds)}"
+    if result.complete:
+        return f"Complete: {work}." if result.requests else "Complete: all was already held."
+    if result.access_error:
+        return "Stopped: no access."
+    state = "Interrupted" if result.interrupted else "Incomplete"
+    return f"{state}: {work}. Run it again to ask for only what is missing."

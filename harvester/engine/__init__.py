@@ -1,0 +1,1 @@
+"""Planning, the quota, transport, retries and the run loop."""

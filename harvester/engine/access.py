@@ -1,0 +1,95 @@
+"""Where a job goes and as whom, settled before anything is sent."""
+
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from harvester.job.certificate import Identity, load_identity, tls_context
+from harvester.job.model import Job, Rate
+from harvester.job.settings import Settings, load_settings
+from harvester.job.target import Target, resolve_target
+
+RENEWAL_DAYS = 30
+_CCEE_RATE = Rate()
+
+
+@dataclass(frozen=True)
+class Destination:
+    """All that can be known of a job's server without credentials."""
+
+    target: Target
+    settings: Settings
+    output: Path
+    profile: int | None
+
+    @classmethod
+    def of(cls, job: Job, settings: Settings, output: Path | None) -> "Destination":
+        target, profile = resolve_target(job.environment, settings), settings.perfil
+        if target.url is None:
+            from harvester.sandbox import Market
+
+            profile = Market.profile
+        folder = output or job.output or target.default_output
+        return cls(target, settings, folder, job.perfil or profile)
+
+    @property
+    def peer(self) -> str:
+        return f"{self.settings.username}@{self.target.host}:{self.target.port}"
+
+    @property
+    def state_folder(self) -> Path | None:
+        """The built-in sandbox lives for one run, and so does what is known of it."""
+        return self.settings.state_dir if self.target.url else None
+
+
+@dataclass(frozen=True)
+class Access:
+    url: str
+    settings: Settings
+    identity: Identity | None
+    tls: ssl.SSLContext | None
+
+    @classmethod
+    def to(cls, url: str, settings: Settings) -> "Access":
+        if url.startswith("http://"):
+            return cls(url, settings, None, None)
+        identity = load_identity(settings)
+        settings.proxy_for(url)
+        return cls(url, settings, identity, tls_context(settings, identity))
+
+
+def checked_access(job: Job, destination: Destination) -> Access | None:
+    """None for the built-in sandbox, which is started only when the job runs."""
+    if destination.target.url is None:
+        return None
+    needs_profile = job.perfil is None and any(task.perfil is None for task in job.tasks)
+    destination.settings.require_login(destination.target, needs_perfil=needs_profile)
+    return Access.to(destination.target.url, destination.settings)
+
+
+def warnings_about(job: Job, destination: Destination, access: Access | None) -> Iterator[str]:
+    if access and (identity := access.identity) and identity.days_left < RENEWAL_DAYS:
+        yield (
+            f"the certificate expires on {identity.expires:%Y-%m-%d}, in {identity.days_left} "
+            "days: renew it, and register the new one with CCEE"
+        )
+    windows = -(-_CCEE_RATE.seconds // job.rate.seconds)
+    if destination.target.is_ccee and job.rate.requests * windows > _CCEE_RATE.requests:
+        yield (
+            f"a rate of {job.rate.requests} in {job.rate.seconds:g} s is above CCEE's quota of "
+            "600 in 60 s: expect refusals"
+        )
+
+
+@contextmanager
+def built_in_sandbox(rate: Rate, faults: bool) -> Iterator[Access]:
+    """A sandbox with the job's own quota. The user's credentials never reach it."""
+    from harvester.sandbox import Behaviour, Sandbox
+
+    behaviour = Behaviour.demo() if faults else Behaviour()
+    behaviour = replace(behaviour, quota=(rate.requests, rate.seconds), quota_per=rate.per)
+    with Sandbox(behaviour, log_limit=0) as sandbox:
+        beside_certificates = sandbox.certificates.pfx.parent
+        yield Access.to(sandbox.url, load_settings(sandbox.settings(), beside_certificates))

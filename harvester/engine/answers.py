@@ -1,0 +1,53 @@
+"""Tells what an HTTP response amounts to, with any echoed secret removed."""
+
+from dataclasses import dataclass, replace
+
+from harvester.catalog.model import Service
+from harvester.engine import faults
+from harvester.engine.problems import Problem, Setback, TryAgain
+from harvester.engine.transport import Response
+from harvester.soap.redaction import Redactor
+from harvester.soap.reply import Fault, Reply, Unreadable, parse_reply
+from harvester.text import printable
+
+
+@dataclass(frozen=True)
+class Answer:
+    content: Reply | Problem | Setback
+    """A page of records, the "no data" fault, or neither."""
+    body: bytes | None = None
+    """Safe to keep."""
+
+
+def interpret(outcome: Response | Setback, service: Service, redactor: Redactor) -> Answer:
+    if isinstance(outcome, Setback):
+        message = printable(redactor.text(outcome.problem.message))
+        return Answer(type(outcome)(replace(outcome.problem, message=message)))
+    try:
+        body = redactor.reply(outcome.body())
+        parsed = parse_reply(body, service)
+    except Unreadable as error:
+        if outcome.status != 200:
+            return _by_status(outcome)
+        return Answer(TryAgain(Problem("unreadable", printable(redactor.text(str(error))))))
+    except Setback as setback:
+        return Answer(setback)
+    if isinstance(parsed, Fault):
+        return _by_fault(parsed, outcome, redactor)
+    return Answer(parsed, body) if outcome.status == 200 else _by_status(outcome)
+
+
+def _by_status(response: Response) -> Answer:
+    setback, message = faults.for_status(response.status)
+    return Answer(setback(Problem(f"HTTP {response.status}", message), response.retry_after))
+
+
+def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Answer:
+    transaction_id = fault.transaction_id and printable(fault.transaction_id, 255)
+    problem = Problem(fault.code, printable(redactor.text(fault.message)), transaction_id)
+    body = redactor.fault(fault.document)
+    if response.status == 429:
+        return Answer(faults.for_status(429)[0](problem, response.retry_after), body)
+    if fault.code == faults.NO_DATA:
+        return Answer(problem, body)
+    return Answer(faults.for_fault(fault.code, fault.message)(problem, response.retry_after), body)

@@ -1,0 +1,96 @@
+"""Pauses a service that only fails, so that an outage does not spend every request's retries."""
+
+import asyncio
+from collections import Counter
+from dataclasses import dataclass
+
+from harvester.engine.backoff import backoff
+from harvester.job.model import Retry
+
+_FAILURES_TO_PAUSE = 10
+_REQUESTS_TO_PAUSE = 3
+
+
+@dataclass(eq=False)
+class Ticket:
+    """One request, over all its attempts."""
+
+    dataset: str
+    failures: int = 0
+    may_pass: bool = False
+
+
+class Breaker:
+    """While paused, one request keeps trying as the scout.
+
+    Each time it fails, one untried request goes too: the scout may be what is wrong.
+    """
+
+    def __init__(self, retry: Retry) -> None:
+        self._retry = retry
+        self._streak = 0
+        self._failing: set[Ticket] = set()
+        self._scout: Ticket | None = None
+        self._rounds = 0
+        self._next_round = 0.0
+        self._waiting: dict[Ticket, asyncio.Event] = {}
+        self._passes: Counter[str] = Counter()
+        self.paused = False
+
+    def admits(self, ticket: Ticket) -> bool:
+        return not self.paused or ticket.may_pass
+
+    async def wait(self, ticket: Ticket) -> None:
+        while not self.admits(ticket):
+            self._scout = self._scout or ticket
+            self._waiting[ticket] = woken = asyncio.Event()
+            try:
+                async with asyncio.timeout_at(self._next_round if self._scout is ticket else None):
+                    await woken.wait()
+            except TimeoutError:
+                ticket.may_pass = True
+            finally:
+                del self._waiting[ticket]
+
+    def answered(self) -> None:
+        self._streak = self._rounds = 0
+        self._failing.clear()
+        self._scout = None
+        self.paused = False
+        for woken in self._waiting.values():
+            woken.set()
+
+    def failed(self, ticket: Ticket, weight: int = 1) -> bool:
+        """False when the outage has outlasted the retry settings."""
+        scouting = ticket is self._scout and ticket.may_pass
+        ticket.may_pass = False
+        self._streak += weight
+        self._failing.add(ticket)
+        if scouting:
+            self._next_round_after_wait()
+            self._pass_one_untried()
+        elif not self.paused and self._is_outage():
+            self.paused, self._scout = True, ticket
+            self._next_round_after_wait()
+        return self._rounds < max(self._retry.attempts, 2)
+
+    def leave(self, ticket: Ticket) -> None:
+        if self._scout is ticket:
+            self._scout = next(iter(self._waiting), None)
+            if self._scout:
+                self._waiting[self._scout].set()
+
+    def _is_outage(self) -> bool:
+        return self._streak >= _FAILURES_TO_PAUSE and len(self._failing) >= _REQUESTS_TO_PAUSE
+
+    def _next_round_after_wait(self) -> None:
+        self._rounds += 1
+        self._next_round = asyncio.get_running_loop().time() + backoff(self._retry, self._rounds)
+
+    def _pass_one_untried(self) -> None:
+        # The newest, and from each dataset in turn: the least like those that failed.
+        untried = [ticket for ticket in reversed(self._waiting) if not ticket.failures]
+        if ticket := min(untried, key=lambda t: self._passes[t.dataset], default=None):
+            self._passes[ticket.dataset] += 1
+            ticket.may_pass = True
+            self._waiting[ticket].set()

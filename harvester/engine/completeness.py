@@ -1,0 +1,75 @@
+"""Whether pages that add up to the total really hold every record.
+
+Under an unstable order, a record that shows on two pages has pushed another out of sight.
+A repeat inside one page cannot be of that kind.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from harvester.engine.fetch import Page, Pass
+from harvester.store.identity import contents_of, has_repeats, keys_of
+
+
+def keys_cross_pages(fetched: Pass) -> bool:
+    tables = fetched.tables
+    if len(tables) < 2:
+        return False
+    keys = keys_of(fetched.question.dataset, pa.concat_tables(tables))
+    if not has_repeats(keys):
+        return False
+    per_page, start = [], 0
+    for table in tables:
+        per_page.append(pc.unique(keys[start : start + len(table)]))
+        start += len(table)
+    return has_repeats(pa.concat_arrays(per_page))
+
+
+class Census:
+    """The records of one pass, counted."""
+
+    def __init__(self, fetched: Pass) -> None:
+        self.fetched = fetched
+        self.records: Counter[str] = Counter()
+        # The most that any one page shows of each: a floor on how many truly exist.
+        self.sure_records: Counter[str] = Counter()
+        self.sure_keys: Counter[str] = Counter()
+        for page in fetched.pages.values():
+            if page.rows:
+                dataset, table = fetched.question.dataset, page.rows.table
+                contents = _per_record(page, contents_of(dataset, table))
+                self.records += contents
+                self.sure_records |= contents
+                self.sure_keys |= _per_record(page, keys_of(dataset, table))
+
+    @property
+    def has_repeats_across_pages(self) -> bool:
+        return self.records != self.sure_records
+
+
+def _per_record(page: Page, texts: pa.Array) -> Counter[str]:
+    if page.rows is None or page.rows.record_of_row is None:
+        return Counter(texts.to_pylist())
+    members: list[list[str]] = [[] for _ in range(page.records)]
+    for record, text in zip(page.rows.record_of_row, texts.to_pylist(), strict=True):
+        members[record].append(text)
+    return Counter("\x1e".join(sorted(own)) for own in members)
+
+
+def agree(censuses: Sequence[Census], passes: int) -> bool:
+    """Whether the last passes, each with its own page size, saw exactly the same records."""
+    last = censuses[-passes:]
+    return len(last) == passes and all(census.records == last[0].records for census in last)
+
+
+def together_whole(censuses: Sequence[Census]) -> bool:
+    """Whether the passes between them have shown as many distinct records as the total."""
+    records, keys = Counter[str](), Counter[str]()
+    for census in censuses:
+        records |= census.sure_records
+        keys |= census.sure_keys
+    totals = {census.records.total() for census in censuses}
+    return totals == {records.total()} == {keys.total()}

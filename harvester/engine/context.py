@@ -1,0 +1,54 @@
+"""What every part of one job's run shares."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, TypeVar
+
+from structlog.typing import FilteringBoundLogger
+
+from harvester.engine.client import Client
+from harvester.engine.freshness import Freshness
+from harvester.engine.limits import LimitBook
+from harvester.engine.report import Report
+from harvester.job.model import Job
+from harvester.soap.redaction import Redactor
+from harvester.soap.request import Login
+from harvester.store.output import Output
+from harvester.store.publisher import Publisher
+
+T = TypeVar("T")
+
+
+@dataclass
+class Context:
+    job: Job
+    freshness: Freshness
+    output: Output
+    publisher: Publisher
+    client: Client
+    limits: LimitBook
+    login: Login
+    redactor: Redactor
+    report: Report
+    log: FilteringBoundLogger
+    worker: Executor
+    """One thread that parses and archives."""
+    writer: Executor
+    """Another that writes partitions, so that a long write leaves no quota slot idle."""
+    ages: Iterator[int] = field(default_factory=count)
+
+    async def in_worker(self, function: Callable[..., T], *arguments: object) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self.worker, function, *arguments)
+
+    async def in_writer(self, function: Callable[..., T], *arguments: object) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self.writer, function, *arguments)
+
+
+async def all_of(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    """Run them together. An error cancels the rest."""
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(coroutine) for coroutine in coroutines]
+    return [task.result() for task in tasks]

@@ -1,0 +1,139 @@
+"""Turns what one dataset found into what another asks for."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from harvester.catalog import DATASETS
+from harvester.catalog.model import ID_LISTS, Dataset, Id, Kind
+from harvester.engine.wants import Want, spans_of, wants_of
+from harvester.job.model import Discovered, Job, Task
+from harvester.store.found import Found, found_rows
+from harvester.store.output import Output
+from harvester.timeline import ALWAYS, PLAUSIBLE, Span, Unit, intersect, merge, subtract, widen
+
+
+def parents_of(job: Job) -> dict[Dataset, set[Dataset]]:
+    """For each dataset, in the job's order, those that must be harvested before it."""
+    parents: dict[Dataset, set[Dataset]] = {task.dataset: set() for task in job.tasks}
+    for task in job.tasks:
+        parents[task.dataset].update(source for _, source in sources_of(task))
+    for dataset, own in parents.items():
+        for name in {parent.leads.owners_from for parent in own}:
+            helper = DATASETS.get(name or "")
+            if helper and helper in parents and dataset not in _ancestry(helper, parents):
+                own.add(helper)
+    return parents
+
+
+def _ancestry(dataset: Dataset, parents: Mapping[Dataset, set[Dataset]]) -> set[Dataset]:
+    return {dataset}.union(*(_ancestry(parent, parents) for parent in parents[dataset]))
+
+
+def sources_of(task: Task) -> list[tuple[str, Dataset]]:
+    lists = task.lists.items()
+    return [(by, DATASETS[ids.dataset]) for by, ids in lists if isinstance(ids, Discovered)]
+
+
+@dataclass
+class _Lead:
+    """All that is known of one discovered id."""
+
+    owners: set[int] = field(default_factory=set)
+    finders: dict[int, list[Span]] = field(default_factory=lambda: defaultdict(list))
+    life: list[Span] = field(default_factory=list)
+    traits: dict[str, set[str | None]] = field(default_factory=lambda: defaultdict(set))
+
+
+@dataclass(frozen=True)
+class Discovery:
+    output: Output
+    asked: Mapping[Dataset, Sequence[Want]]
+    """What this job asks of each parent."""
+    profile: int
+    now: int
+
+    def wants(self, task: Task, by: str, parent: Dataset) -> tuple[list[Want], list[str]]:
+        """The task's wants for the ids that `parent` found, and any warnings."""
+        leads, spans = self._leads(task.dataset, by, parent), spans_of(task, self.now)
+        groups: dict[tuple[int, tuple[Span, ...]], list[Id]] = defaultdict(list)
+        for id, lead in leads.items():
+            fits = all({need, None} & lead.traits[t] for t, need in task.dataset.needs.items())
+            if fits and (alive := _while_alive(task.dataset, spans, lead.life)):
+                for profile in [task.perfil] if task.perfil else self._profiles(lead):
+                    groups[profile, alive].append(id)
+        wants = [
+            want
+            for (profile, alive), ids in sorted(groups.items())
+            for want in wants_of(task, by, ids, profile, alive)
+        ]
+        warnings = (
+            [] if wants else [f"{parent.name} found no {by} that {task.dataset.name} can have"]
+        )
+        if leads and (helper := parent.leads.owners_from) and DATASETS[helper] not in self.asked:
+            warnings.append(
+                f"{parent.name} does not say who owns its {by}, and CCEE may answer "
+                f"{task.dataset.name} only to the owner's profile: add {helper} to the job"
+            )
+        return wants, warnings
+
+    def _found(self, parent: Dataset, column: str) -> Iterator[Found]:
+        questions = [q for want in self.asked.get(parent, ()) for q in want.questions()]
+        return found_rows(self.output, parent, questions, column)
+
+    def _leads(self, child: Dataset, by: str, parent: Dataset) -> dict[Id, _Lead]:
+        column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
+        agents_profiles = self._agents_profiles(parent)
+        known = {want.scope.profile for want in self.asked[parent]} | {self.profile}
+        leads: dict[Id, _Lead] = defaultdict(_Lead)
+        for found in self._found(parent, column):
+            if (value := found.row[column]) is None:
+                continue
+            lead = leads[value + suffix if suffix else value]
+            lead.owners |= _owners(found, known) or agents_profiles[found.row.get("agente_id")]
+            lead.finders[found.scope.profile] += found.asked_during
+            bounded = parent.leads.bounds_life and column == parent.key[0] and found.span
+            lead.life += [found.span, *found.asked_during] if bounded and found.span else [ALWAYS]
+            traits = (
+                parent.leads.traits(found.row, found.scope.filters) if parent.leads.traits else {}
+            )
+            for trait in child.needs:
+                lead.traits[trait].add(traits.get(trait))
+        return leads
+
+    def _agents_profiles(self, parent: Dataset) -> dict[object, set[int]]:
+        profiles: dict[object, set[int]] = defaultdict(set)
+        if helper := parent.leads.owners_from:
+            for found in self._found(DATASETS[helper], "perfil_id"):
+                if found.row["perfil_id"] is not None:
+                    profiles[found.row["agente_id"]].add(found.row["perfil_id"])
+        return profiles
+
+    def _profiles(self, lead: _Lead) -> list[int]:
+        """Every owner; failing that, as few of the finders as saw the id throughout."""
+        if lead.owners:
+            return sorted(lead.owners)
+        chosen, seen = [], list[Span]()
+        for profile in sorted(lead.finders, key=lambda p: (p != self.profile, p)):
+            if subtract(lead.finders[profile], seen):
+                chosen.append(profile)
+                seen += lead.finders[profile]
+        return chosen
+
+
+def _owners(found: Found, known: set[int]) -> set[int]:
+    leads = found.scope.dataset.leads
+    if leads.owner and (owner := found.row[leads.owner]) is not None:
+        return {owner}
+    choices = leads.owner_choices(found.row) if leads.owner_choices else []
+    return set(sorted(choices, key=lambda profile: profile not in known)[:1])
+
+
+def _while_alive(dataset: Dataset, spans: Sequence[Span], life: Sequence[Span]) -> tuple[Span, ...]:
+    """Whole months or whole periods, so that ids of different lives still share requests."""
+    if ALWAYS in life:
+        return tuple(spans)
+    months = merge(widen(span, Unit.MONTH) for span in intersect(life, [PLAUSIBLE]))
+    if dataset.kind is Kind.SERIES and dataset.partitions is Unit.MONTH:
+        return tuple(intersect(spans, months))
+    return tuple(span for span in spans if any(map(span.overlaps, months)))

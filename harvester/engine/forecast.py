@@ -1,0 +1,117 @@
+"""What a run would send and how long it would take, worked out offline."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from graphlib import TopologicalSorter
+from typing import Any
+
+from harvester.catalog.model import Dataset, Kind
+from harvester.engine.access import Destination
+from harvester.engine.agenda import Agenda, refuse_if_too_large
+from harvester.engine.limits import LimitBook
+from harvester.engine.options import Options
+from harvester.engine.packing import Estimate
+from harvester.engine.quota import PACE, rate_memory_name
+from harvester.engine.state import Memory, open_state
+from harvester.job.model import Discovered, Job, Rate, Task
+from harvester.store.output import reading
+from harvester.timeline import ALWAYS, merge
+
+
+@dataclass
+class DatasetPlan:
+    dataset: str
+    lists: list[str]
+    """The id lists that it is asked by."""
+    rows_held: int
+    held_share: float
+    """Of the ids and time that the job wants."""
+    missing_ids: int
+    missing_periods: list[str]
+    requests: int
+    seconds: float
+    unknown: str | None
+    """Why the real figures may be higher."""
+
+
+@dataclass
+class Plan:
+    datasets: list[DatasetPlan] = field(default_factory=list)
+    seconds: float = 0
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def requests(self) -> int:
+        return sum(dataset.requests for dataset in self.datasets)
+
+    @property
+    def exact(self) -> bool:
+        return not any(dataset.unknown for dataset in self.datasets)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"requests": self.requests, "exact": self.exact} | asdict(self)
+
+
+def forecast(jobs: Sequence[Job], options: Options) -> Plan:
+    plan = Plan()
+    for job in jobs:
+        destination = Destination.of(job, options.settings, options.output)
+        if destination.profile is None:
+            plan.notes.append("CCEE_PERFIL is not set, so what is held under it is not counted")
+        with (
+            reading(destination.output) as output,
+            open_state(destination.state_folder, destination.peer) as (_, memory),
+        ):
+            output.require_origin(destination.target.origin)
+            freshness = options.freshness(job, int(time.time()))
+            _add_job(plan, Agenda(job, output, freshness, destination.profile or 0), memory)
+    return plan
+
+
+def _add_job(plan: Plan, agenda: Agenda, memory: Memory) -> None:
+    job, limits = agenda.job, LimitBook(memory)
+    plans: dict[Dataset, DatasetPlan] = {}
+    total, per_quota = Estimate(), Counter[str]()
+    for dataset in TopologicalSorter(agenda.parents).static_order():
+        work, _ = agenda.work(dataset)
+        total += (estimate := agenda.estimate(work, limits))
+        refuse_if_too_large(job.name, total.queries)
+        per_quota[quota := rate_memory_name(dataset.service.name, job.rate)] += estimate.requests
+        pending = [p.name for p in agenda.parents[dataset] if plans[p].requests or plans[p].unknown]
+        spans = merge(span for want in work.missing for span in want.spans)
+        plans[dataset] = DatasetPlan(
+            dataset.name,
+            list(dict.fromkeys(name for task in agenda.tasks(dataset) for name in _lists(task))),
+            agenda.output.files.row_count(dataset),
+            1 - work.missing_seconds / work.wanted_seconds if work.wanted_seconds else 0,
+            len({id for want in work.missing if want.scope.by for id in want.ids}),
+            [str(span) for span in spans if span != ALWAYS],
+            estimate.requests,
+            _seconds(estimate.requests, job.rate, memory.recall(quota)),
+            _unknown(dataset, estimate, sorted(pending)),
+        )
+    plan.datasets += [plans[dataset] for dataset in agenda.parents]
+    plan.seconds += max(_seconds(n, job.rate, memory.recall(name)) for name, n in per_quota.items())
+
+
+def _lists(task: Task) -> list[str]:
+    return [
+        f"{name} from {ids.dataset}" if isinstance(ids, Discovered) else f"{name} ({len(ids)})"
+        for name, ids in task.lists.items()
+    ]
+
+
+def _unknown(dataset: Dataset, estimate: Estimate, pending_parents: list[str]) -> str | None:
+    if pending_parents:
+        return f"its ids are unknown until {' and '.join(pending_parents)} has been asked"
+    if estimate.requests and dataset.kind is not Kind.SERIES:
+        return "the number of pages is unknown until the service answers"
+    return None
+
+
+def _seconds(requests: int, rate: Rate, learned: int | None) -> float:
+    """Each full window waits for the next; the rest goes at the pace."""
+    windows, rest = divmod(max(requests - 1, 0), min(rate.requests, learned or rate.requests))
+    return round((windows + rest / (PACE * rate.requests)) * rate.seconds, 1)

@@ -1,0 +1,42 @@
+"""Cuts waits short when a service or the run has to stop."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from copy import copy
+
+from harvester.engine.problems import Interrupted, Setback
+
+
+class Halt:
+    def __init__(self) -> None:
+        self.reason: Setback | Interrupted | None = None
+        self._waits: set[asyncio.Timeout] = set()
+
+    def set(self, reason: Setback | Interrupted) -> None:
+        if self.reason is None:
+            self.reason = reason
+            for wait in self._waits:
+                wait.reschedule(0)
+
+    def check(self) -> None:
+        # A fresh exception each time, or its traceback would grow with every raise.
+        if isinstance(self.reason, Setback):
+            raise type(self.reason)(self.reason.problem)
+        if self.reason is not None:
+            raise copy(self.reason)
+
+    @asynccontextmanager
+    async def guard(self) -> AsyncIterator[None]:
+        """Raises the reason out of the block as soon as there is one."""
+        self.check()
+        try:
+            async with asyncio.timeout(None) as wait:
+                self._waits.add(wait)
+                try:
+                    yield
+                finally:
+                    self._waits.discard(wait)
+        except TimeoutError:
+            self.check()
+            raise

@@ -1,0 +1,89 @@
+"""Finds out what a refused request asked too much of: the page, the list, the period, or an id."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+from harvester.engine.limits import Limits, wanted_page_size
+from harvester.engine.packing import days_in, within_days
+from harvester.engine.problems import AskForLess, Problem
+from harvester.engine.splitting import halves, shorter_windows
+from harvester.job.model import Task
+from harvester.soap.question import Question
+from harvester.timeline import Span
+
+_SMALLER_PAGES = (99, 50)
+
+
+class Asker(Protocol):
+    async def answer(self, question: Question, size: int | None) -> bool: ...
+
+    async def resolve(self, question: Question) -> bool: ...
+
+    async def resolve_all(self, questions: Iterable[Question]) -> bool: ...
+
+    async def give_up(self, question: Question, problem: Problem, blame_id: bool) -> bool: ...
+
+
+class Refusals:
+    def __init__(self, asker: Asker, task: Task, limits: Limits) -> None:
+        self._asker = asker
+        self._task = task
+        self._limits = limits
+
+    def next_page_size(self) -> int | None:
+        # One refusal may have been chance, so the larger page gets one more try.
+        if self._limits.smaller_page_helped == 1:
+            self._limits.smaller_page_helped += 1
+            return wanted_page_size(self._task)
+        return self._limits.page_size_for(self._task)
+
+    async def ask_for_less(self, question: Question, size: int | None, problem: Problem) -> bool:
+        """What has worked in this run is not the cause, and is not tried smaller."""
+        limits = self._limits
+        limits.refusals += 1
+        size_in_doubt = (size or 0) > limits.page_size.proven
+        for smaller in _SMALLER_PAGES if size_in_doubt else ():
+            if limits.page_size.proven <= smaller < (size or 0):
+                try:
+                    return await self._with_smaller_page(question, smaller)
+                except AskForLess as refusal:
+                    problem = refusal.problem
+        window_in_doubt = days_in(question.window) > limits.days.proven
+        if len(question.ids) > 1:
+            return await self._with_fewer_ids(question, size_in_doubt or window_in_doubt)
+        for days in shorter_windows(question) if window_in_doubt else ():
+            try:
+                return await self._with_shorter_window(question, days)
+            except AskForLess as refusal:
+                problem = refusal.problem
+        return await self._asker.give_up(question, problem, blame_id=True)
+
+    async def _with_smaller_page(self, question: Question, size: int) -> bool:
+        landed = await self._asker.answer(question, size)
+        if self._limits.page_size.proven <= size:
+            self._limits.page_size.lower_to(size)
+            self._limits.smaller_page_helped += 1
+        return landed
+
+    async def _with_fewer_ids(self, question: Question, probe: bool) -> bool:
+        limits, refused, landed = self._limits, len(question.ids), True
+        if probe:
+            # One id alone tells whether the page or the period is the trouble.
+            before = limits.page_size.value, limits.days.value
+            landed = await self._asker.resolve(question.about(question.ids[:1]))
+            question = question.about(question.ids[1:])
+            if before != (limits.page_size.value, limits.days.value):
+                return await self._asker.resolve(question) and landed
+        pieces = halves(question) if len(question.ids) > 1 else [question]
+        landed = await self._asker.resolve_all(pieces) and landed
+        if landed and limits.ids.proven < refused:
+            limits.ids.lower_to(limits.ids.proven or refused // 2)
+        return landed
+
+    async def _with_shorter_window(self, question: Question, days: int) -> bool:
+        window, size = question.window, self._limits.page_size_for(self._task)
+        first = within_days(window, days)[0]
+        landed = await self._asker.answer(question.during(first), size)
+        if self._limits.days.proven <= days:
+            self._limits.days.lower_to(days)
+        return await self._asker.resolve(question.during(Span(first.end, window.end))) and landed

@@ -1,0 +1,103 @@
+"""Gathers a job's result as the run goes, and tells whoever is watching."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from structlog.typing import FilteringBoundLogger
+
+from harvester.catalog.model import Dataset, Id
+from harvester.engine.problems import Problem
+from harvester.result import DatasetResult, Failure, Result
+from harvester.soap.question import NO_ID, Question
+from harvester.text import printable
+from harvester.timeline import ALWAYS, Span, merge
+
+_MOST_NOTES = 200
+
+
+class Watcher:
+    """Hears of progress, from the run's threads. This one ignores it."""
+
+    def planned(self, dataset: str, pages: int) -> None: ...
+
+    def advanced(self, dataset: str) -> None: ...
+
+    def finished(self, dataset: str, complete: bool) -> None: ...
+
+    def logged(self, level: str, line: bytes) -> None:
+        """One line of the run's JSON log."""
+
+
+@dataclass
+class _Failed:
+    ids: set[Id] = field(default_factory=set)
+    windows: set[Span] = field(default_factory=set)
+
+
+class Report:
+    def __init__(self, result: Result, watcher: Watcher, log: FilteringBoundLogger) -> None:
+        self._result = result
+        self._watcher = watcher
+        self._log = log
+        self._datasets: dict[Dataset, DatasetResult] = {}
+        self._failed: dict[Dataset, dict[tuple[int, Problem], _Failed]] = defaultdict(dict)
+
+    def of(self, dataset: Dataset) -> DatasetResult:
+        if dataset not in self._datasets:
+            self._datasets[dataset] = DatasetResult(
+                dataset.name, self._result.output / dataset.name
+            )
+            self._result.datasets.append(self._datasets[dataset])
+        return self._datasets[dataset]
+
+    def planned(self, dataset: Dataset, pages: int) -> None:
+        self._log.info("dataset_planned", dataset=dataset.name, requests=pages)
+        self._watcher.planned(dataset.name, pages)
+
+    def sent(self, dataset: Dataset) -> None:
+        self.of(dataset).requests += 1
+
+    def answered(self, dataset: Dataset) -> None:
+        self._watcher.advanced(dataset.name)
+
+    def published(self, dataset: Dataset, file: str, rows: int) -> None:
+        self.of(dataset).rows += rows
+        self._log.info("partition_published", file=file, rows=rows)
+
+    def warn(self, message: str) -> None:
+        warnings, message = self._result.warnings, printable(message)
+        if message not in warnings and len(warnings) < _MOST_NOTES:
+            warnings.append(message)
+            self._log.warning("warning", message=message)
+
+    def note_extra(self, dataset: Dataset, paths: Iterable[str]) -> None:
+        result = self.of(dataset)
+        if new := set(map(printable, paths)).difference(result.extra_paths):
+            result.extra_paths = sorted([*result.extra_paths, *new])[:_MOST_NOTES]
+
+    def query_failed(self, question: Question, problem: Problem) -> None:
+        """Queries that fail for one and the same reply make one failure."""
+        own = self._failed[question.dataset]
+        failed = own.setdefault((question.scope.profile, problem), _Failed())
+        failed.ids.update(question.ids)
+        failed.windows.add(question.window)
+
+    def fail(self, dataset: Dataset | None, failure: Failure) -> None:
+        if dataset:
+            self.of(dataset).complete = False
+        self._result.failures.append(failure)
+        self._log.error("failure", **vars(failure))
+
+    def finished(self, dataset: Dataset, interrupted: bool) -> None:
+        for (profile, problem), failed in self._failed.pop(dataset, {}).items():
+            ids = tuple(sorted(failed.ids - {NO_ID}, key=lambda id: (isinstance(id, str), id)))
+            periods = tuple(map(str, merge(failed.windows - {ALWAYS})))
+            about = Failure(
+                dataset.name, **vars(problem), profile=profile, ids=ids, periods=periods
+            )
+            self.fail(dataset, about)
+        result = self.of(dataset)
+        result.complete &= not interrupted
+        self._log.info("dataset_finished", **vars(result))
+        self._watcher.finished(dataset.name, result.complete)

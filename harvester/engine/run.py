@@ -1,0 +1,234 @@
+"""Runs jobs from start to end: checks, repairs, the harvest, the summary and the lake."""
+
+import asyncio
+import sqlite3
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from structlog.typing import FilteringBoundLogger
+
+from harvester.engine.access import (
+    Access,
+    Destination,
+    built_in_sandbox,
+    checked_access,
+    warnings_about,
+)
+from harvester.engine.agenda import Agenda, refuse_if_too_large
+from harvester.engine.client import Client
+from harvester.engine.context import Context
+from harvester.engine.limits import LimitBook
+from harvester.engine.options import Options
+from harvester.engine.problems import Interrupted
+from harvester.engine.report import Report, Watcher
+from harvester.engine.runlog import run_log
+from harvester.engine.session import Session
+from harvester.engine.state import Ledger, Memory, open_state
+from harvester.engine.stop import Stop
+from harvester.engine.transport import Transport
+from harvester.errors import HarvesterError, OutputError
+from harvester.job.model import Job
+from harvester.result import Failure, Result
+from harvester.soap.redaction import Redactor
+from harvester.soap.request import Login
+from harvester.store.lake import Lake
+from harvester.store.layout import Layout
+from harvester.store.output import Output, reading, writing
+from harvester.store.publisher import Publisher
+from harvester.store.repair import repair
+
+_LOGIN_CAUSES = (
+    "Check the user and password, that CCEE has authorised this machine's IP address, and that "
+    "it has granted the operation to the user. `harvester check` goes through it step by step"
+)
+
+
+def run_jobs(
+    jobs: Sequence[Job], options: Options, stop: Stop, watcher: Watcher | None = None
+) -> Result:
+    """Blocks, with an event loop of its own. No job starts until all have passed their checks."""
+    started = time.monotonic()
+    uri = options.publish or options.settings.publish
+    lake = Lake.at(uri) if uri else None
+    checked = [_check(job, options, lake) for job in jobs]
+    total = Result(checked[0].destination.output)
+    for each in checked:
+        if total.access_error:
+            break
+        if stop.requested:
+            total.interrupted = True
+            break
+        _add(total, _JobRun(each, options, stop, watcher or Watcher()).run(lake))
+    total.seconds = time.monotonic() - started
+    return total
+
+
+@dataclass(frozen=True)
+class _Checked:
+    job: Job
+    destination: Destination
+    access: Access | None
+
+
+def _check(job: Job, options: Options, lake: Lake | None) -> _Checked:
+    destination = Destination.of(job, options.settings, options.output)
+    freshness = options.freshness(job, int(time.time()))
+    with reading(destination.output) as output:
+        output.require_origin(destination.target.origin)
+    if lake:
+        lake.require_apart_from(destination.output)
+    # Sized as if nothing were held or learned, so that a job is never too large only sometimes.
+    nowhere = Layout(destination.output).scratch / "absent"
+    with reading(nowhere) as empty, open_state(None, "") as (_, memory):
+        agenda, limits = Agenda(job, empty, freshness, destination.profile or 0), LimitBook(memory)
+        works = (agenda.missing(dataset, agenda.written(dataset)) for dataset in agenda.parents)
+        refuse_if_too_large(job.name, sum(agenda.estimate(w, limits).queries for w in works))
+    return _Checked(job, destination, checked_access(job, destination))
+
+
+def _add(total: Result, one: Result) -> None:
+    total.datasets += one.datasets
+    total.failures += one.failures
+    total.warnings += [warning for warning in one.warnings if warning not in total.warnings]
+    total.synthetic |= one.synthetic
+    total.interrupted |= one.interrupted
+    total.access_error = one.access_error
+    if one.published_files is not None:
+        total.published_files = (total.published_files or 0) + one.published_files
+
+
+class _JobRun:
+    _output: Output
+    _publisher: Publisher
+    _agenda: Agenda
+    _report: Report
+    _log: FilteringBoundLogger
+
+    def __init__(self, checked: _Checked, options: Options, stop: Stop, watcher: Watcher) -> None:
+        self._job = checked.job
+        self._destination = checked.destination
+        self._access = checked.access
+        self._options = options
+        self._stop = stop
+        self._watcher = watcher
+        self._result = Result(checked.destination.output)
+        self._traffic: dict[str, Any] = {}
+
+    def run(self, lake: Lake | None) -> Result:
+        job, destination, result = self._job, self._destination, self._result
+        started = time.monotonic()
+        with ExitStack() as stack:
+            state = stack.enter_context(open_state(destination.state_folder, destination.peer))
+            output = stack.enter_context(writing(destination.output, destination.target.origin))
+            run = output.journal.start_run(job.name)
+            log = stack.enter_context(run_log(output.layout.logs, run, self._watcher.logged))
+            self._output, self._log, self._publisher = output, log, Publisher(output, run)
+            self._report = Report(result, self._watcher, log)
+            freshness = self._options.freshness(job, int(time.time()))
+            self._agenda = Agenda(job, output, freshness, destination.profile or 0)
+            result.synthetic = output.is_synthetic
+            log.info("run_started", job=job.name, output=destination.output, origin=output.origin)
+
+            self._prepare()
+            self._fetch(*state)
+            self._count(run)
+            if lake and not result.interrupted:
+                self._mirror(lake)
+            result.seconds = time.monotonic() - started
+            summary = result.to_dict() | {"rate": vars(job.rate), "services": self._traffic}
+            output.journal.end_run(run, summary)
+            totals = ("complete", "requests", "rows", "restatements", "seconds", "synthetic")
+            log.info("run_finished", **{name: summary[name] for name in totals})
+        return result
+
+    def _prepare(self) -> None:
+        """Bring the files in line with the journal, and publish what an earlier run left whole."""
+        report = self._report
+        for warning in warnings_about(self._job, self._destination, self._access):
+            report.warn(warning)
+        unpublished = {q.question.dataset for q in self._output.journal.queries("state = 'whole'")}
+        for dataset in self._agenda.parents:
+            report.of(dataset)
+            for file in self._output.layout.foreign_files(dataset):
+                message = f"{file} is not ours, and readers would count its rows: move it away"
+                report.fail(dataset, Failure(dataset.name, "foreign file", message))
+        for dataset in {*self._agenda.parents, *unpublished}:
+            for note in repair(self._output, dataset).notes:
+                report.warn(note)
+        self._publisher.stage_interrupted()
+        for partition in self._publisher.waiting():
+            rows = self._publisher.publish(partition)
+            if partition.dataset in self._agenda.parents:
+                report.published(partition.dataset, str(partition), rows)
+
+    def _fetch(self, ledger: Ledger, memory: Memory) -> None:
+        with ExitStack() as stack:
+            sandbox = built_in_sandbox(self._job.rate, self._options.sandbox_faults)
+            access = self._access or stack.enter_context(sandbox)
+            threads = [stack.enter_context(ThreadPoolExecutor(1, n)) for n in ("parse", "write")]
+            try:
+                asyncio.run(self._harvest(access, ledger, memory, *threads))
+            except ExceptionGroup as group:
+                raise _cause_of(group) from None
+            finally:
+                for thread in threads:
+                    thread.shutdown(cancel_futures=True)
+
+    async def _harvest(
+        self, access: Access, ledger: Ledger, memory: Memory, *threads: ThreadPoolExecutor
+    ) -> None:
+        job, settings, loop = self._job, access.settings, asyncio.get_running_loop()
+        transport = Transport(access.url, access.tls, settings.proxy_for(access.url), job.timeout)
+        client = Client(job, transport.post, ledger, memory, self._log)
+        context = Context(
+            job,
+            self._agenda.freshness,
+            self._output,
+            self._publisher,
+            client,
+            LimitBook(memory),
+            Login(settings.username or "", settings.password or ""),
+            Redactor(settings.secrets),
+            self._report,
+            self._log,
+            worker=threads[0],
+            writer=threads[1],
+        )
+        try:
+            with self._stop.heard_by(lambda: loop.call_soon_threadsafe(client.stop, Interrupted())):
+                await Session(context, self._agenda).run()
+        finally:
+            await transport.close()
+        self._traffic = {name: line.traffic.summary() for name, line in client.lines.items()}
+        self._result.interrupted = client.is_interrupted
+        if problem := client.access_problem:
+            denied = problem.code in ("2001", "HTTP 401", "HTTP 403")
+            self._result.access_error = f"{problem}. {_LOGIN_CAUSES}" if denied else problem.message
+
+    def _count(self, run: int) -> None:
+        sql = "SELECT dataset, count(*) FROM change WHERE run = ? GROUP BY dataset"
+        restatements = dict(self._output.database.rows(sql, run))
+        for dataset in self._agenda.parents:
+            result = self._report.of(dataset)
+            result.restatements = restatements.get(dataset.name, 0)
+            result.rows_held = self._output.files.row_count(dataset)
+
+    def _mirror(self, lake: Lake) -> None:
+        try:
+            self._result.published_files = lake.mirror(self._output, lambda: self._stop.requested)
+        except OutputError as error:
+            self._report.fail(None, Failure("lake", "publish", str(error)))
+        self._result.interrupted = self._stop.requested
+
+
+def _cause_of(group: BaseExceptionGroup[BaseException]) -> BaseException:
+    """The disk's or the journal's own error, out of the task groups that it broke."""
+    expected = group.subgroup((HarvesterError, OSError, sqlite3.Error))
+    error: BaseException = expected or group
+    while expected and isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

@@ -1,0 +1,56 @@
+"""A run's log, as JSON lines. It is the run's own: nothing global is configured."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import BinaryIO
+
+import orjson
+import structlog
+from structlog.typing import FilteringBoundLogger
+
+Echo = Callable[[str, bytes], None]
+_LOGS_KEPT = 100
+
+
+class _Sink:
+    def __init__(self, file: BinaryIO | None, echo: Echo) -> None:
+        self._file = file
+        self._echo = echo
+
+    def __getattr__(self, level: str) -> Callable[[bytes], None]:
+        def write(line: bytes) -> None:
+            # A full disk is the journal's to report.
+            with suppress(OSError):
+                if self._file:
+                    self._file.write(line + b"\n")
+            self._echo(level, line)
+
+        return write
+
+
+def json_logger(echo: Echo, file: BinaryIO | None = None) -> FilteringBoundLogger:
+    processors = [
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="iso"),
+        structlog.processors.JSONRenderer(lambda event, **_: orjson.dumps(event, default=str)),
+    ]
+    logger: FilteringBoundLogger = structlog.wrap_logger(
+        _Sink(file, echo),
+        processors,  # type: ignore[arg-type]
+        structlog.make_filtering_bound_logger(logging.INFO),
+        dict,
+    ).bind()
+    return logger
+
+
+@contextmanager
+def run_log(folder: Path, run: int, echo: Echo) -> Iterator[FilteringBoundLogger]:
+    folder.mkdir(exist_ok=True)
+    for old in sorted(folder.glob("*.jsonl"))[:-_LOGS_KEPT]:
+        old.unlink()
+    name = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{run}.jsonl"
+    with (folder / name).open("ab", buffering=0) as file:
+        yield json_logger(echo, file)

@@ -1,0 +1,27 @@
+"""A request to stop, from a signal handler or another thread."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+
+class Stop:
+    def __init__(self) -> None:
+        self.requested = False
+        self._listener: Callable[[], object] | None = None
+
+    def request(self) -> None:
+        self.requested = True
+        if listener := self._listener:
+            # The listener's event loop may have just closed.
+            with suppress(RuntimeError):
+                listener()
+
+    @contextmanager
+    def heard_by(self, listener: Callable[[], object]) -> Iterator[None]:
+        self._listener = listener
+        try:
+            if self.requested:
+                listener()
+            yield
+        finally:
+            self._listener = None

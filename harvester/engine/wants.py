@@ -1,0 +1,65 @@
+"""What a task asks for, before what is held is taken away."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from harvester.catalog.model import Id, Kind
+from harvester.job.model import Task
+from harvester.soap.question import NO_ID, Question, Scope
+from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect, merge, widen
+
+
+@dataclass(frozen=True)
+class Want:
+    task: Task
+    scope: Scope
+    ids: tuple[Id, ...]
+    spans: tuple[Span, ...]
+
+    def questions(self) -> list[Question]:
+        return [Question(self.scope, self.ids, span) for span in self.spans]
+
+
+def spans_of(task: Task, now: int) -> tuple[Span, ...]:
+    dataset, windows = task.dataset, task.dataset.windows
+    if windows is None or not dataset.takes_periods(task.options):
+        return (ALWAYS,)
+    spans = [widen(period, windows.grain) for period in task.periods]
+    if dataset.kind is Kind.SNAPSHOT:
+        spans = [month for span in spans for month in _snapshot_months(task, span, now)]
+    if windows.past_only:
+        spans = intersect(spans, [Span(ALWAYS.start, advance(now, windows.step or Unit.DAY))])
+    return tuple(merge(spans))
+
+
+def _snapshot_months(task: Task, span: Span, now: int) -> list[Span]:
+    last = floor(min(span.end - 1, now), Unit.MONTH)
+    first = min(span.start, last) if task.monthly_snapshots else last
+    return [Span(first, advance(last, Unit.MONTH))]
+
+
+def wants_of(
+    task: Task, by: str | None, ids: Sequence[Id], profile: int, spans: tuple[Span, ...]
+) -> list[Want]:
+    """One for each set of filters and each profile to ask under."""
+    dataset = task.dataset
+    by_profile = {task.perfil or profile: tuple(sorted(ids))}
+    if by and dataset.selector(by).as_profile and not (task.perfil and dataset.sends(by)):
+        by_profile = {int(id): (id,) for id in sorted(ids)}
+    return [
+        Want(task, Scope.of(dataset, by, filters, under), own, spans)
+        for filters in dataset.variants(task.options)
+        for under, own in by_profile.items()
+    ]
+
+
+def written_wants(task: Task, profile: int, now: int) -> list[Want]:
+    """For the ids that the job itself lists, or for none where the dataset needs none."""
+    spans = spans_of(task, now)
+    lists = {name: ids for name, ids in task.lists.items() if isinstance(ids, tuple)}
+    if not task.lists:
+        own = [selector.list for selector in task.dataset.selectors if selector.as_profile]
+        if not own:
+            return wants_of(task, None, [NO_ID], profile, spans)
+        lists = {own[0]: (task.perfil or profile,)}
+    return [want for by, ids in lists.items() for want in wants_of(task, by, ids, profile, spans)]

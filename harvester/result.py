@@ -1,0 +1,110 @@
+"""What a run did."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from harvester.errors import HarvesterError
+
+_IDS_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Work that did not land. The next run asks for it again."""
+
+    dataset: str
+    code: str
+    """CCEE's fault code, `HTTP 503` and its like, or a word such as `timeout`."""
+    message: str
+    transaction_id: str | None = None
+    profile: int | None = None
+    ids: tuple[int | str, ...] = ()
+    periods: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        ids = ", ".join(map(str, self.ids[:_IDS_SHOWN]))
+        if len(self.ids) > _IDS_SHOWN:
+            ids += f" and {len(self.ids) - _IDS_SHOWN} more"
+        profile = f"profile {self.profile}" if self.profile else ""
+        what = "; ".join(filter(None, (ids, ", ".join(self.periods), profile)))
+        transaction = f" (transaction {self.transaction_id})" if self.transaction_id else ""
+        where = f"{self.dataset} [{what}]" if what else self.dataset
+        return f"{where}: {self.code}: {self.message}{transaction}"
+
+
+@dataclass
+class DatasetResult:
+    dataset: str
+    path: Path
+    requests: int = 0
+    rows: int = 0
+    """Fetched and written by this run."""
+    rows_held: int = 0
+    """In the dataset's folder after the run."""
+    restatements: int = 0
+    complete: bool = True
+    extra_paths: list[str] = field(default_factory=list)
+    """The XML paths that went to `_extra`."""
+
+
+@dataclass
+class Result:
+    output: Path
+    """The output folder; with several jobs, the first's."""
+    synthetic: bool = False
+    """Whether the rows came from a sandbox."""
+    datasets: list[DatasetResult] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    interrupted: bool = False
+    access_error: str | None = None
+    """Why the host could not be reached, or refused the login."""
+    published_files: int | None = None
+    """How many files were sent to the lake, where one is set."""
+    seconds: float = 0
+
+    @property
+    def complete(self) -> bool:
+        """Whether the output now holds all that the job asks for."""
+        return not (self.failures or self.interrupted or self.access_error)
+
+    @property
+    def requests(self) -> int:
+        """Sent by this run, retries included."""
+        return sum(dataset.requests for dataset in self.datasets)
+
+    @property
+    def rows(self) -> int:
+        """Fetched and written by this run."""
+        return sum(dataset.rows for dataset in self.datasets)
+
+    @property
+    def restatements(self) -> int:
+        """Rows that CCEE changed, added or withdrew in what was held before."""
+        return sum(dataset.restatements for dataset in self.datasets)
+
+    @property
+    def exit_status(self) -> int:
+        return 130 if self.interrupted else 3 if self.access_error else int(not self.complete)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `harvester run --json` prints."""
+        totals = ("complete", "requests", "rows", "restatements")
+        shown = {name: getattr(self, name) for name in totals} | asdict(self)
+        for dataset in shown["datasets"]:
+            dataset["path"] = str(dataset["path"])
+        return shown | {"output": str(self.output), "seconds": round(self.seconds, 3)}
+
+
+class IncompleteRun(HarvesterError):
+    """Part of the job did not land. `result` says which; running it again asks only for that."""
+
+    def __init__(self, result: Result) -> None:
+        reasons = [result.access_error] if result.access_error else result.failures[:5]
+        super().__init__("\n".join(["the run is incomplete:", *map(str, reasons)]))
+        self.result = result
+        self.exit_status = result.exit_status
+
+    def __reduce__(self) -> tuple[type["IncompleteRun"], tuple[Result]]:
+        return type(self), (self.result,)

@@ -1,0 +1,1 @@
+"""Bytes in, bytes out: envelopes, replies, faults and records. No I/O and no asyncio."""

@@ -1,0 +1,46 @@
+"""Keeps secrets that a server echoes out of logs, errors and the journal."""
+
+import html
+import re
+from collections.abc import Iterable
+from urllib.parse import quote
+from xml.sax.saxutils import escape
+
+from lxml import etree
+
+_MASK = "[redacted]"
+_PASSWORD_ELEMENT = re.compile(rb"(<[\w.:-]*Password\b[^>]*>)[^<]+")
+
+
+class Redactor:
+    def __init__(self, secrets: Iterable[str]) -> None:
+        forms = {
+            form
+            for secret in filter(None, secrets)
+            for once in (secret, escape(secret), html.escape(secret), quote(secret, safe=""))
+            for form in (once, escape(once), escape(once, {'"': "&quot;", "'": "&apos;"}))
+        }
+        self._forms = sorted(forms, key=len, reverse=True)
+
+    def text(self, text: str) -> str:
+        for form in self._forms:
+            text = text.replace(form, _MASK)
+        return text
+
+    def fault(self, document: etree._Element) -> bytes:
+        """A fault's XML, cleaned after parsing so that no way of escaping hides a secret."""
+        for element in document.iter():
+            element.tail = element.tail and self.text(element.tail)
+            # A short numeric password must not blot the codes that support asks for.
+            if not str(element.tag).endswith(("faultcode", "errorCode", "transactionId")):
+                element.text = element.text and self.text(element.text)
+            for name, value in element.items():
+                element.set(name, self.text(value))
+        return etree.tostring(document, encoding="utf-8")
+
+    @staticmethod
+    def reply(body: bytes) -> bytes:
+        """A data reply without an echoed token. Its values stay, even one equal to a secret."""
+        if b"Password" not in body:
+            return body
+        return _PASSWORD_ELEMENT.sub(rb"\1" + _MASK.encode(), body)

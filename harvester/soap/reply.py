@@ -1,0 +1,164 @@
+"""A reply's envelope: a page of records, a fault, or something unreadable."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from lxml import etree
+
+from harvester.catalog.model import Service
+
+_FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_REFERENCE = re.compile(r"&#(?:x([0-9a-fA-F]{1,8})|([0-9]{1,10}));")
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")
+_STRICT = {
+    "resolve_entities": False,
+    "load_dtd": False,
+    "no_network": True,
+    "remove_comments": True,
+    "remove_pis": True,
+    "remove_blank_text": True,
+    "collect_ids": False,
+}
+
+
+class Unreadable(Exception):
+    """Not a whole answer from the service. Ask again."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    code: str
+    message: str
+    transaction_id: str | None
+    document: etree._Element
+
+
+@dataclass(frozen=True)
+class Reply:
+    transaction_id: str | None
+    number: int | None
+    total_records: int | None
+    total_pages: int | None
+    records: list[etree._Element]
+    unknown: tuple[str, ...]
+    """Paths of elements that stand beside the records."""
+    repairs: tuple[str, ...]
+
+
+def local_name(element: etree._Element) -> str:
+    return str(element.tag).rpartition("}")[2]
+
+
+def parse_reply(body: bytes, service: Service) -> Reply | Fault:
+    root, repairs = _parse(body)
+    if root.getroottree().docinfo.doctype and local_name(root) == "Envelope":
+        raise Unreadable("the reply has a DTD, which is refused")
+    content = root.find("{*}Body/*") if local_name(root) == "Envelope" else None
+    if content is None:
+        raise Unreadable("the reply is not a SOAP envelope with a body")
+    if local_name(content) == "Fault":
+        return _fault(root, content)
+    if local_name(content) != f"{service.action}Response":
+        raise Unreadable(f"the reply does not answer {service.action}")
+
+    records: list[etree._Element] = []
+    unknown = tuple(dict.fromkeys(_collect(content, service.records.split("/"), records, "")))
+    if unknown and not records:
+        raise Unreadable(f"the reply holds {unknown[0]} where {service.records} was expected")
+    return Reply(
+        _text(root, "{*}Header/{*}messageHeader/{*}transactionId"),
+        _paging(root, "numero"),
+        _paging(root, "quantidadeTotalItens"),
+        _paging(root, "totalPaginas"),
+        records,
+        unknown,
+        repairs,
+    )
+
+
+def _collect(
+    parent: etree._Element, path: list[str], records: list[etree._Element], above: str
+) -> Iterator[str]:
+    """Gather the records under `parent`, and yield the paths of whatever else holds text."""
+    wanted = list(parent.iterchildren(f"{{*}}{path[0]}"))
+    if len(wanted) < len(parent):
+        for child in parent:
+            if local_name(child) != path[0] and "".join(child.itertext()).strip():
+                yield above + local_name(child)
+    if len(path) == 1:
+        records += wanted
+        return
+    for child in wanted:
+        yield from _collect(child, path[1:], records, f"{above}{path[0]}/")
+
+
+def _text(element: etree._Element, path: str) -> str | None:
+    return (element.findtext(path) or "").strip() or None
+
+
+def _paging(root: etree._Element, name: str) -> int | None:
+    text = _text(root, f"{{*}}Header/{{*}}paginacao/{{*}}{name}")
+    if text is not None and not re.fullmatch("[0-9]{1,18}", text):
+        raise Unreadable(f"the reply's {name} is not a count")
+    return None if text is None else int(text)
+
+
+def _fault(root: etree._Element, fault: etree._Element) -> Fault:
+    code = _text(fault, ".//{*}errorCode") or _text(fault, "{*}faultcode") or ""
+    digits = re.search(r"\b[0-9]{4}\b", code)
+    parts = (_text(fault, "{*}faultstring"), _text(fault, ".//{*}message"))
+    return Fault(
+        digits[0] if digits else "fault",
+        ": ".join(dict.fromkeys(filter(None, parts))),
+        _text(root, ".//{*}transactionId"),
+        root,
+    )
+
+
+def _parse(body: bytes) -> tuple[etree._Element, tuple[str, ...]]:
+    if not body or body.isspace():
+        raise Unreadable("the reply is empty")
+    try:
+        return etree.fromstring(body, _parser(None)), ()
+    except etree.XMLSyntaxError:
+        text, repairs = _repair(body)
+    try:
+        return etree.fromstring(text.lstrip().encode(), _parser("utf-8")), repairs
+    except etree.XMLSyntaxError as error:
+        # The parser's own message may quote the reply, and the reply a password.
+        raise Unreadable(f"the reply is cut off or is not XML (line {error.lineno})") from None
+
+
+def _parser(encoding: str | None) -> etree.XMLParser:
+    return etree.XMLParser(encoding=encoding, **_STRICT)  # type: ignore[call-overload,no-any-return]
+
+
+def _as_latin1(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("latin-1"), error.end
+
+
+codecs.register_error("harvester-latin-1", _as_latin1)
+
+
+def _repair(body: bytes) -> tuple[str, tuple[str, ...]]:
+    """Mend the text, never the structure: a cut-off reply must stay unreadable."""
+    repairs = []
+    declared = _DECLARED.match(body)
+    try:
+        text = body.decode(declared[1].decode() if declared else "utf-8-sig")
+    except (UnicodeError, LookupError):
+        text = body.decode("utf-8-sig", "harvester-latin-1")
+        repairs.append("a reply was in Latin-1 without saying so")
+    mended = _FORBIDDEN.sub("\ufffd", _REFERENCE.sub(_legal_reference, text))
+    if mended != text:
+        repairs.append("a reply held a character that XML forbids, now U+FFFD")
+    return mended, tuple(repairs)
+
+
+def _legal_reference(match: re.Match[str]) -> str:
+    code = int(match[1], 16) if match[1] else int(match[2])
+    illegal = code > 0x10FFFF or 0xD800 <= code <= 0xDFFF or _FORBIDDEN.match(chr(code))
+    return "\ufffd" if illegal else match[0]

@@ -1,0 +1,59 @@
+"""A dataset's Arrow schema."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import pyarrow as pa
+
+from harvester.catalog.columns import Column, Group, Type
+from harvester.catalog.model import Dataset
+from harvester.timeline import ZONE_NAME
+
+MICROS = 1_000_000
+TIME = pa.timestamp("us", ZONE_NAME)
+ARROW_TYPES = {
+    Type.INT: pa.int64(),
+    Type.DECIMAL: pa.decimal128(28, 10),
+    Type.DOUBLE: pa.float64(),
+    Type.BOOL: pa.bool_(),
+    Type.TIME: TIME,
+    Type.TEXT: pa.string(),
+}
+PROVENANCE = {"_transaction_id": pa.string(), "_harvested_at": TIME}
+
+
+def row_columns(dataset: Dataset) -> Iterator[Column]:
+    """The declarations behind a row. A later one of the same name fills the earlier's gaps."""
+    for column in dataset.columns:
+        if isinstance(column, Group) and column.name == dataset.rows_from:
+            yield from column.members
+        else:
+            yield column
+
+
+def arrow_type(column: Column) -> pa.DataType:
+    if isinstance(column, Group):
+        members = pa.struct([(member.name, arrow_type(member)) for member in column.members])
+        # Parquet's own name for it, so that a file reads back with this very type.
+        return pa.list_(pa.field("element", members))
+    return ARROW_TYPES[column.type]
+
+
+@cache
+def schema_of(dataset: Dataset) -> pa.Schema:
+    types = {column.name: arrow_type(column) for column in row_columns(dataset)}
+    return pa.schema({**types, **PROVENANCE, "_extra": pa.string()})
+
+
+def plain_values(column: pa.Array | pa.ChunkedArray) -> list[object]:
+    """A column as Python values, with times as epoch microseconds."""
+    values: list[object] = column.cast(_plain_type(column.type)).to_pylist()
+    return values
+
+
+def _plain_type(type: pa.DataType) -> pa.DataType:
+    if pa.types.is_list(type):
+        return pa.list_(_plain_type(type.value_type))
+    if pa.types.is_struct(type):
+        return pa.struct([(member.name, _plain_type(member.type)) for member in type])
+    return pa.int64() if pa.types.is_timestamp(type) else type

@@ -1,0 +1,115 @@
+"""XML text into typed values. What does not fit exactly is refused, never rounded."""
+
+import re
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from decimal import Context, Decimal, DecimalException, Inexact, InvalidOperation
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from harvester.catalog.columns import Type
+from harvester.soap.schema import ARROW_TYPES
+from harvester.timeline import ZONE
+
+_NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?"
+_TIME = re.compile(
+    r"(\d{4}-\d\d)(-\d\d)?(?:T(\d\d)(:\d\d(?::\d\d(?:\.\d{1,6})?)?)0*)?(Z|[+-]\d\d:?\d\d)?",
+    re.ASCII,
+)
+_EXACT = Context(prec=28, traps=[Inexact, InvalidOperation])
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+# Texts of these shapes are cast a whole column at a time; Arrow alone is too lenient.
+_PLAIN = {
+    Type.INT: r"^-?[0-9]{1,18}$",
+    Type.DECIMAL: r"^-?[0-9]{1,18}(\.[0-9]{1,10})?$",
+    Type.DOUBLE: r"^-?[0-9]{1,18}(\.[0-9]{1,18})?$",
+    Type.BOOL: r"^(true|false)$",
+    Type.TIME: r"^(19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(Z|[+-]\d\d:\d\d)$",
+    Type.TEXT: r"^[^ \t\r\n](.*[^ \t\r\n])?$",
+}
+
+
+class Unfit(ValueError):
+    """The text is not a value of its column's type."""
+
+
+def _integer(text: str) -> int:
+    whole = re.fullmatch(r"([+-]?[0-9]{1,40})(\.0*)?", text)
+    if not whole or not -(2**63) <= int(whole[1]) < 2**63:
+        raise Unfit
+    return int(whole[1])
+
+
+def _decimal(text: str) -> Decimal:
+    if not re.fullmatch(_NUMBER, text):
+        raise Unfit
+    return _EXACT.quantize(Decimal(text), Decimal("1e-10"))
+
+
+def _double(text: str) -> float:
+    if not re.fullmatch(f"{_NUMBER}|NaN|[+-]?INF", text):
+        raise Unfit
+    return float(text)
+
+
+def _boolean(text: str) -> bool:
+    return {"true": True, "1": True, "false": False, "0": False}[text.lower()]
+
+
+def _time(text: str) -> int:
+    """Epoch microseconds. A time with no offset is Brasília's; hour 24 is the next midnight."""
+    if not (match := _TIME.fullmatch(text)):
+        raise Unfit
+    month, day, hour, rest, offset = match.groups()
+    next_day = hour == "24" and not rest.strip(":.0")
+    clock = f"{'00' if next_day else hour or '00'}{rest or ':00'}"
+    moment = datetime.fromisoformat(f"{month}{day or '-01'}T{clock}{offset or ''}")
+    moment = moment.replace(tzinfo=moment.tzinfo or ZONE) + timedelta(days=next_day)
+    return (moment - _EPOCH) // timedelta(microseconds=1)
+
+
+_READERS: dict[Type, Callable[[str], object]] = {
+    Type.INT: _integer,
+    Type.DECIMAL: _decimal,
+    Type.DOUBLE: _double,
+    Type.BOOL: _boolean,
+    Type.TIME: _time,
+    Type.TEXT: str,
+}
+
+
+def trimmed(text: str | None) -> str | None:
+    return (text.strip(" \t\r\n") or None) if text else None
+
+
+def read_value(text: str | None, type: Type) -> object:
+    if (text := trimmed(text)) is None:
+        return None
+    try:
+        return _READERS[type](text)
+    except (ValueError, KeyError, OverflowError, DecimalException):
+        raise Unfit from None
+
+
+def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int]]:
+    """The typed column, and the positions of the texts that did not fit and became null."""
+    target = ARROW_TYPES[type]
+    try:
+        if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):
+            return pa.repeat(pa.scalar(read_value(texts[0], type), target), len(texts)), []
+        strings = pa.array(texts, pa.string())
+        if pc.all(pc.match_substring_regex(strings, _PLAIN[type])).as_py():
+            via = pa.timestamp("us", "UTC") if type is Type.TIME else target
+            return strings.cast(via).cast(target), []
+    except (Unfit, pa.ArrowInvalid):
+        pass
+    values, unfit = [], []
+    for position, text in enumerate(texts):
+        try:
+            values.append(read_value(text, type))
+        except Unfit:
+            values.append(None)
+            unfit.append(position)
+    return pa.array(values, target), unfit

@@ -1,0 +1,159 @@
+"""Reads records of any shape, one element at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+from lxml import etree
+
+from harvester.catalog.columns import Column, Field, Group
+from harvester.catalog.model import Dataset
+from harvester.soap.reply import local_name
+from harvester.soap.values import Unfit, read_value, trimmed
+
+XSI = "http://www.w3.org/2001/XMLSchema-instance"
+Extra = dict[str, list[str]]
+"""XML path to the texts found there that no column holds."""
+
+
+@dataclass
+class Cells:
+    """A page's rows before typing: text for each field, finished lists for each group."""
+
+    count: int
+    columns: dict[str, list[Any]]
+    paths: dict[str, str]
+    """Where each field was found, as this reply spells it."""
+    extras: dict[int, Extra] = field(default_factory=dict)
+    record_of_row: list[int] | None = None
+    """None where each record is one row."""
+
+
+@dataclass(eq=False)
+class Node:
+    """An element that the dataset knows."""
+
+    path: str
+    column: Field | Group | None = None
+    children: dict[str, "Node"] = field(default_factory=dict)
+
+
+@cache
+def tree_of(dataset: Dataset) -> Node:
+    root = Node("")
+    _graft(root, dataset.columns)
+    return root
+
+
+def _graft(root: Node, columns: Sequence[Column]) -> None:
+    for column in columns:
+        if isinstance(column, Field):
+            for path in column.paths:
+                _descend(root, path).column = column
+        elif isinstance(column, Group):
+            member = _descend(root, column.path)
+            member.column = column
+            _graft(member, column.members)
+
+
+def _descend(node: Node, path: str) -> Node:
+    for name in path.split("/"):
+        node = node.children.setdefault(name, Node(f"{node.path}/{name}".lstrip("/")))
+    return node
+
+
+@dataclass
+class _Item:
+    """A record, or one member of a group, being read."""
+
+    typed: bool
+    values: dict[str, Any] = field(default_factory=dict)
+    extra: Extra = field(default_factory=dict)
+    rows: list["_Item"] = field(default_factory=list)
+
+
+class _Walk:
+    def __init__(self, dataset: Dataset) -> None:
+        self._rows_from = dataset.rows_from
+        self.paths: dict[str, str] = {}
+
+    def visit(self, element: etree._Element, node: Node, item: _Item) -> None:
+        _keep_attributes(element, node.path, item.extra)
+        if text := trimmed(element.text):
+            self._store(text, node, item)
+        seen: set[Node] = set()
+        for child in element:
+            known = node.children.get(local_name(child))
+            if known is None or known in seen:
+                _keep(child, node.path, item.extra)
+            elif isinstance(known.column, Group):
+                self._member(child, known, known.column, item)
+            else:
+                seen.add(known)
+                self.visit(child, known, item)
+            if tail := trimmed(child.tail):
+                _note(item.extra, node.path, tail)
+
+    def _store(self, text: str, node: Node, item: _Item) -> None:
+        if not isinstance(column := node.column, Field):
+            return _note(item.extra, node.path, text)
+        try:
+            value = read_value(text, column.type) if item.typed else text
+        except Unfit:
+            return _note(item.extra, node.path, text)
+        if item.values.setdefault(column.name, value) != value:
+            return _note(item.extra, node.path, text)
+        if not item.typed:
+            self.paths[column.name] = node.path
+        return None
+
+    def _member(self, element: etree._Element, node: Node, group: Group, item: _Item) -> None:
+        is_row = group.name == self._rows_from
+        member = _Item(typed=False) if is_row else _Item(typed=True, extra=item.extra)
+        self.visit(element, node, member)
+        if is_row:
+            item.rows.append(member)
+        elif member.values:
+            item.values.setdefault(group.name, []).append(member.values)
+
+
+def _note(extra: Extra, path: str, text: str) -> None:
+    extra.setdefault(path or ".", []).append(text)
+
+
+def _keep_attributes(element: etree._Element, path: str, extra: Extra) -> None:
+    for name, value in element.items():
+        if not name.startswith(f"{{{XSI}}}"):
+            _note(extra, f"{path}/@{name.rpartition('}')[2]}".lstrip("/"), value)
+
+
+def _keep(element: etree._Element, above: str, extra: Extra) -> None:
+    path = f"{above}/{local_name(element)}".lstrip("/")
+    _keep_attributes(element, path, extra)
+    for text in (element.text, *(child.tail for child in element)):
+        if text := trimmed(text):
+            _note(extra, path, text)
+    for child in element:
+        _keep(child, path, extra)
+
+
+def walk(dataset: Dataset, records: Sequence[etree._Element]) -> Cells:
+    walker, root = _Walk(dataset), tree_of(dataset)
+    rows: list[dict[str, Any]] = []
+    extras: dict[int, Extra] = {}
+    record_of_row: list[int] = []
+    for position, element in enumerate(records):
+        record = _Item(typed=False)
+        walker.visit(element, root, record)
+        # A record with no member is still a record.
+        for member in record.rows or [_Item(typed=False)]:
+            if record.extra or member.extra:
+                extras[len(rows)] = {**record.extra, **member.extra}
+            rows.append({**record.values, **member.values})
+            record_of_row.append(position)
+    names = {name for row in rows for name in row}
+    columns = {name: [row.get(name) for row in rows] for name in names}
+    return Cells(
+        len(rows), columns, walker.paths, extras, record_of_row if dataset.rows_from else None
+    )

@@ -1,0 +1,1 @@
+"""The output folder: its journal, its partition files, and reading them back."""

@@ -1,0 +1,107 @@
+"""What makes two rows the same row, and when a row holds."""
+
+from collections.abc import Sequence
+from datetime import date
+from hashlib import blake2b
+
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from harvester.catalog.columns import Asked
+from harvester.catalog.model import Dataset, Kind
+from harvester.soap.schema import MICROS, plain_values
+from harvester.timeline import ALWAYS, start_of
+
+_SEPARATOR = "\x1f"  # XML text cannot hold it.
+_YEARS = pa.array(range(1900, 2200), pa.int64())
+_YEAR_STARTS = pa.array([start_of(date(year, 1, 1)) for year in range(1900, 2201)], pa.int64())
+
+
+def content_columns(dataset: Dataset) -> list[str]:
+    """What CCEE said: all but provenance and the ids that depend on how we asked."""
+    added = added_columns(dataset)
+    return [name for name in (*dataset.column_names, "_extra") if name not in added]
+
+
+def added_columns(dataset: Dataset) -> list[str]:
+    """Columns outside the key that only the request fills."""
+    return [c.name for c in dataset.columns if isinstance(c, Asked) and c.name not in dataset.key]
+
+
+def keys_of(dataset: Dataset, rows: pa.Table) -> pa.Array:
+    """One text for each row, equal where the key is."""
+    keys = _joined(rows, dataset.key)
+    required = [name for name in dataset.key if name not in dataset.key_may_lack]
+    lacking = [rows[name].is_null() for name in required if rows[name].null_count]
+    if dataset.whole_record_key:
+        return _with_digest(dataset, rows, keys)
+    if not lacking:
+        return keys
+    incomplete = any_of(lacking).combine_chunks()
+    whole = _with_digest(dataset, rows.filter(incomplete), keys.filter(incomplete))
+    return pc.replace_with_mask(keys, incomplete, whole)
+
+
+def contents_of(dataset: Dataset, rows: pa.Table) -> pa.Array:
+    """One text for each row, equal where CCEE said the same."""
+    return _joined(rows, content_columns(dataset))
+
+
+def any_of(masks: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+    return masks[0] if len(masks) == 1 else pc.or_(masks[0], any_of(masks[1:]))
+
+
+def first_positions(values: pa.Array) -> pa.Array:
+    """For each value, the position where it first occurs."""
+    return pc.index_in(values, values)
+
+
+def has_repeats(values: pa.Array) -> bool:
+    return len(pc.unique(values)) < len(values)
+
+
+def spans_of(dataset: Dataset, rows: pa.Table) -> tuple[pa.Array, pa.Array]:
+    """Each row's start and end in epoch seconds. Null where its start is not known."""
+    if not dataset.span:
+        return (pa.nulls(len(rows), pa.int64()),) * 2
+    first, *last = (rows[name].combine_chunks() for name in dataset.span)
+    if pa.types.is_integer(first.type):
+        year = pc.index_in(first, _YEARS)
+        return _YEAR_STARTS.take(year), _YEAR_STARTS[1:].take(year)
+    start = _seconds(first)
+    end = _seconds(last[0]) if last else pa.nulls(len(rows), pa.int64())
+    open_end = pa.scalar(ALWAYS.end) if dataset.kind is Kind.REGISTER else pc.add(start, 1)
+    return start, pc.if_else(start.is_null(), start, pc.coalesce(end, open_end))
+
+
+def _seconds(times: pa.Array) -> pa.Array:
+    return pc.divide(times.cast(pa.int64()), MICROS)
+
+
+def _joined(rows: pa.Table, names: Sequence[str]) -> pa.Array:
+    texts = [_as_text(rows[name].combine_chunks()) for name in names]
+    return pc.binary_join_element_wise(*texts, _SEPARATOR, null_handling="replace")
+
+
+def _as_text(column: pa.Array) -> pa.Array:
+    if pa.types.is_list(column.type):
+        return pa.array([_json(value).decode() for value in plain_values(column)], pa.string())
+    return (column.cast(pa.int64()) if pa.types.is_timestamp(column.type) else column).cast(
+        "string"
+    )
+
+
+def _with_digest(dataset: Dataset, rows: pa.Table, keys: pa.Array) -> pa.Array:
+    columns = {name: plain_values(rows[name]) for name in content_columns(dataset)}
+    # Nulls are left out, so that a column added later changes no key.
+    records = (
+        {name: column[row] for name, column in columns.items() if column[row] is not None}
+        for row in range(len(rows))
+    )
+    digests = [blake2b(_json(record), digest_size=16).hexdigest() for record in records]
+    return pc.binary_join_element_wise(keys, pa.array(digests, pa.string()), _SEPARATOR)
+
+
+def _json(value: object) -> bytes:
+    return orjson.dumps(value, default=str, option=orjson.OPT_SORT_KEYS)

@@ -1,0 +1,99 @@
+"""Where things lie in an output folder."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+from harvester.catalog.model import Dataset
+from harvester.timeline import ALWAYS, Span, Unit, advance, cut, day_of, start_of
+
+FILE_NAME = "part-0.parquet"
+_NAMES = {
+    None: re.compile(""),
+    Unit.YEAR: re.compile(r"ano=([12][0-9]{3})"),
+    Unit.MONTH: re.compile(r"ano=([12][0-9]{3})/mes=([1-9]|1[0-2])"),
+}
+
+
+@dataclass(frozen=True)
+class Partition:
+    dataset: Dataset
+    name: str
+    """Its folder below the dataset's, such as `ano=2019/mes=1`. Empty where there are none."""
+
+    @classmethod
+    def at(cls, dataset: Dataset, instant: int) -> "Partition":
+        if dataset.partitions is None:
+            return cls(dataset, "")
+        day = day_of(instant)
+        month = f"/mes={day.month}" if dataset.partitions is Unit.MONTH else ""
+        return cls(dataset, f"ano={day.year}{month}")
+
+    @classmethod
+    def across(cls, dataset: Dataset, span: Span) -> list["Partition"]:
+        pieces = cut(span, dataset.partitions) if dataset.partitions else [span]
+        return [cls.at(dataset, piece.start) for piece in pieces]
+
+    @property
+    def keys(self) -> dict[str, int]:
+        """Its `ano` and `mes`."""
+        return {key: int(value) for key, value in re.findall(r"(\w+)=(\d+)", self.name)}
+
+    @property
+    def span(self) -> Span:
+        if self.dataset.partitions is None:
+            return ALWAYS
+        keys = self.keys
+        start = start_of(date(keys["ano"], keys.get("mes", 1), 1))
+        return Span(start, advance(start, self.dataset.partitions))
+
+    def __str__(self) -> str:
+        """Its file, from the output folder."""
+        return "/".join(filter(None, (self.dataset.name, self.name, FILE_NAME)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    root: Path
+
+    @property
+    def private(self) -> Path:
+        return self.root / "_harvester"
+
+    @property
+    def journal(self) -> Path:
+        return self.private / "journal.sqlite"
+
+    @property
+    def scratch(self) -> Path:
+        """Work in progress stays out of the datasets' folders, where readers would trip on it."""
+        return self.private / "scratch"
+
+    @property
+    def logs(self) -> Path:
+        return self.private / "logs"
+
+    @property
+    def synthetic_notice(self) -> Path:
+        return self.root / "_SYNTHETIC_DATA.txt"
+
+    def file(self, partition: Partition) -> Path:
+        return self.root / str(partition)
+
+    def partitions(self, dataset: Dataset) -> list[Partition]:
+        """The partitions that have a file, in time order."""
+        found = filter(None, (self._partition(dataset, file) for file in self._files(dataset)))
+        return sorted(found, key=lambda partition: partition.span)
+
+    def foreign_files(self, dataset: Dataset) -> list[Path]:
+        """Parquet files that readers would take for the dataset's, though we never wrote them."""
+        return sorted(file for file in self._files(dataset) if not self._partition(dataset, file))
+
+    def _files(self, dataset: Dataset) -> list[Path]:
+        return [file for file in (self.root / dataset.name).rglob("*.parquet") if file.is_file()]
+
+    def _partition(self, dataset: Dataset, file: Path) -> Partition | None:
+        name = "/".join(file.parent.relative_to(self.root / dataset.name).parts)
+        ours = file.name == FILE_NAME and _NAMES[dataset.partitions].fullmatch(name)
+        return Partition(dataset, name) if ours else None

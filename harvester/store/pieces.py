@@ -1,0 +1,98 @@
+"""Rows on disk in small pieces, regrouped by id so that a partition never sits in memory whole."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from harvester.catalog.model import Id
+
+CHUNK_ROWS = 32_768
+_LZ4 = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+_ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
+Lead = Id | None
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    lead: str
+    """The column that rows are grouped by."""
+    counts: dict[Lead, int]
+    load: Callable[[], pa.Table]
+
+    def rows_of(self, leads: set[Lead]) -> pa.Table:
+        rows = self.load()
+        if leads.issuperset(self.counts):
+            return rows
+        column = rows[self.lead]
+        return rows.filter(pc.is_in(column, pa.array(leads.intersection(self.counts), column.type)))
+
+
+def spool(file: Path, rows: pa.Table, lead: str) -> Piece:
+    """Append rows to a scratch file."""
+    with file.open("ab") as sink:
+        offset = sink.tell()
+        buffer = pa.BufferOutputStream()
+        with pa.ipc.new_stream(buffer, rows.schema, options=_LZ4) as stream:
+            stream.write_table(rows)
+        size = sink.write(buffer.getvalue())
+    return Piece(lead, _counts(rows[lead]), partial(_unspool, file, offset, size))
+
+
+def _unspool(file: Path, offset: int, size: int) -> pa.Table:
+    with file.open("rb") as source:
+        source.seek(offset)
+        return pa.ipc.open_stream(source.read(size), options=_ONE_THREAD).read_all()
+
+
+def row_groups(file: pq.ParquetFile, schema: pa.Schema, lead: str) -> list[Piece]:
+    def load(group: int) -> pa.Table:
+        return conform(file.read_row_group(group, use_threads=False), schema)
+
+    def counts(group: int) -> dict[Lead, int]:
+        return _counts(file.read_row_group(group, [lead], use_threads=False)[lead])
+
+    return [Piece(lead, counts(g), partial(load, g)) for g in range(file.num_row_groups)]
+
+
+def conform(rows: pa.Table, schema: pa.Schema) -> pa.Table:
+    """The rows under today's schema: a column that they predate is null."""
+    columns = [
+        rows[f.name].cast(f.type) if f.name in rows.column_names else pa.nulls(len(rows), f.type)
+        for f in schema
+    ]
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _counts(column: pa.ChunkedArray) -> dict[Lead, int]:
+    return {pair["values"]: pair["counts"] for pair in pc.value_counts(column).to_pylist()}
+
+
+def chunks(pieces: Sequence[Piece]) -> Iterator[tuple[set[Lead], set[Piece]]]:
+    """The ids in order, a bounded number of rows at a time, with the pieces that hold them."""
+    totals: Counter[Lead] = Counter()
+    holders: dict[Lead, list[Piece]] = defaultdict(list)
+    for piece in pieces:
+        totals.update(piece.counts)
+        for lead in piece.counts:
+            holders[lead].append(piece)
+    for leads in _batches(sorted(totals, key=lambda lead: (lead is None, lead)), totals):
+        yield leads, {piece for lead in leads for piece in holders[lead]}
+
+
+def _batches(leads: Iterable[Lead], totals: Counter[Lead]) -> Iterator[set[Lead]]:
+    batch: set[Lead] = set()
+    rows = 0
+    for lead in leads:
+        batch.add(lead)
+        rows += totals[lead]
+        if rows >= CHUNK_ROWS:
+            yield batch
+            batch, rows = set(), 0
+    if batch:
+        yield batch

@@ -1,0 +1,51 @@
+"""Rows as values that JSON can hold: exact decimals and Brasília times, both as text."""
+
+import math
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta, timezone
+from typing import Any
+
+import pyarrow as pa
+
+from harvester.soap.schema import plain_values
+from harvester.timeline import ZONE
+
+_STANDARD_TIME = timezone(timedelta(hours=-3))
+
+
+def json_rows(table: pa.Table) -> list[dict[str, Any]]:
+    columns = [list(map(_shower(column.type), plain_values(column))) for column in table.columns]
+    return [dict(zip(table.column_names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def moment(micros: int) -> datetime:
+    since_epoch = timedelta(microseconds=micros)
+    try:
+        return (datetime(1970, 1, 1, tzinfo=UTC) + since_epoch).astimezone(ZONE)
+    except OverflowError:
+        # "No end" is often written as the last second of 9999, which UTC cannot hold.
+        epoch = datetime(1970, 1, 1, tzinfo=UTC).astimezone(_STANDARD_TIME)
+        latest = datetime.max.replace(tzinfo=_STANDARD_TIME) - epoch
+        earliest = datetime.min.replace(tzinfo=_STANDARD_TIME) - epoch
+        return epoch + max(earliest, min(since_epoch, latest))
+
+
+def _shower(type: pa.DataType) -> Callable[[Any], Any]:
+    show = _value_shower(type)
+    return lambda value: None if value is None else show(value)
+
+
+def _value_shower(type: pa.DataType) -> Callable[[Any], Any]:
+    if pa.types.is_timestamp(type):
+        return lambda micros: moment(micros).isoformat()
+    if pa.types.is_decimal(type):
+        return lambda number: f"{number.normalize():f}"
+    if pa.types.is_floating(type):
+        return lambda number: number if math.isfinite(number) else str(number)
+    if pa.types.is_list(type):
+        item = _shower(type.value_type)
+        return lambda items: list(map(item, items))
+    if pa.types.is_struct(type):
+        members = {member.name: _shower(member.type) for member in type}
+        return lambda struct: {name: show(struct[name]) for name, show in members.items()}
+    return lambda value: value

@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from harvester.sandbox import Sandbox
+from tests.support.desk import Desk
+from tests.support.guard import sitecustomize
+
+pytest.register_assert_rewrite("tests.support.truth")
+
+
+@pytest.fixture(autouse=True)
+def isolated(monkeypatch, tmp_path_factory):
+    """No test sees the developer's settings or ledger, and no child process leaves loopback."""
+    for name in list(os.environ):
+        if name.upper().startswith(("CCEE_", "HARVESTER_")) or name.upper().endswith("_PROXY"):
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("HARVESTER_STATE_DIR", str(tmp_path_factory.mktemp("state")))
+    monkeypatch.setenv("PYTHONPATH", str(Path(sitecustomize.__file__).parent))
+
+
+@pytest.fixture(scope="session")
+def shared_sandbox():
+    with Sandbox() as sandbox:
+        yield sandbox
+
+
+@pytest.fixture
+def desk(shared_sandbox, tmp_path, monkeypatch):
+    """An empty working folder whose settings reach a healthy sandbox with no quota."""
+    shared_sandbox.reset()
+    shared_sandbox.behaviour.quota = None
+    monkeypatch.chdir(tmp_path)
+    for name, value in shared_sandbox.settings().items():
+        monkeypatch.setenv(name, value)
+    return Desk(shared_sandbox, tmp_path)
+
+
+@pytest.fixture(scope="session")
+def ccee_samples():
+    folder = Path(__file__).parents[2] / "shared" / "samples"
+    if not folder.is_dir():
+        pytest.skip("CCEE's example messages are not beside this checkout")
+    return folder
