@@ -16,3 +16,9 @@ def printable(text: str, limit: int = 500) -> str:
     """One bounded line that cannot steer a terminal."""
     line = _UNPRINTABLE.sub("\ufffd", " ".join(text.split()))
     return line if len(line) <= limit else line[: limit - 3] + "..."
+
+
+def printable_lines(text: str) -> str:
+    """The same for a document, which keeps its lines and indentation."""
+    lines = text.replace("\r\n", "\n").expandtabs(4).split("\n")
+    return "\n".join(_UNPRINTABLE.sub("\ufffd", line) for line in lines)

@@ -152,6 +152,8 @@ class Windows:
     margin_days: int = 0
     """Asked on both sides of a window, for records that straddle its ends."""
     past_only: bool = False
+    sparse: bool = False
+    """Whether rows come only now and then, so that a missing one means nothing."""
     only_with: str | None = None
     """The option without which the request takes no period."""
 

@@ -39,7 +39,7 @@ from harvester.store.lake import Lake
 from harvester.store.layout import Layout
 from harvester.store.output import Output, reading, writing
 from harvester.store.publisher import Publisher
-from harvester.store.repair import repair
+from harvester.store.repair import Repairs, repair
 
 _LOGIN_CAUSES = (
     "Check the user and password, that CCEE has authorised this machine's IP address, and that "
@@ -139,7 +139,8 @@ class _JobRun:
             if lake and not result.interrupted:
                 self._mirror(lake)
             result.seconds = time.monotonic() - started
-            summary = result.to_dict() | {"rate": vars(job.rate), "services": self._traffic}
+            summary = result.to_dict() | {"rate": vars(job.rate), "lookback": job.lookback}
+            summary["services"] = self._traffic
             output.journal.end_run(run, summary)
             totals = ("complete", "requests", "rows", "restatements", "seconds", "synthetic")
             log.info("run_finished", **{name: summary[name] for name in totals})
@@ -156,9 +157,11 @@ class _JobRun:
             for file in self._output.layout.foreign_files(dataset):
                 message = f"{file} is not ours, and readers would count its rows: move it away"
                 report.fail(dataset, Failure(dataset.name, "foreign file", message))
+        repairs = Repairs()
         for dataset in {*self._agenda.parents, *unpublished}:
-            for note in repair(self._output, dataset).notes:
-                report.warn(note)
+            repair(self._output, dataset, repairs)
+        for note in repairs.notes:
+            report.warn(note)
         self._publisher.stage_interrupted()
         for partition in self._publisher.waiting():
             rows = self._publisher.publish(partition)

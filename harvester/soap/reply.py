@@ -143,6 +143,10 @@ def _as_latin1(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("harvester-latin-1", _as_latin1)
 
 
+def reply_text(body: bytes) -> str:
+    return _repair(body)[0]
+
+
 def _repair(body: bytes) -> tuple[str, tuple[str, ...]]:
     """Mend the text, never the structure: a cut-off reply must stay unreadable."""
     repairs = []

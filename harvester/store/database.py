@@ -34,7 +34,7 @@ CREATE INDEX query_by_state ON query (state, scope);
 CREATE TABLE reply (
     id INTEGER PRIMARY KEY, query INTEGER NOT NULL, page INTEGER NOT NULL, transaction_id TEXT,
     received_at INTEGER NOT NULL, code TEXT, message TEXT, counted INTEGER NOT NULL,
-    size INTEGER NOT NULL, body BLOB
+    size INTEGER NOT NULL, crc32 INTEGER NOT NULL, body BLOB
 );
 CREATE INDEX reply_by_query ON reply (query);
 CREATE INDEX reply_by_transaction ON reply (transaction_id);

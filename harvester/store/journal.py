@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
+from zlib import crc32
 
 import orjson
 import pyarrow as pa
@@ -15,12 +16,15 @@ from harvester.soap.question import Question, Scope
 from harvester.store.database import Database
 from harvester.timeline import Span
 
+DAMAGED_REPLY_REMEDY = "run `harvester prune --all`, then the job"
 _ZSTD = pa.Codec("zstd", 1)
 _QUERY = (
     "SELECT id, scope, coalesce(answered_ids, ids), start, until, page_size, state, rank, "
     "refresh, fetched_at, transaction_id, pruned FROM query"
 )
-_REPLY = "SELECT query, page, transaction_id, received_at, code, message, size, body FROM reply"
+_REPLY = (
+    "SELECT query, page, transaction_id, received_at, code, message, size, crc32, body FROM reply"
+)
 
 
 @dataclass(frozen=True)
@@ -152,18 +156,19 @@ class Journal:
         return Query(id, scope, question, *rest)
 
     def archive(self, reply: Archived, counted: bool) -> None:
+        packed = _ZSTD.compress(reply.body, asbytes=True) if reply.body else None
         self.database.run(
-            "INSERT INTO reply VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            reply.query,
-            reply.page,
-            reply.transaction_id,
-            reply.received_at,
-            reply.code,
-            reply.message,
-            counted,
-            len(reply.body or b""),
-            reply.body and _ZSTD.compress(reply.body, asbytes=True),
+            "INSERT INTO reply VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            *(reply.query, reply.page, reply.transaction_id, reply.received_at),
+            *(reply.code, reply.message, counted),
+            *(len(reply.body or b""), crc32(packed or b""), packed),
         )
+
+    def damaged_replies(self) -> list[str]:
+        rows = self.database.stream(
+            "SELECT transaction_id, crc32, body FROM reply WHERE body NOT NULL"
+        )
+        return [transaction for transaction, checksum, body in rows if crc32(body) != checksum]
 
     def pages(self, query: int) -> Iterator[Archived]:
         """The replies that a query's rows come from."""
@@ -177,14 +182,14 @@ class Journal:
         return bool(self.database.value(sql, transaction_id))
 
     def _replies(self, where: str, *parameters: object) -> Iterator[Archived]:
-        for *fields, size, body in self.database.rows(f"{_REPLY} WHERE {where}", *parameters):
-            try:
-                values = (*fields, body and _ZSTD.decompress(body, size, asbytes=True))
-            except (OSError, pa.ArrowException):
+        for *fields, size, checksum, body in self.database.rows(
+            f"{_REPLY} WHERE {where}", *parameters
+        ):
+            if body and crc32(body) != checksum:
                 raise OutputError(
-                    f"the archived reply {fields[2]} is damaged: "
-                    "run `harvester prune --all`, then the job"
-                ) from None
+                    f"the archived reply {fields[2]} is damaged: {DAMAGED_REPLY_REMEDY}"
+                )
+            values = (*fields, body and _ZSTD.decompress(body, size, asbytes=True))
             yield Archived(*values)
 
 

@@ -69,6 +69,17 @@ def reading(root: Path) -> Iterator[Output]:
 
 
 @contextmanager
+def reading_at_rest(root: Path) -> Iterator[Output]:
+    """For a reader that needs files and journal to agree, as they do between runs."""
+    with ExitStack() as stack:
+        # Where no lock can be made, no run can be writing either.
+        with suppress(OSError):
+            if Layout(root).private.is_dir():
+                stack.enter_context(locked(Layout(root)))
+        yield stack.enter_context(reading(root))
+
+
+@contextmanager
 def writing(root: Path, origin: str | None = None) -> Iterator[Output]:
     """Takes the folder's lock and finishes any swap that a killed run left half done."""
     layout = Layout(root)

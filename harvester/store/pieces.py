@@ -85,6 +85,14 @@ def chunks(pieces: Sequence[Piece]) -> Iterator[tuple[set[Lead], set[Piece]]]:
         yield leads, {piece for lead in leads for piece in holders[lead]}
 
 
+def gather(
+    pieces: list[Piece], holders: set[Piece], leads: set[Lead], schema: pa.Schema
+) -> pa.Table:
+    """One chunk's rows from one source."""
+    tables = [piece.rows_of(leads) for piece in pieces if piece in holders]
+    return pa.concat_tables(tables) if tables else schema.empty_table()
+
+
 def _batches(leads: Iterable[Lead], totals: Counter[Lead]) -> Iterator[set[Lead]]:
     batch: set[Lead] = set()
     rows = 0

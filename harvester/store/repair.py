@@ -36,9 +36,15 @@ def pruned_queries(output: Output, partitions: Iterable[Partition]) -> list[Quer
     return [query for query in pruned if query.id in current]
 
 
-def repair(output: Output, dataset: Dataset, everything: bool = False) -> Repairs:
-    """Restore what was deleted or altered, adopt what predates the journal, unify the schema."""
+def rebuild(output: Output) -> Repairs:
     repairs = Repairs()
+    for dataset in output.datasets():
+        repair(output, dataset, repairs, everything=True)
+    return repairs
+
+
+def repair(output: Output, dataset: Dataset, repairs: Repairs, everything: bool = False) -> None:
+    """Restore what was deleted or altered, adopt what predates the journal, unify the schema."""
     records = output.files.records(dataset)
     altered = altered_partitions(output, dataset, thorough=everything)
     unknown = [p for p in output.layout.partitions(dataset) if p not in records]
@@ -64,7 +70,6 @@ def repair(output: Output, dataset: Dataset, everything: bool = False) -> Repair
         repairs.written.append(partition)
     for partition in records.keys() - repairs.written:
         output.files.restamp(partition, records[partition])
-    return repairs
 
 
 def _inspect(output: Output, partition: Partition, recorded: bool, repairs: Repairs) -> None:

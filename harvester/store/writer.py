@@ -13,7 +13,7 @@ from harvester.store.files import ORIGIN_KEY, Files, open_parquet
 from harvester.store.journal import Query
 from harvester.store.layout import Layout, Partition
 from harvester.store.merge import Merger
-from harvester.store.pieces import Lead, Piece, chunks, row_groups
+from harvester.store.pieces import Piece, chunks, gather, row_groups
 from harvester.store.restatements import Restatements
 
 SANDBOX = "sandbox"
@@ -55,8 +55,8 @@ class PartitionWriter:
             claims_out = stack.enter_context(_claims_writer(claims_blob, claim_schema))
             for leads, holders in chunks([*old, *old_claims, *fresh]):
                 merged = merger.merge(
-                    _gather(old, holders, leads, schema),
-                    _gather(old_claims, holders, leads, claim_schema),
+                    gather(old, holders, leads, schema),
+                    gather(old_claims, holders, leads, claim_schema),
                     [(fresh[piece], piece.rows_of(leads)) for piece in holders if piece in fresh],
                 )
                 if len(merged.rows):
@@ -68,13 +68,6 @@ class PartitionWriter:
                     restatements.record(dataset, merged, incoming.name)
         self._files.commit(partition, incoming, count, claims_blob.getvalue())
         return answered
-
-
-def _gather(
-    pieces: list[Piece], holders: set[Piece], leads: set[Lead], schema: pa.Schema
-) -> pa.Table:
-    tables = [piece.rows_of(leads) for piece in pieces if piece in holders]
-    return pa.concat_tables(tables) if tables else schema.empty_table()
 
 
 def _rows_writer(sink: object, schema: pa.Schema, metadata: dict[bytes, bytes]) -> pq.ParquetWriter:

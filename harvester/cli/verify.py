@@ -1,0 +1,33 @@
+"""`harvester verify`."""
+
+from pathlib import Path
+
+import click
+
+from harvester.cli.common import chosen_output, console, folder_options, json_option, print_json
+
+
+@click.command()
+@folder_options
+@json_option
+def command(folder: Path | None, output: Path | None, as_json: bool) -> None:
+    """Check the files against the journal and the calendar, offline."""
+    from harvester.store.output import reading_at_rest
+    from harvester.store.verify import verify
+    from harvester.text import printable
+
+    with reading_at_rest(chosen_output(folder, output)) as opened:
+        verdict = verify(opened)
+    if as_json:
+        print_json({"sound": not verdict.faults, **vars(verdict)})
+    else:
+        out = console()
+        for note in verdict.notes:
+            out.print(printable(f"Note: {note}"), style="yellow")
+        for fault in verdict.faults:
+            out.print(printable(f"Fault: {fault}"), style="red")
+        found = f"{len(verdict.faults)} fault(s)" if verdict.faults else "no fault"
+        out.print(
+            f"Checked {verdict.rows:,} rows in {verdict.files:,} files: {found}.", style="bold"
+        )
+    raise SystemExit(1 if verdict.faults else 0)
