@@ -1,0 +1,81 @@
+"""A lake's objects, by their names below its root. Each appears whole or not at all."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import PurePosixPath
+from uuid import uuid4
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from harvester.store.files import ORIGIN_KEY
+
+# Outside every dataset's folder, and named so that no reader would take it even there.
+_INCOMING = "_harvester_incoming_"
+_WITHOUT_FOLDERS = ("s3", "gcs")
+
+
+class Objects:
+    def __init__(self, filesystem: fs.FileSystem, root: str) -> None:
+        self._filesystem = filesystem
+        self._root = root
+
+    def sizes(self, folder: str = "") -> dict[str, int]:
+        """All below a folder; without one, what lies in the root itself."""
+        selector = fs.FileSelector(self._path(folder), allow_not_found=True, recursive=bool(folder))
+        found = self._filesystem.get_file_info(selector)
+        return {self._name(info.path): info.size for info in found if info.is_file}
+
+    def folders(self) -> set[str]:
+        found = self._filesystem.get_file_info(fs.FileSelector(self._root, allow_not_found=True))
+        return {info.base_name for info in found if not info.is_file}
+
+    def get(self, name: str) -> bytes:
+        with self._filesystem.open_input_stream(self._path(name)) as stream:
+            return bytes(stream.read())
+
+    def origin_of(self, name: str) -> str | None:
+        """What a Parquet file says of itself. None where the harvester did not write it."""
+        with self._filesystem.open_input_file(self._path(name)) as file:
+            try:
+                origin = (pq.read_metadata(file).metadata or {}).get(ORIGIN_KEY)
+            except pa.ArrowInvalid:
+                return None
+        return origin.decode(errors="replace") if origin else None
+
+    def put(self, name: str, blocks: Iterable[bytes]) -> None:
+        # Closing an S3 stream completes the upload, even as an exception unwinds. So it is never
+        # opened under the final name.
+        incoming, target = self._path(f"{_INCOMING}{uuid4().hex}.tmp"), self._path(name)
+        if self._filesystem.type_name not in _WITHOUT_FOLDERS:
+            self._filesystem.create_dir(target.rpartition("/")[0])
+        try:
+            with self._filesystem.open_output_stream(incoming) as stream:
+                for block in blocks:
+                    stream.write(block)
+            self._filesystem.move(incoming, target)
+        except BaseException:
+            with suppress(OSError):
+                self._filesystem.delete_file(incoming)
+            raise
+
+    def delete(self, name: str) -> None:
+        self._filesystem.delete_file(self._path(name))
+        for folder in PurePosixPath(name).parents[:-1]:
+            if self.sizes(str(folder)):
+                return
+            with suppress(FileNotFoundError):
+                self._filesystem.delete_dir(self._path(str(folder)))
+
+    def clear_incoming(self) -> None:
+        """Remove what a killed upload left."""
+        for name in self.sizes():
+            if name.startswith(_INCOMING):
+                self.delete(name)
+
+    def _path(self, name: str) -> str:
+        return f"{self._root}/{name}" if name else self._root
+
+    def _name(self, path: str) -> str:
+        return path.removeprefix(self._root).lstrip("/")
