@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
+from harvester.soap.question import NO_ID
 from harvester.soap.schema import schema_of
 from harvester.store.calendar import Calendar, step_name, step_of
 from harvester.store.claims import claims_schema
@@ -134,10 +135,9 @@ class _DatasetCheck:
             return
         shortfalls, steps = list(self._calendar.shortfalls()), step_name(self._step)
         for each in shortfalls[:_SHORTFALLS_SHOWN]:
-            who = f"{each.id} in " if each.id != "" else ""
-            self._note(
-                f"{who}{each.partition.span} is missing {each.missing:,} of {each.expected:,} {steps}"
-            )
+            who = f"{each.id} in " if each.id != NO_ID else ""
+            count = f"{each.missing:,} of {each.expected:,} {steps}"
+            self._note(f"{who}{each.partition.span} is missing {count}")
         if rest := shortfalls[_SHORTFALLS_SHOWN:]:
             self._note(f"{sum(each.missing for each in rest):,} more {steps} are missing elsewhere")
 

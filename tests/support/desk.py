@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,6 +46,16 @@ class Desk:
     def job(self, *datasets, **keys):
         """A job that waits for nothing. Hourly amounts unless datasets are named."""
         return {"datasets": list(datasets or [HOURLY]), **BRISK, **keys}
+
+    def march(self, contracts, **keys):
+        return self.job(contracts=list(contracts), periods="2021-03", **keys)
+
+    def asked(self):
+        """The ids that reached the sandbox."""
+        return {id for request in self.sandbox.requests for id in request.ids}
+
+    def outcomes(self):
+        return Counter(request.outcome for request in self.sandbox.requests)
 
     def write(self, job, name="job.yaml"):
         (self.folder / name).write_text(json.dumps(job, indent=1), encoding="utf-8")

@@ -1,9 +1,11 @@
 """Compares harvested amounts with what the sandbox holds, without the product's catalog."""
 
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 
 from tests.support.desk import HOURLY
+
+MARCH = date(2021, 3, 1), date(2021, 4, 1)
 
 
 def held_amounts(desk, dataset=HOURLY):
