@@ -87,7 +87,7 @@ DATASETS = (
         options=(
             _types("The types of ativo to list", _ATIVO_TYPES),
             Option("nome", "Only this full name"),
-            Option("nome_reduzido", "Only this short name"),
+            Option("nome_reduzido", "Only this short name; not together with `nome`"),
         ),
         windows=SNAPSHOT_WINDOWS,
         partitions=Unit.MONTH,

@@ -119,5 +119,8 @@ DATASETS = (
             traits=lambda row, filters: {"ambiente": str(filters["ambientes"])}, bounds_life=True
         ),
         refine=_as_in_the_examples,
+        caveat="CCEE publishes no example reply. The layout is that of one client, itself unproven "
+        "against the live service, and the vigência dates are read under guessed spellings. "
+        "Expect other fields in `_extra`.",
     ),
 )

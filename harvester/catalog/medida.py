@@ -67,6 +67,10 @@ _HOURLY_COLUMNS: tuple[Column, ...] = (
     field("unidade/codigo"),
 )
 _ACTIVE_ENERGY = (("consumo_ativo", "unidade_codigo"), ("geracao_ativa", "unidade_codigo"))
+_WSDL_ALONE = "The fields are the WSDL's; there is no example reply."
+_LAYOUT_FROM = {
+    "FINAL": "The fields are the WSDL's, and agree with a reply that a third party kept."
+}
 
 
 def _hourly(
@@ -116,6 +120,8 @@ def _hourly(
         partitions=Unit.MONTH,
         page_size=None,
         measures=_ACTIVE_ENERGY if by == "pontos" else (),
+        caveat=f"{_LAYOUT_FROM.get(kind, _WSDL_ALONE)} That `periodo/fim` labels the start of the "
+        "hour rests on a single report; other clients assume the end.",
     )
 
 
@@ -166,5 +172,7 @@ DATASETS = (
             (f"energia_ativa_{flow}_valor", f"energia_ativa_{flow}_unidade_medida")
             for flow in ("consumo", "geracao")
         ),
+        caveat="That `data` labels the end of the five minutes, and that a point's main meter is "
+        "its code plus `P`, are third-party reports.",
     ),
 )

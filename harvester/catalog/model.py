@@ -218,6 +218,8 @@ class Dataset:
     """Traits without which a discovered id has nothing here."""
     refine: Callable[[Filters], Iterable[Filters]] | None = None
     """Splits one set of filters further, where the service's examples call for it."""
+    caveat: str = ""
+    """What a user should know before trusting the rows: where the evidence is thin."""
 
     def __repr__(self) -> str:
         return f"<dataset {self.name}>"
@@ -230,6 +232,11 @@ class Dataset:
             members = getattr(column, "members", ()) if column.name == self.rows_from else [column]
             names += [member.name for member in members]
         return tuple(dict.fromkeys(names))
+
+    @property
+    def needs_ids(self) -> bool:
+        """Whether a job must give it an id list."""
+        return not self.ids_optional and not all(each.as_profile for each in self.selectors)
 
     def selector(self, list_name: str) -> Selector:
         return next(selector for selector in self.selectors if selector.list == list_name)

@@ -120,5 +120,6 @@ DATASETS = (
         options=_OPTIONS,
         windows=Windows(only_with="tipo_data"),
         always_asked=True,
+        caveat="The manual's lists of codes are incomplete, and a reply carries no id of its own.",
     ),
 )

@@ -144,6 +144,7 @@ DATASETS = (
         partitions=Unit.MONTH,
         page_size=500,
         measures=_QUANTITY,
+        caveat="The manual has a field table for it, but no example reply.",
     ),
     _regulated(
         "montantes_anuais",

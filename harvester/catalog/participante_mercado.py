@@ -101,6 +101,7 @@ DATASETS = (
         Evidence.EXAMPLE,
         (
             (f"{_PROFILE}/classe/codigo", Filter("classe")),
+            (f"{_PROFILE}/codigo", Filter("codigo")),
             (f"{_PROFILE}/fonteEnergia/tipo/id", Filter("fonte_energia")),
             (f"{_PROFILE}/periodoVigencia/inicio", Edge.START),
             (f"{_PROFILE}/sigla", Filter("sigla")),
@@ -121,6 +122,7 @@ DATASETS = (
         selectors=(Selector("agentes"),),
         options=(
             _CLASS,
+            Option("codigo", "Only the profile with this code", type=int),
             Option("fonte_energia", "Only this type of energy source, by its code", type=int),
             Option("sigla", "Only this short name"),
         ),
@@ -140,5 +142,7 @@ DATASETS = (
         whole_record_key=True,
         windows=None,
         always_asked=True,
+        caveat="No example request or reply is at hand. Only the agent's code is known to come: "
+        "expect other fields in `_extra`.",
     ),
 )

@@ -31,6 +31,7 @@ def _prices(
     evidence: Evidence,
     labels: tuple[Column, Column],
     windows: Windows,
+    caveat: str = "",
 ) -> Dataset:
     return Dataset(
         name,
@@ -47,6 +48,7 @@ def _prices(
         partitions=Unit.YEAR,
         rows_from=_VALUES.name,
         measures=(("valor", "valor_codigo"),),
+        caveat=caveat,
     )
 
 
@@ -78,5 +80,6 @@ DATASETS = (
         ),
         # Eleven months and both margins still fit in a year.
         Windows(step=Unit.MONTH, longest=11, record_seconds=7 * DAY, margin_days=6),
+        "The example reply is of hourly prices: none shows `patamar` or a week's mean.",
     ),
 )
