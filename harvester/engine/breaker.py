@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from harvester.engine.backoff import backoff
@@ -9,6 +10,7 @@ from harvester.job.model import Retry
 
 _FAILURES_TO_PAUSE = 10
 _REQUESTS_TO_PAUSE = 3
+_GOLDEN_RATIO = 0.618
 
 
 @dataclass(eq=False)
@@ -27,6 +29,7 @@ class Breaker:
     """
 
     def __init__(self, retry: Retry) -> None:
+        self.on_pause: list[Callable[[], object]] = []
         self._retry = retry
         self._streak = 0
         self._failing: set[Ticket] = set()
@@ -71,6 +74,8 @@ class Breaker:
             self._pass_one_untried()
         elif not self.paused and self._is_outage():
             self.paused, self._scout = True, ticket
+            for listener in self.on_pause:
+                listener()
             self._next_round_after_wait()
         return self._rounds < max(self._retry.attempts, 2)
 
@@ -88,9 +93,13 @@ class Breaker:
         self._next_round = asyncio.get_running_loop().time() + backoff(self._retry, self._rounds)
 
     def _pass_one_untried(self) -> None:
-        # The newest, and from each dataset in turn: the least like those that failed.
+        """From each dataset in turn, and far from those that failed: bad ids come in runs."""
         untried = [ticket for ticket in reversed(self._waiting) if not ticket.failures]
-        if ticket := min(untried, key=lambda t: self._passes[t.dataset], default=None):
-            self._passes[ticket.dataset] += 1
-            ticket.may_pass = True
-            self._waiting[ticket].set()
+        if not untried:
+            return
+        dataset = min((ticket.dataset for ticket in untried), key=self._passes.__getitem__)
+        own = [ticket for ticket in untried if ticket.dataset == dataset]
+        ticket = own[int(self._passes[dataset] * _GOLDEN_RATIO % 1 * len(own))]
+        self._passes[dataset] += 1
+        ticket.may_pass = True
+        self._waiting[ticket].set()

@@ -35,6 +35,7 @@ class Harvest:
         self._published: set[Partition] = set()
         self._cursor = ALWAYS.start
         self._changed = asyncio.Event()
+        self._line.breaker.on_pause.append(self._changed.set)
         self._first_pages = 0
         self._gaps_noted = self._landed_any = False
         self._failures: list[Problem] = []
@@ -71,10 +72,14 @@ class Harvest:
             self._start(group, task, question, query)
             if scouts:
                 scouts = scouts - 1 if await self._scout_was_refused(group, question.scope) else 0
-            # A query that only waits to retry does not keep another out.
-            room = 2 * self._context.job.concurrency
-            while len(self._open) >= max(room, min(room + self._line.retrying, _MOST_OPEN_QUERIES)):
+            while len(self._open) >= self._room():
                 await self._wait(group)
+
+    def _room(self) -> int:
+        """A query that waits to retry keeps no other out. A pause wants many to choose among."""
+        room, line = 2 * self._context.job.concurrency, self._line
+        waiting = _MOST_OPEN_QUERIES if line.breaker.paused else line.retrying
+        return max(room, min(room + waiting, _MOST_OPEN_QUERIES))
 
     def _reason_not_to_ask(self) -> Problem | None:
         if isinstance(reason := self._line.halt.reason, Setback):

@@ -44,6 +44,7 @@ class Refusals:
         size_in_doubt = (size or 0) > limits.page_size.proven
         for smaller in _SMALLER_PAGES if size_in_doubt else ():
             if limits.page_size.proven <= smaller < (size or 0):
+                size = smaller
                 try:
                     return await self._with_smaller_page(question, smaller)
                 except AskForLess as refusal:
@@ -53,7 +54,7 @@ class Refusals:
             return await self._with_fewer_ids(question, size_in_doubt or window_in_doubt)
         for days in shorter_windows(question) if window_in_doubt else ():
             try:
-                return await self._with_shorter_window(question, days)
+                return await self._with_shorter_window(question, days, size)
             except AskForLess as refusal:
                 problem = refusal.problem
         return await self._asker.give_up(question, problem, blame_id=True)
@@ -80,8 +81,9 @@ class Refusals:
             limits.ids.lower_to(limits.ids.proven or refused // 2)
         return landed
 
-    async def _with_shorter_window(self, question: Question, days: int) -> bool:
-        window, size = question.window, self._limits.page_size_for(self._task)
+    async def _with_shorter_window(self, question: Question, days: int, size: int | None) -> bool:
+        """With the smallest page tried, as the page and the period may both be too large."""
+        window = question.window
         first = within_days(window, days)[0]
         landed = await self._asker.answer(question.during(first), size)
         if self._limits.days.proven <= days:

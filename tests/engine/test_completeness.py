@@ -177,12 +177,11 @@ def test_records_that_share_a_key_but_differ_are_all_kept_with_a_warning(desk):
 
 
 def test_rows_whose_time_does_not_fit_are_not_taken_for_one_another(desk):
-    for day, text in ((1, "soon"), (20, "later")):
+    for first, last, text in ((1, 10, "soon"), (11, 31, "later")):
+        desk.market.restore()
         changes = {"periodoReferencia/inicio": text}
-        desk.market.restate(HOURLY, 1, date(2021, 3, day), date(2021, 3, day + 1), changes=changes)
-    desk.run(desk.job(contracts=[1], periods="2021-03-01..2021-03-10"))
-
-    result = desk.run(desk.march([1]))
+        desk.market.restate(HOURLY, 1, date(2021, 3, first), changes=changes)
+        result = desk.run(desk.job(contracts=[1], periods=f"2021-03-{first:02}..2021-03-{last}"))
 
     extras = {row["_extra"] for row in desk.rows() if row["intervalo_inicio"] is None}
     assert extras == {f'{{"periodoReferencia/inicio":"{text}"}}' for text in ("soon", "later")}
