@@ -2,16 +2,18 @@
 
 import codecs
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from lxml import etree
 
 from harvester.catalog.model import Service
+from harvester.soap.stencil import Stencilled, trace
 
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _REFERENCE = re.compile(r"&#(?:x([0-9a-fA-F]{1,8})|([0-9]{1,10}));")
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_WORTH_A_STENCIL = 8192
 _STRICT = {
     "resolve_entities": False,
     "load_dtd": False,
@@ -41,7 +43,7 @@ class Reply:
     number: int | None
     total_records: int | None
     total_pages: int | None
-    records: list[etree._Element]
+    records: Sequence[etree._Element]
     unknown: tuple[str, ...]
     """Paths of elements that stand beside the records."""
     repairs: tuple[str, ...]
@@ -52,6 +54,33 @@ def local_name(element: etree._Element) -> str:
 
 
 def parse_reply(body: bytes, service: Service) -> Reply | Fault:
+    return _by_stencil(body, service) or parse_whole(body, service)
+
+
+def _by_stencil(body: bytes, service: Service) -> Reply | None:
+    declared = _DECLARED.match(body.removeprefix(codecs.BOM_UTF8))
+    if len(body) < _WORTH_A_STENCIL or (declared and declared[1].lower() != b"utf-8"):
+        return None
+    try:
+        tracing = trace(body.decode(), service.records.rpartition("/")[2])
+        reply = tracing and parse_whole(tracing.skeleton, service)
+    except (UnicodeError, Unreadable):
+        return None
+    if not tracing or not isinstance(reply, Reply) or reply.repairs:
+        return None
+    if not tracing.is_borne_out_by(reply.records):
+        return None
+    records = Stencilled(tracing, reply.records, lambda: _records(body, service))
+    return replace(reply, records=records)
+
+
+def _records(body: bytes, service: Service) -> Sequence[etree._Element]:
+    reply = parse_whole(body, service)
+    assert isinstance(reply, Reply)
+    return reply.records
+
+
+def parse_whole(body: bytes, service: Service) -> Reply | Fault:
     root, repairs = _parse(body)
     if root.getroottree().docinfo.doctype and local_name(root) == "Envelope":
         raise Unreadable("the reply has a DTD, which is refused")

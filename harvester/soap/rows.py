@@ -13,9 +13,8 @@ from harvester.catalog.common import REFERENCE_MONTH
 from harvester.soap.question import Question
 from harvester.soap.reply import Reply
 from harvester.soap.schema import MICROS, TIME, plain_values, row_columns, schema_of
-from harvester.soap.sweep import sweep
-from harvester.soap.values import read_column
-from harvester.soap.walk import Cells, Extra, walk
+from harvester.soap.values import read_column, repeated
+from harvester.soap.walk import Cells, Extra, cells_of
 
 
 @dataclass(frozen=True)
@@ -29,17 +28,21 @@ class Rows:
 def read_rows(question: Question, reply: Reply, harvested_at: int) -> Rows:
     """`harvested_at` is in epoch microseconds."""
     dataset = question.dataset
-    cells = sweep(dataset, reply.records) or walk(dataset, reply.records)
+    cells = cells_of(dataset, reply.records)
     schema = schema_of(dataset)
     columns: dict[str, pa.Array] = {}
 
     def fill(name: str, value: object) -> None:
-        filler = pa.scalar(value, schema.field(name).type)
-        held = columns.get(name)
-        columns[name] = pa.repeat(filler, cells.count) if held is None else held.fill_null(filler)
+        type, held = schema.field(name).type, columns.get(name)
+        if held is None:
+            columns[name] = repeated(value, type, cells.count)
+        elif held.null_count:
+            columns[name] = held.fill_null(pa.scalar(value, type))
 
     def column_or_nulls(name: str) -> pa.Array:
-        return columns[name] if name in columns else pa.nulls(cells.count, schema.field(name).type)
+        if name not in columns:
+            return repeated(None, schema.field(name).type, cells.count)
+        return columns[name]
 
     for column in row_columns(dataset):
         match column:
@@ -49,9 +52,7 @@ def read_rows(question: Question, reply: Reply, harvested_at: int) -> Rows:
                 type = schema.field(column.name).type
                 columns[column.name] = pa.array(cells.columns[column.name], type)
             case Shifted():
-                shift = pa.scalar(column.seconds * MICROS, pa.int64())
-                source = column_or_nulls(column.source).cast(pa.int64())
-                columns[column.name] = pc.add(source, shift).cast(TIME)
+                columns[column.name] = _shifted(column_or_nulls(column.source), column.seconds)
             case Computed():
                 inputs = [plain_values(column_or_nulls(name)) for name in column.inputs]
                 values = list(map(column.function, *inputs))
@@ -70,6 +71,11 @@ def read_rows(question: Question, reply: Reply, harvested_at: int) -> Rows:
     table = pa.Table.from_arrays(list(map(column_or_nulls, schema.names)), schema=schema)
     paths = frozenset(path for extra in cells.extras.values() for path in extra)
     return Rows(table, paths, cells.record_of_row)
+
+
+def _shifted(times: pa.Array, seconds: int) -> pa.Array:
+    shift = pa.scalar(seconds * MICROS, pa.int64())
+    return pc.add(times.view(pa.int64()), shift).view(TIME) if seconds else times
 
 
 def _typed(column: Field, cells: Cells) -> pa.Array:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from decimal import Context, Decimal, DecimalException, Inexact, InvalidOperation
+from functools import lru_cache
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from harvester.catalog.columns import Type
 from harvester.soap.schema import ARROW_TYPES
@@ -22,13 +22,15 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 # Texts of these shapes are cast a whole column at a time; Arrow alone is too lenient.
 _PLAIN = {
-    Type.INT: r"^-?[0-9]{1,18}$",
-    Type.DECIMAL: r"^-?[0-9]{1,18}(\.[0-9]{1,10})?$",
-    Type.DOUBLE: r"^-?[0-9]{1,18}(\.[0-9]{1,18})?$",
-    Type.BOOL: r"^(true|false)$",
-    Type.TIME: r"^(19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(Z|[+-]\d\d:\d\d)$",
-    Type.TEXT: r"^[^ \t\r\n](.*[^ \t\r\n])?$",
+    Type.INT: r"-?\d{1,18}+",
+    Type.DECIMAL: r"-?\d{1,18}+(?:\.\d{1,10}+)?",
+    Type.DOUBLE: r"-?\d{1,18}+(?:\.\d{1,18}+)?",
+    Type.BOOL: r"true|false",
+    Type.TIME: r"(?:19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:Z|[+-]\d\d:\d\d)",
+    Type.TEXT: r"(?![ \t\r\n])[^\0]++(?<![ \t\r\n])",
 }
+_ALL_PLAIN = {type: re.compile(f"(?:(?:{one})\0)*+", re.ASCII) for type, one in _PLAIN.items()}
+_CACHED_LENGTH = 1000
 
 
 class Unfit(ValueError):
@@ -93,16 +95,33 @@ def read_value(text: str | None, type: Type) -> object:
         raise Unfit from None
 
 
+def repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
+    """Page after page has the same constant columns, so small ones are kept."""
+    small = max(count, len(str(value))) <= _CACHED_LENGTH
+    return (_repeated if small else _repeated.__wrapped__)(value, type, count)
+
+
+@lru_cache(maxsize=64)
+def _repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
+    return pa.repeat(pa.scalar(value, type), count)
+
+
+def _are_plain(texts: list[str | None], type: Type) -> bool:
+    # XML text cannot hold the NUL that ends each.
+    joined = "\0".join([text for text in texts if text is not None] + [""])
+    return _ALL_PLAIN[type].fullmatch(joined) is not None
+
+
 def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int]]:
     """The typed column, and the positions of the texts that did not fit and became null."""
     target = ARROW_TYPES[type]
     try:
         if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):
-            return pa.repeat(pa.scalar(read_value(texts[0], type), target), len(texts)), []
-        strings = pa.array(texts, pa.string())
-        if pc.all(pc.match_substring_regex(strings, _PLAIN[type])).as_py():
+            return repeated(read_value(texts[0], type), target, len(texts)), []
+        if _are_plain(texts, type):
+            # By way of UTC, which needs no time-zone data.
             via = pa.timestamp("us", "UTC") if type is Type.TIME else target
-            return strings.cast(via).cast(target), []
+            return pa.array(texts, pa.string()).cast(via).view(target), []
     except (Unfit, pa.ArrowInvalid):
         pass
     values, unfit = [], []

@@ -10,6 +10,7 @@ from lxml import etree
 from harvester.catalog.columns import Column, Field, Group
 from harvester.catalog.model import Dataset
 from harvester.soap.reply import local_name
+from harvester.soap.stencil import Stencilled
 from harvester.soap.values import Unfit, read_value, trimmed
 
 XSI = "http://www.w3.org/2001/XMLSchema-instance"
@@ -136,6 +137,33 @@ def _keep(element: etree._Element, above: str, extra: Extra) -> None:
             _note(extra, path, text)
     for child in element:
         _keep(child, path, extra)
+
+
+def cells_of(dataset: Dataset, records: Sequence[etree._Element]) -> Cells:
+    stencilled = isinstance(records, Stencilled) and _walk_shapes(dataset, records)
+    return stencilled or walk(dataset, records)
+
+
+def _walk_shapes(dataset: Dataset, records: Stencilled) -> Cells | None:
+    """One walk for all the records of a shape. None where they hold more than plain fields."""
+    cells = Cells(len(records), {}, {})
+    for marked, texts in records.shapes:
+        sample = walk(dataset, [marked])
+        if sample.extras or sample.record_of_row:
+            return None
+        for name, (value,) in sample.columns.items():
+            path = sample.paths.get(name)
+            if path is None or cells.paths.setdefault(name, path) != path:
+                return None
+            own = texts.get(value) or _wherever(next(iter(texts.values())), value)
+            if others := cells.columns.get(name):
+                own = [text or other for text, other in zip(own, others, strict=True)]
+            cells.columns[name] = own
+    return cells
+
+
+def _wherever(texts: list[str | None], constant: str) -> list[str | None]:
+    return [None if text is None else constant for text in texts]
 
 
 def walk(dataset: Dataset, records: Sequence[etree._Element]) -> Cells:
