@@ -92,6 +92,9 @@ class Behaviour:
     refusal_code: int = 3006
     fim_inclusive: bool = False
     contratos_need_tipos: bool = False
+    contratos_vigencia: Literal[
+        "absent", "periodoVigencia", "vigencia", "periodo", "bare", "contract", "unknown"
+    ] = "absent"
     quantidade_itens: Literal["count", "size"] = "count"
     single_page_header: bool = True
 

@@ -98,7 +98,8 @@ def topologies(values: Values, behaviour: Behaviour) -> Query:
 def contracts(values: Values, behaviour: Behaviour) -> Query:
     if behaviour.contratos_need_tipos:
         _demand("tipos" in values, "Campo obrigatório não informado: tipos")
-    return _query("contratos", {"ambiente": ("LIVRE",), **values}, behaviour.fim_inclusive)
+    defaults = {"ambiente": ("LIVRE",), "vigencia": (behaviour.contratos_vigencia,)}
+    return _query("contratos", {**defaults, **values}, behaviour.fim_inclusive)
 
 
 def assets(values: Values, behaviour: Behaviour) -> Query:

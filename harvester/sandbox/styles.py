@@ -51,7 +51,7 @@ def styled_records(xml: str, dataset: str, tag: str, behaviour: Behaviour) -> st
 
 
 def _with_forbidden_character(xml: str) -> str:
-    """In the first name, so that taking it out gives back the true text; else between elements."""
+    """At the end of the first name; else between elements."""
     marked, count = re.subn(r"(?=</bo:(nome|nomeReduzido|sigla)>)", "\x1a", xml, count=1)
     return marked if count else xml.replace("<soapenv:Body>", "<soapenv:Body>\x1a")
 

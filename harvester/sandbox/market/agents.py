@@ -99,13 +99,24 @@ def represented(query: Query) -> Iterator[Record]:
             yield {"representado": {"id": str(agent.code)}}
 
 
-def _contract(contract: Contract) -> Record:
+def _dates(contract: Contract, spelling: str) -> Record:
+    """Nobody knows where a vigência keeps its dates, or whether it has any."""
+    dates = contract.term.record()
+    unnamed = {"absent": {}, "contract": {}, "bare": dates, "unknown": {"validade": dates}}
+    return unnamed.get(spelling, {spelling: dates})
+
+
+def _contract(contract: Contract, spelling: str) -> Record:
     parties = [
         {"perfis": {"perfil": [{"id": str(profile)}]}, "tipo": {"descricao": role}}
         for role, profile in (("COMPRADOR", contract.buyer), ("VENDEDOR", contract.seller))
     ]
-    term = {"participantesMercado": {"participanteMercado": parties}}
-    return {"id": str(contract.id), "vigencias": {"vigenciaContrato": [term]}}
+    term = {**_dates(contract, spelling), "participantesMercado": {"participanteMercado": parties}}
+    return present(
+        id=str(contract.id),
+        vigencia=contract.term.record() if spelling == "contract" else None,
+        vigencias={"vigenciaContrato": [term]},
+    )
 
 
 def _has_role(contract: Contract, query: Query) -> bool:
@@ -129,4 +140,4 @@ def contracts(query: Query) -> Iterator[Record]:
             and _has_role(contract, query)
             and _has_type(contract, query)
         ):
-            yield _contract(contract)
+            yield _contract(contract, query.first("vigencia", "absent"))
