@@ -38,6 +38,16 @@ def find(name: str) -> Dataset:
     """The dataset of that name, in any case."""
     if dataset := DATASETS.get(fold(name)):
         return dataset
-    close = get_close_matches(fold(name), DATASETS, n=1)
-    remedy = f"did you mean {close[0]}?" if close else "`harvester datasets` lists them"
+    close = " or ".join(_near(fold(name)))
+    remedy = f"did you mean {close}?" if close else "`harvester datasets` lists them"
     raise JobError(f"{printable(name, 60)!r} is not a dataset: {remedy}")
+
+
+def _near(name: str) -> list[str]:
+    """The datasets of that family or of that CCEE operation, or else the nearest spelling."""
+    family = [
+        dataset.name
+        for dataset in DATASETS.values()
+        if dataset.name.startswith(f"{name}_") or fold(dataset.service.action) == name
+    ]
+    return family or get_close_matches(name, DATASETS, n=1)

@@ -22,6 +22,7 @@ RELATIONSHIP = Option(
     one_per_request=True,
     known=("PROPRIETARIO", "CONCESSIONARIO"),
     aliases=("relacionamentos", "tipo_relacionamento"),
+    as_owner="PROPRIETARIO",
 )
 RELATIONSHIP_SLOT: Slot = ("tipoRelacionamento/nome", Filter("relacionamento"))
 

@@ -78,9 +78,9 @@ DATASETS = (
             asked_id("perfil_id"),
             Asked("ambiente", Type.TEXT, "the environment asked for", option="ambientes"),
             *period("vigencia", "periodoVigencia"),
+            _VIGENCIAS,
             _outermost("inicio", min, "else the earliest start in `vigencias`"),
             _outermost("fim", max, "else the latest end in `vigencias`"),
-            _VIGENCIAS,
         ),
         key=("contrato_id",),
         span=VIGENCIA,
@@ -121,6 +121,7 @@ DATASETS = (
         refine=_as_in_the_examples,
         caveat="CCEE publishes no example reply. The layout is that of one client, itself unproven "
         "against the live service, and the vigência dates are read under guessed spellings. "
-        "Expect other fields in `_extra`.",
+        "Expect other fields in `_extra`. Should CCEE demand `tipos`, its examples have 10185 "
+        "(free) and 10186 (regulated).",
     ),
 )

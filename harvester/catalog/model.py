@@ -94,6 +94,8 @@ class Option:
     closed: bool = False
     """Whether `known` is the whole list; otherwise other codes are passed through."""
     aliases: tuple[str, ...] = ()
+    as_owner: str | None = None
+    """The value that speaks for a discovered id's owner. Any other is asked by who found the id."""
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,8 @@ class Leads:
     """Lists with no column here: list name to (column, suffix to add)."""
     owner: str | None = None
     """The column with the profile to ask under."""
+    shared_within: str | None = None
+    """The column whose rows all answer to the owner of any one of them."""
     owner_choices: Callable[[Row], list[int]] | None = None
     """Profiles of which any one will do, best first."""
     owners_from: str | None = None
@@ -248,6 +252,9 @@ class Dataset:
     def offers(self, list_name: str) -> bool:
         """Whether `{from: this dataset}` can fill that id list."""
         return ID_LISTS[list_name].column in self.column_names or list_name in self.leads.suffixed
+
+    def asks_as_owner(self, filters: Filters) -> bool:
+        return all(filters[each.name] == each.as_owner for each in self.options if each.as_owner)
 
     def takes_periods(self, options: Filters) -> bool:
         if self.windows is None:

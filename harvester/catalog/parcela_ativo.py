@@ -88,7 +88,7 @@ DATASETS = (
         span=VIGENCIA,
         selectors=tuple(map(Selector, ("ativos", "parcelas", "perfis", "cnpjs", "codigos_mae"))),
         page_size=100,
-        leads=Leads(owner="perfil_id"),
+        leads=Leads(owner="perfil_id", shared_within="ativo_id"),
     ),
     _with_contracts(
         "parcelas_contrato",

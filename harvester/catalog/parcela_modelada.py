@@ -97,7 +97,7 @@ def _parcelas(kind: str, summary: str, evidence: Evidence, columns: tuple[Column
         span=VIGENCIA,
         selectors=(Selector("ativos"), Selector("parcelas")),
         options=(RELATIONSHIP,),
-        leads=Leads(owner="perfil_proprietario"),
+        leads=Leads(owner="perfil_proprietario", shared_within="ativo_id"),
         needs={"tipo_ativo": kind.upper()},
     )
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import ID_LISTS, Dataset, Id, Kind
+from harvester.catalog.model import ID_LISTS, Dataset, Id
+from harvester.engine.ownership import Ownership
 from harvester.engine.wants import Want, spans_of, wants_of
 from harvester.job.model import Discovered, Job, Task
 from harvester.store.found import Found, found_rows
@@ -55,17 +56,13 @@ class Discovery:
 
     def wants(self, task: Task, by: str, parent: Dataset) -> tuple[list[Want], list[str]]:
         """The task's wants for the ids that `parent` found, and any warnings."""
-        leads, spans = self._leads(task.dataset, by, parent), spans_of(task, self.now)
-        groups: dict[tuple[int, tuple[Span, ...]], list[Id]] = defaultdict(list)
-        for id, lead in leads.items():
-            fits = all({need, None} & lead.traits[t] for t, need in task.dataset.needs.items())
-            if fits and (alive := _while_alive(task.dataset, spans, lead.life)):
-                for profile in [task.perfil] if task.perfil else self._profiles(lead):
-                    groups[profile, alive].append(id)
+        leads = self._leads(task.dataset, by, parent)
         wants = [
             want
-            for (profile, alive), ids in sorted(groups.items())
+            for as_owner in (True, False)
+            for (profile, alive), ids in self._groups(task, leads, as_owner)
             for want in wants_of(task, by, ids, profile, alive)
+            if task.dataset.asks_as_owner(want.scope.filters) == as_owner
         ]
         warnings = (
             [] if wants else [f"{parent.name} found no {by} that {task.dataset.name} can have"]
@@ -77,6 +74,20 @@ class Discovery:
             )
         return wants, warnings
 
+    def _groups(
+        self, task: Task, leads: Mapping[Id, _Lead], as_owner: bool
+    ) -> list[tuple[tuple[int, tuple[Span, ...]], list[Id]]]:
+        """The ids that can have rows, by the profile to ask under and the spans to ask for."""
+        spans = spans_of(task, self.now)
+        groups: dict[tuple[int, tuple[Span, ...]], list[Id]] = defaultdict(list)
+        for id, lead in leads.items():
+            fits = all({need, None} & lead.traits[t] for t, need in task.dataset.needs.items())
+            if fits and (alive := _while_alive(task.dataset, spans, lead.life)):
+                profiles = lead.owners if as_owner and lead.owners else self._finders(lead)
+                for profile in [task.perfil] if task.perfil else profiles:
+                    groups[profile, alive].append(id)
+        return sorted(groups.items())
+
     def _found(self, parent: Dataset, column: str) -> Iterator[Found]:
         questions = [q for want in self.asked.get(parent, ()) for q in want.questions()]
         return found_rows(self.output, parent, questions, column)
@@ -84,13 +95,14 @@ class Discovery:
     def _leads(self, child: Dataset, by: str, parent: Dataset) -> dict[Id, _Lead]:
         column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
         agents_profiles = self._agents_profiles(parent)
-        known = {want.scope.profile for want in self.asked[parent]} | {self.profile}
+        everything = list(self._found(parent, column))
+        ownership = Ownership(parent.leads, everything, self.profile)
         leads: dict[Id, _Lead] = defaultdict(_Lead)
-        for found in self._found(parent, column):
+        for found in everything:
             if (value := found.row[column]) is None:
                 continue
             lead = leads[value + suffix if suffix else value]
-            lead.owners |= _owners(found, known) or agents_profiles[found.row.get("agente_id")]
+            lead.owners |= ownership.of(found) or agents_profiles[found.row.get("agente_id")]
             lead.finders[found.scope.profile] += found.asked_during
             bounded = parent.leads.bounds_life and column == parent.key[0] and found.span
             lead.life += [found.span, *found.asked_during] if bounded and found.span else [ALWAYS]
@@ -109,10 +121,8 @@ class Discovery:
                     profiles[found.row["agente_id"]].add(found.row["perfil_id"])
         return profiles
 
-    def _profiles(self, lead: _Lead) -> list[int]:
-        """Every owner; failing that, as few of the finders as saw the id throughout."""
-        if lead.owners:
-            return sorted(lead.owners)
+    def _finders(self, lead: _Lead) -> list[int]:
+        """As few of the profiles that found the id as saw it throughout."""
         chosen, seen = [], list[Span]()
         for profile in sorted(lead.finders, key=lambda p: (p != self.profile, p)):
             if subtract(lead.finders[profile], seen):
@@ -121,19 +131,11 @@ class Discovery:
         return chosen
 
 
-def _owners(found: Found, known: set[int]) -> set[int]:
-    leads = found.scope.dataset.leads
-    if leads.owner and (owner := found.row[leads.owner]) is not None:
-        return {owner}
-    choices = leads.owner_choices(found.row) if leads.owner_choices else []
-    return set(sorted(choices, key=lambda profile: profile not in known)[:1])
-
-
 def _while_alive(dataset: Dataset, spans: Sequence[Span], life: Sequence[Span]) -> tuple[Span, ...]:
-    """Whole months or whole periods, so that ids of different lives still share requests."""
+    """Whole months or whole years, so that ids of different lives still share requests."""
     if ALWAYS in life:
         return tuple(spans)
     months = merge(widen(span, Unit.MONTH) for span in intersect(life, [PLAUSIBLE]))
-    if dataset.kind is Kind.SERIES and dataset.partitions is Unit.MONTH:
-        return tuple(intersect(spans, months))
-    return tuple(span for span in spans if any(map(span.overlaps, months)))
+    touched = [span for span in spans if any(map(span.overlaps, months))]
+    unit = dataset.partitions or Unit.YEAR
+    return tuple(intersect(touched, [widen(span, unit) for span in months]))

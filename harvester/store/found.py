@@ -12,7 +12,7 @@ from harvester.soap.question import Question, Scope
 from harvester.soap.schema import schema_of
 from harvester.store.claims import within
 from harvester.store.files import open_parquet
-from harvester.store.identity import keys_of, spans_of
+from harvester.store.identity import added_columns, keys_of, spans_of
 from harvester.store.output import Output
 from harvester.store.pieces import conform
 from harvester.store.plain import json_rows
@@ -66,10 +66,18 @@ def _claimed(
         for value in pc.unique(rows[column]).to_pylist():
             yield Found({column: value}, scope, None, [partition])
         return
-    asked_during = defaultdict(list)
+    asked_during: dict[str, dict[str, list[Span]]] = defaultdict(lambda: defaultdict(list))
     for claim in claims.filter(pc.is_in(claims["key"], rows["_key"])).to_pylist():
-        asked_during[claim["key"]].append(Span(claim["start"], claim["until"]))
+        asked_during[claim["key"]][claim["subject"]].append(Span(claim["start"], claim["until"]))
     starts, ends = (edge.to_pylist() for edge in spans_of(scope.dataset, rows))
     for row, start, end in zip(json_rows(rows), starts, ends, strict=True):
         span = None if start is None else Span(start, end)
-        yield Found(row, scope, span, asked_during[row["_key"]])
+        for subject, during in asked_during[row["_key"]].items():
+            yield Found(_as_asked(row, scope, subject), scope, span, during)
+
+
+def _as_asked(row: Row, scope: Scope, subject: str) -> Row:
+    """A row that several ids returned is stored once, with just one of them added to it."""
+    if scope.id_list and scope.id_list.column in added_columns(scope.dataset):
+        return {**row, scope.id_list.column: scope.id_of(subject)}
+    return row

@@ -1,0 +1,40 @@
+"""Which profile speaks for a row that discovery found."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from harvester.catalog.model import Leads
+from harvester.store.found import Found
+from harvester.timeline import Span, subtract
+
+
+class Ownership:
+    """Prefers profiles that the user surely represents: the job's, and those that CCEE answered."""
+
+    def __init__(self, leads: Leads, everything: Sequence[Found], profile: int) -> None:
+        self._leads = leads
+        self._represented = {found.scope.profile for found in everything} | {profile}
+        self._shares: dict[object, dict[int, list[Span]]] = defaultdict(lambda: defaultdict(list))
+        for found in everything:
+            owner, whole = self._owner(found), self._whole(found)
+            if whole is not None and owner is not None and owner in self._represented:
+                self._shares[whole][owner] += found.asked_during
+
+    def of(self, found: Found) -> set[int]:
+        """Empty where the row does not say."""
+        if (owner := self._owner(found)) is not None:
+            choices = [owner, *self._partners(found)]
+        else:
+            choices = self._leads.owner_choices(found.row) if self._leads.owner_choices else []
+        return set(sorted(choices, key=lambda profile: profile not in self._represented)[:1])
+
+    def _partners(self, found: Found) -> list[int]:
+        """Those who held another share of the same whole for all of this row's time."""
+        shares = self._shares[self._whole(found)]
+        return sorted(p for p, held in shares.items() if not subtract(found.asked_during, held))
+
+    def _owner(self, found: Found) -> int | None:
+        return found.row[self._leads.owner] if self._leads.owner else None
+
+    def _whole(self, found: Found) -> object:
+        return found.row[self._leads.shared_within] if self._leads.shared_within else None
