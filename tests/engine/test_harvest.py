@@ -8,6 +8,7 @@ import duckdb
 import pandas as pd
 import polars as pl
 import pyarrow.parquet as pq
+import pytest
 
 from harvester.catalog import DATASETS
 from harvester.job.loader import load_job
@@ -145,3 +146,11 @@ def test_the_example_jobs_load_and_the_demo_is_the_bundled_one():
 
     assert all(load_job(path).tasks for path in jobs.glob("*.yaml"))
     assert (jobs / "demo.yaml").read_bytes() == (files("harvester.cli") / "demo.yaml").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["historical", "one_off"])
+def test_an_example_job_fills_each_of_its_datasets(desk, name):
+    done = desk.command("run", Path(__file__).parents[2] / "jobs" / f"{name}.yaml", "--json")
+
+    assert done.exit_code == 0
+    assert all(dataset["rows"] for dataset in json.loads(done.stdout)["datasets"])
