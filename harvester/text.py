@@ -12,6 +12,10 @@ def fold(text: str) -> str:
     return " ".join("".join(c for c in letters if not unicodedata.combining(c)).casefold().split())
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def printable(text: str, limit: int = 500) -> str:
     """One bounded line that cannot steer a terminal."""
     line = _UNPRINTABLE.sub("\ufffd", " ".join(text.split()))

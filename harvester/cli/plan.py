@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from harvester.cli.common import console, duration, job_options, load_jobs, print_json, print_table
+from harvester.text import counted
 
 if TYPE_CHECKING:
     from harvester.engine.forecast import DatasetPlan, Plan
@@ -43,14 +44,15 @@ def _print_plan(plan: "Plan") -> None:
     for note in plan.notes:
         out.print(f"Note: {note}", style="yellow")
     bound = "About" if plan.exact else "At least"
-    total = f"{bound} {plan.requests:,} requests and {duration(plan.seconds)} under the quota."
+    requests = counted(plan.requests, "request")
+    total = f"{bound} {requests} and {duration(plan.seconds)} under the quota."
     out.print(total if plan.requests else "Nothing to ask for: all is held.", style="bold")
 
 
 def _row(plan: "DatasetPlan") -> tuple[str, ...]:
     periods = plan.missing_periods
     shown = [*periods[:3], "..."] if len(periods) > 4 else periods
-    ids = [f"{plan.missing_ids:,} id{'s' * (plan.missing_ids > 1)}"] if plan.missing_ids else []
+    ids = [counted(plan.missing_ids, "id")] if plan.missing_ids else []
     fallback = "all" if plan.requests else "unknown" if plan.unknown else "nothing"
     more = "+" if plan.unknown else ""
     return (

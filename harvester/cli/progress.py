@@ -21,7 +21,8 @@ class _JsonLines(Watcher):
 
 class _Rate(progress.ProgressColumn):
     def render(self, task: progress.Task) -> Text:
-        speed = task.finished_speed or task.speed
+        took = task.finished_time
+        speed = task.completed / took if took else task.speed
         return Text(f"{speed:5.1f} req/s" if speed else "", style="progress.data.speed")
 
 

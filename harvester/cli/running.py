@@ -14,7 +14,7 @@ from harvester.engine.stop import Stop
 from harvester.job.model import Job
 from harvester.result import Result
 from harvester.store.writer import SYNTHETIC_NOTICE
-from harvester.text import printable
+from harvester.text import counted, printable
 
 _FAILURES_SHOWN = 50
 
@@ -70,9 +70,9 @@ def print_summary(result: Result) -> None:
         if (more := len(result.failures) - _FAILURES_SHOWN) > 0:
             out.print(f"... and {more:,} more failures: the run's log has them all")
     if result.restatements:
-        out.print(f"CCEE restated {result.restatements:,} rows: `harvester changes` shows them.")
+        out.print(f"CCEE restated {counted(result.restatements, 'row')}: see `harvester changes`.")
     if result.published_files is not None:
-        out.print(f"Sent {result.published_files:,} changed files to the lake.")
+        out.print(f"Sent {counted(result.published_files, 'changed file')} to the lake.")
     out.print(_verdict(result), style="bold green" if result.complete else "bold red")
     for folder in dict.fromkeys(dataset.path.parent for dataset in result.datasets):
         out.print(printable(f"Files: {folder}", 2000))
@@ -85,7 +85,8 @@ def _state(complete: bool) -> str:
 
 
 def _verdict(result: Result) -> str:
-    work = f"{result.rows:,} rows from {result.requests:,} requests in {duration(result.seconds)}"
+    rows, requests = counted(result.rows, "row"), counted(result.requests, "request")
+    work = f"{rows} from {requests} in {duration(result.seconds)}"
     if result.complete:
         return f"Complete: {work}." if result.requests else "Complete: all was already held."
     if result.access_error:

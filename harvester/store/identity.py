@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date
+from functools import cache
 from hashlib import blake2b
 
 import orjson
@@ -14,8 +15,7 @@ from harvester.soap.schema import MICROS, plain_values
 from harvester.timeline import ALWAYS, start_of
 
 _SEPARATOR = "\x1f"  # XML text cannot hold it.
-_YEARS = pa.array(range(1900, 2200), pa.int64())
-_YEAR_STARTS = pa.array([start_of(date(year, 1, 1)) for year in range(1900, 2201)], pa.int64())
+_YEARS = range(1900, 2200)
 
 
 def content_columns(dataset: Dataset) -> list[str]:
@@ -67,12 +67,18 @@ def spans_of(dataset: Dataset, rows: pa.Table) -> tuple[pa.Array, pa.Array]:
         return (pa.nulls(len(rows), pa.int64()),) * 2
     first, *last = (rows[name].combine_chunks() for name in dataset.span)
     if pa.types.is_integer(first.type):
-        year = pc.index_in(first, _YEARS)
-        return _YEAR_STARTS.take(year), _YEAR_STARTS[1:].take(year)
+        year = pc.index_in(first, pa.array(_YEARS, pa.int64()))
+        return _year_starts().take(year), _year_starts()[1:].take(year)
     start = _seconds(first)
     end = _seconds(last[0]) if last else pa.nulls(len(rows), pa.int64())
     open_end = pa.scalar(ALWAYS.end) if dataset.kind is Kind.REGISTER else pc.add(start, 1)
     return start, pc.if_else(start.is_null(), start, pc.coalesce(end, open_end))
+
+
+@cache
+def _year_starts() -> pa.Array:
+    # Not at import: the first `pa.array` loads pandas, which a run with nothing to do can skip.
+    return pa.array([start_of(date(year, 1, 1)) for year in (*_YEARS, _YEARS.stop)], pa.int64())
 
 
 def _seconds(times: pa.Array) -> pa.Array:
