@@ -16,6 +16,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def minute(time: str) -> str:
+    """An ISO time, cut for a table."""
+    return time[:16].replace("T", " ")
+
+
 def printable(text: str, limit: int = 500) -> str:
     """One bounded line that cannot steer a terminal."""
     line = _UNPRINTABLE.sub("\ufffd", " ".join(text.split()))

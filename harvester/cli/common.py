@@ -81,7 +81,10 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
         )
     for row in body:
         table.add_row(*(f"{c:,}" if type(c) is int else printable(str(c), 2000) for c in row))
-    console().print(table, soft_wrap=False)
+    out = console()
+    with out.capture() as drawn:
+        out.print(table, soft_wrap=False)
+    click.echo("\n".join(line.rstrip() for line in drawn.get().splitlines()))
 
 
 def duration(seconds: float) -> str:
@@ -92,16 +95,6 @@ def duration(seconds: float) -> str:
 
 
 def load_jobs(paths: Sequence[str]) -> "list[Job]":
-    """Every file's errors are reported together."""
-    from harvester.errors import JobError
-    from harvester.job.loader import load_job
+    from harvester.job import loader
 
-    jobs, problems = [], list[str]()
-    for path in paths:
-        try:
-            jobs.append(load_job(path))
-        except JobError as error:
-            problems += error.problems
-    if problems:
-        raise JobError(*problems)
-    return jobs
+    return loader.load_jobs(paths)

@@ -24,11 +24,15 @@ _GROUPED = re.compile(r"([1-9][0-9]{0,2}([., ])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)
 _CNPJ = re.compile("[0-9A-Z]{12}[0-9]{2}")
 
 
+def list_named(name: str) -> IdList:
+    if kind := ID_LISTS.get(LIST_ALIASES.get(name_of(name), name_of(name))):
+        return kind
+    raise JobError(f"{shown(name)} is not an id list: {suggest(name, ID_LISTS)}")
+
+
 def parse_ids(list_name: str, values: object) -> tuple[Id, ...]:
     """Ids given in Python or on a command line, where commas may separate them."""
-    name = LIST_ALIASES.get(name_of(list_name), name_of(list_name))
-    if name not in ID_LISTS:
-        raise JobError(f"{shown(list_name)} is not an id list: {suggest(list_name, ID_LISTS)}")
+    name = list_named(list_name).name
     problems = Problems()
     with problems.at(""):
         items = [part for item in from_python(values).as_list(name) for part in _split(item)]

@@ -1,7 +1,7 @@
 """A job file, or the same as a mapping, read into a `Job`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -62,6 +62,19 @@ def load_job(
     job = _job(name, root, Reading(folder, today or current_day(), problems))
     problems.raise_any()
     return job
+
+
+def load_jobs(sources: Sequence[str | os.PathLike[str] | Mapping[str, Any]]) -> list[Job]:
+    """The errors of them all are reported together."""
+    jobs, problems = [], list[str]()
+    for source in sources:
+        try:
+            jobs.append(load_job(source))
+        except JobError as error:
+            problems += error.problems
+    if problems or not jobs:
+        raise JobError(*problems or ["the list of jobs is empty: give at least one"])
+    return jobs
 
 
 def _job(name: str, root: Node, reading: Reading) -> Job:

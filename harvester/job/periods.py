@@ -3,13 +3,14 @@
 import calendar
 import re
 import time
-from datetime import date, timedelta
+from contextlib import suppress
+from datetime import date, datetime, timedelta
 
 from harvester.job.nodes import Node, from_python
 from harvester.job.problems import Mistake, Problems, closest, shown
 from harvester.job.section import Section
 from harvester.text import fold
-from harvester.timeline import Span, add_months, day_of, merge
+from harvester.timeline import ZONE, Span, add_months, day_of, merge
 
 FIRST_YEAR = 1990
 LAST_YEAR = 2100
@@ -64,6 +65,15 @@ def parse_periods(value: object, today: date | None = None) -> tuple[Span, ...]:
         spans = read_periods(from_python(value), today or current_day(), problems)
     problems.raise_any()
     return spans
+
+
+def parse_moment(text: str) -> float:
+    """An ISO time, in Brasília unless it has an offset, or else the start of a period."""
+    with suppress(ValueError):
+        if ":" in text:
+            written = datetime.fromisoformat(text.strip())
+            return written.replace(tzinfo=written.tzinfo or ZONE).timestamp()
+    return parse_period(text).start
 
 
 def read_periods(node: Node, today: date, problems: Problems) -> tuple[Span, ...]:

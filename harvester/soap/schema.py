@@ -1,6 +1,6 @@
 """A dataset's Arrow schema."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 
 import pyarrow as pa
@@ -47,13 +47,17 @@ def schema_of(dataset: Dataset) -> pa.Schema:
 
 def plain_values(column: pa.Array | pa.ChunkedArray) -> list[object]:
     """A column as Python values, with times as epoch microseconds."""
-    values: list[object] = column.cast(_plain_type(column.type)).to_pylist()
+    plain = retyped(column.type, pa.types.is_timestamp, pa.int64())
+    values: list[object] = column.cast(plain).to_pylist()
     return values
 
 
-def _plain_type(type: pa.DataType) -> pa.DataType:
+def retyped(
+    type: pa.DataType, matches: Callable[[pa.DataType], bool], to: pa.DataType
+) -> pa.DataType:
+    """A type with another in place of each that matches, however deep it lies."""
     if pa.types.is_list(type):
-        return pa.list_(_plain_type(type.value_type))
+        return pa.list_(retyped(type.value_type, matches, to))
     if pa.types.is_struct(type):
-        return pa.struct([(member.name, _plain_type(member.type)) for member in type])
-    return pa.int64() if pa.types.is_timestamp(type) else type
+        return pa.struct([(member.name, retyped(member.type, matches, to)) for member in type])
+    return to if matches(type) else type

@@ -51,7 +51,7 @@ class Lake:
             return
         lake, output = self._address.path.resolve(), output.resolve()
         is_an_output = lake == output or Layout(lake).journal.exists()
-        if is_an_output or lies_in_data(lake, output) or lies_in_data(output, lake):
+        if is_an_output or Layout(output).owns(lake) or Layout(lake).owns(output):
             raise JobError(
                 f"{self._address}: the lake must stand apart from output folders and their "
                 "datasets: publish to another folder"
@@ -71,12 +71,6 @@ class Lake:
             )
         # Raised out here, so that it does not carry the library's error and the URI in it.
         raise OutputError(f"{self._address}: {message}")
-
-
-def lies_in_data(path: Path, root: Path) -> bool:
-    """Whether a path is in one of the folders that the harvester owns below `root`."""
-    owned = (Layout(root).private, *(root / name for name in DATASETS))
-    return any(map(path.is_relative_to, owned))
 
 
 class _Mirror:

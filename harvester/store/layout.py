@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset
 from harvester.timeline import ALWAYS, Span, Unit, advance, cut, day_of, start_of
 
@@ -80,6 +81,10 @@ class Layout:
 
     def file(self, partition: Partition) -> Path:
         return self.root / str(partition)
+
+    def owns(self, path: Path) -> bool:
+        """Whether a path lies in a dataset's folder, or in the journal's."""
+        return any(map(path.is_relative_to, (self.private, *(self.root / n for n in DATASETS))))
 
     def partitions(self, dataset: Dataset) -> list[Partition]:
         """The partitions that have a file, in time order."""

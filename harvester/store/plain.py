@@ -14,7 +14,7 @@ _STANDARD_TIME = timezone(timedelta(hours=-3))
 
 
 def json_rows(table: pa.Table) -> list[dict[str, Any]]:
-    columns = [list(map(_shower(column.type), plain_values(column))) for column in table.columns]
+    columns = [list(map(shower(column.type), plain_values(column))) for column in table.columns]
     return [dict(zip(table.column_names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
@@ -30,22 +30,23 @@ def moment(micros: int) -> datetime:
         return epoch + max(earliest, min(since_epoch, latest))
 
 
-def _shower(type: pa.DataType) -> Callable[[Any], Any]:
-    show = _value_shower(type)
+def shower(type: pa.DataType, decimal: Callable[[str], Any] = str) -> Callable[[Any], Any]:
+    """Converts one of `plain_values`. `decimal` is given a decimal's digits."""
+    show = _value_shower(type, decimal)
     return lambda value: None if value is None else show(value)
 
 
-def _value_shower(type: pa.DataType) -> Callable[[Any], Any]:
+def _value_shower(type: pa.DataType, decimal: Callable[[str], Any]) -> Callable[[Any], Any]:
     if pa.types.is_timestamp(type):
         return lambda micros: moment(micros).isoformat()
     if pa.types.is_decimal(type):
-        return lambda number: f"{number.normalize():f}"
+        return lambda number: decimal(f"{number.normalize():f}")
     if pa.types.is_floating(type):
         return lambda number: number if math.isfinite(number) else str(number)
     if pa.types.is_list(type):
-        item = _shower(type.value_type)
+        item = shower(type.value_type, decimal)
         return lambda items: list(map(item, items))
     if pa.types.is_struct(type):
-        members = {member.name: _shower(member.type) for member in type}
+        members = {member.name: shower(member.type, decimal) for member in type}
         return lambda struct: {name: show(struct[name]) for name, show in members.items()}
     return lambda value: value

@@ -1,0 +1,78 @@
+"""`harvester changes`."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from harvester.cli.common import chosen_output, folder_options, json_option, print_table
+from harvester.text import counted, minute, printable
+
+if TYPE_CHECKING:
+    from harvester.store.changes import Change, Changes
+
+_ROWS_SHOWN = 20
+
+
+@click.command()
+@folder_options
+@click.option(
+    "--since",
+    metavar="WHEN",
+    help="Only what runs have found since then: 2024-05-17, 2024-05-17T06:00, last 7 days.",
+)
+@click.option("--dataset", metavar="NAME", help="Only this dataset.")
+@json_option
+def command(
+    folder: Path | None, output: Path | None, since: str | None, dataset: str | None, as_json: bool
+) -> None:
+    """Show what CCEE has restated: old and new value."""
+    from harvester import catalog
+    from harvester.job.periods import parse_moment
+    from harvester.store.changes import Changes
+    from harvester.store.output import reading
+    from harvester.store.writer import SYNTHETIC_NOTICE
+    from harvester.timeline import ALWAYS
+
+    start = ALWAYS.start if since is None else parse_moment(since)
+    name = None if dataset is None else catalog.find(dataset).name
+    with reading(chosen_output(folder, output)) as opened:
+        changes = Changes(opened.database, start, name)
+        if as_json:
+            _print_list(changes)
+        elif _print_summary(changes) and opened.is_synthetic:
+            click.echo(SYNTHETIC_NOTICE)
+
+
+def _print_list(changes: "Iterable[Change]") -> None:
+    """A row to a line, as they come: a recontabilização can have millions."""
+    import json
+    import sys
+
+    sys.stdout.write("[")
+    for place, change in enumerate(changes):
+        sys.stdout.write((",\n" if place else "") + json.dumps(vars(change)))
+    sys.stdout.write("]\n")
+
+
+def _print_summary(changes: "Changes") -> bool:
+    if not (tallies := changes.tallies()):
+        click.echo("No changes.")
+        return False
+    print_table(
+        ("found", "dataset", "changed", "added", "withdrawn", "ids", "rows of"),
+        (
+            (minute(t.seen_at), t.dataset, t.changed, t.added, t.withdrawn, t.ids, t.days)
+            for t in tallies
+        ),
+    )
+    click.echo()
+    for change in changes.latest(_ROWS_SHOWN):
+        row = " ".join(str(part) for part in (change.dataset, change.id, change.time) if part)
+        click.echo(printable(f"{row} {change.kind}: {change.difference}"))
+        before, after = change.old_transaction_id or "none", change.new_transaction_id or "none"
+        click.echo("  " + printable(f"transaction {before} -> {after}"))
+    if (more := sum(tally.rows for tally in tallies) - _ROWS_SHOWN) > 0:
+        click.echo(f"... and {counted(more, 'more row')}: --json lists them all.")
+    return True

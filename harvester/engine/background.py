@@ -1,0 +1,65 @@
+"""Runs jobs on a thread of their own, so that the caller may have an event loop running."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
+
+from harvester.engine.options import Options
+from harvester.engine.report import Watcher
+from harvester.engine.run import run_jobs
+from harvester.engine.stop import Stop
+from harvester.job.model import Job
+from harvester.result import Result
+
+_LOG = logging.getLogger("harvester")
+_POLL_SECONDS = 0.2  # Windows cannot interrupt a wait that has no end.
+
+
+class _ToLogging(Watcher):
+    def logged(self, level: str, line: bytes) -> None:
+        _LOG.info("%s", line.decode())
+
+
+class BackgroundRun:
+    def __init__(self, jobs: Sequence[Job], options: Options) -> None:
+        self._stop = Stop()
+        self._outcome: Future[Result] = Future()
+        self._outcome.set_running_or_notify_cancel()
+        self._thread = threading.Thread(target=self._work, args=(jobs, options), name="harvester")
+
+    def run(self) -> Result:
+        """On Ctrl-C, publishes what is whole and lets go of the output before it raises."""
+        self._thread.start()
+        try:
+            self._wait()
+        except BaseException:
+            self._stop.request()
+            self._wait()
+            raise
+        return self._outcome.result()
+
+    async def arun(self) -> Result:
+        self._thread.start()
+        outcome = asyncio.wrap_future(self._outcome)
+        try:
+            return await asyncio.shield(outcome)
+        except asyncio.CancelledError:
+            self._stop.request()
+            await asyncio.wait([outcome])
+            raise
+
+    def _wait(self) -> None:
+        while not self._outcome.done():
+            wait([self._outcome], _POLL_SECONDS)
+
+    def _work(self, jobs: Sequence[Job], options: Options) -> None:
+        try:
+            result = run_jobs(jobs, options, self._stop, _ToLogging())
+            for warning in result.warnings:
+                _LOG.warning("%s", warning)
+        except BaseException as error:
+            self._outcome.set_exception(error)
+        else:
+            self._outcome.set_result(result)
