@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from harvester.errors import HarvesterError
+from harvester.text import abridged
 
 _IDS_SHOWN = 12
 
@@ -23,9 +24,7 @@ class Failure:
     periods: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        ids = ", ".join(map(str, self.ids[:_IDS_SHOWN]))
-        if len(self.ids) > _IDS_SHOWN:
-            ids += f" and {len(self.ids) - _IDS_SHOWN} more"
+        ids = abridged(self.ids, _IDS_SHOWN)
         profile = f"profile {self.profile}" if self.profile else ""
         what = "; ".join(filter(None, (ids, ", ".join(self.periods), profile)))
         transaction = f" (transaction {self.transaction_id})" if self.transaction_id else ""

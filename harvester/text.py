@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -14,6 +15,25 @@ def fold(text: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.1f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
+
+
+def byte_size(count: int) -> str:
+    for power, unit in ((9, "GB"), (6, "MB")):
+        if count >= 10**power:
+            return f"{count / 10**power:,.1f} {unit}"
+    return f"{count / 1000:,.0f} kB"
+
+
+def abridged(items: Sequence[object], shown: int = 3) -> str:
+    listed = ", ".join(map(str, items[:shown]))
+    return f"{listed} and {len(items) - shown:,} more" if len(items) > shown else listed
 
 
 def minute(time: str) -> str:

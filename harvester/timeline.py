@@ -61,6 +61,10 @@ def wall_clock(instant: float) -> datetime:
     return datetime.fromtimestamp(instant, ZONE)
 
 
+def iso_time(instant: float) -> str:
+    return wall_clock(instant).isoformat(timespec="seconds")
+
+
 def day_of(instant: float) -> date:
     return wall_clock(instant).date()
 

@@ -1,9 +1,12 @@
 import os
+import time
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 
 from harvester.sandbox import Sandbox
+from harvester.timeline import ZONE
 from tests.support.desk import Desk
 from tests.support.guard import sitecustomize
 
@@ -35,6 +38,17 @@ def desk(shared_sandbox, tmp_path, monkeypatch):
     for name, value in shared_sandbox.settings().items():
         monkeypatch.setenv(name, value)
     return Desk(shared_sandbox, tmp_path)
+
+
+@pytest.fixture
+def on_day(monkeypatch):
+    def set_clock(*day):
+        shift = datetime(*day, 12, tzinfo=ZONE).timestamp() - real()
+        monkeypatch.setattr(time, "time", lambda: real() + shift)
+        monkeypatch.setattr(time, "time_ns", lambda: int((real() + shift) * 1e9))
+
+    real = time.time
+    return set_clock
 
 
 @pytest.fixture(scope="session")

@@ -217,6 +217,8 @@ class Dataset:
     always_asked: bool = False
     measures: tuple[tuple[str, str], ...] = ()
     """What to chart: (value column, unit column or literal unit)."""
+    is_price: bool = False
+    """Whether its measures are averaged: a sum of prices means nothing."""
     leads: Leads = field(default_factory=Leads)
     needs: Mapping[str, str] = field(default_factory=dict)
     """Traits without which a discovered id has nothing here."""

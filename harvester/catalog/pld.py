@@ -48,6 +48,7 @@ def _prices(
         partitions=Unit.YEAR,
         rows_from=_VALUES.name,
         measures=(("valor", "valor_codigo"),),
+        is_price=True,
         caveat=caveat,
     )
 

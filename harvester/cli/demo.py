@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from harvester.cli.common import json_option, output_option, print_json
+from harvester.text import printable
 
 
 @click.command()
@@ -23,8 +24,22 @@ def command(output: Path | None, as_json: bool) -> None:
         job = load_job(path)
     # Blank settings: the demo must not reach the user's server or lake.
     result = run_watched([job], Options(Settings(), output, sandbox_faults=True))
+    page = None if result.interrupted else _status_page(result.output)
     if as_json:
-        print_json(result.to_dict())
+        print_json(result.to_dict() | {"status_page": page})
     else:
         print_summary(result)
+        if page:
+            click.echo(printable(f"Status page: {page}", 2000))
     raise SystemExit(result.exit_status)
+
+
+def _status_page(root: Path) -> Path:
+    from harvester.status.page import write_page
+    from harvester.status.survey import survey
+    from harvester.store.output import reading
+
+    path = root / "status.html"
+    with reading(root) as output:
+        write_page(output, survey(output), path)
+    return path

@@ -47,7 +47,7 @@ CCEE_PASSWORD=
 CCEE_PERFIL=
 
 # The certificate registered with CCEE, with its private key: .pfx, .p12 or PEM.
-# For example C:\\Users\\ana\\certificado.pfx
+# For example C:\\ccee\\certificado.pfx
 CCEE_CERTIFICATE=
 CCEE_CERTIFICATE_PASSWORD=
 

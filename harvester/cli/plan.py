@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from harvester.cli.common import console, duration, job_options, load_jobs, print_json, print_table
-from harvester.text import counted
+from harvester.cli.common import console, job_options, load_jobs, print_json, print_table
+from harvester.text import counted, duration
 
 if TYPE_CHECKING:
     from harvester.engine.forecast import DatasetPlan, Plan

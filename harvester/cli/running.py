@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from harvester.cli.common import console, duration, print_table
+from harvester.cli.common import console, print_table
 from harvester.cli.progress import watching
 from harvester.engine.options import Options
 from harvester.engine.run import run_jobs
@@ -14,7 +14,7 @@ from harvester.engine.stop import Stop
 from harvester.job.model import Job
 from harvester.result import Result
 from harvester.store.writer import SYNTHETIC_NOTICE
-from harvester.text import counted, printable
+from harvester.text import counted, duration, printable
 
 _FAILURES_SHOWN = 50
 

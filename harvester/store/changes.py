@@ -9,7 +9,7 @@ import orjson
 from harvester.catalog import DATASETS
 from harvester.catalog.model import Id, Row
 from harvester.store.database import Database
-from harvester.timeline import ALWAYS, wall_clock
+from harvester.timeline import ALWAYS, iso_time
 
 _VALUES_SHOWN = 4
 
@@ -81,7 +81,7 @@ class Changes:
             f"min(seen_at), dataset, {counts}, count(DISTINCT row_id), min(time), max(time)",
             "GROUP BY run, dataset ORDER BY run, dataset",
         )
-        return [Tally(_time(seen_at), *rest) for seen_at, *rest in rows]
+        return [Tally(iso_time(seen_at), *rest) for seen_at, *rest in rows]
 
     def __iter__(self) -> Iterator[Change]:
         """Run by run, each by dataset, id and time."""
@@ -98,16 +98,12 @@ class Changes:
         )
         for seen_at, dataset, kind, id, time, *values, before, after in rows:
             key, old, new = (value and orjson.loads(value) for value in values)
-            yield Change(_time(seen_at), dataset, kind, id, time, key, old, new, before, after)
+            yield Change(iso_time(seen_at), dataset, kind, id, time, key, old, new, before, after)
 
     def _select(self, columns: str, rest: str) -> Iterator[Any]:
         where = "pending IS NULL AND seen_at >= ?1 AND (?2 IS NULL OR dataset = ?2)"
         sql = f"SELECT {columns} FROM change WHERE {where} {rest}"
         return self.database.stream(sql, self.since, self.dataset)
-
-
-def _time(instant: float) -> str:
-    return wall_clock(instant).isoformat(timespec="seconds")
 
 
 def _shown(value: object) -> str:

@@ -1,22 +1,7 @@
-import time
-from datetime import date, datetime
+from datetime import date
 
-import pytest
-
-from harvester.timeline import ZONE
 from tests.support.desk import HOURLY
 from tests.support.truth import MARCH, assert_holds_truth, held_amounts
-
-
-@pytest.fixture
-def on_day(monkeypatch):
-    def set_clock(*day):
-        shift = datetime(*day, 12, tzinfo=ZONE).timestamp() - real()
-        monkeypatch.setattr(time, "time", lambda: real() + shift)
-        monkeypatch.setattr(time, "time_ns", lambda: int((real() + shift) * 1e9))
-
-    real = time.time
-    return set_clock
 
 
 def windows(desk):

@@ -1,0 +1,93 @@
+"""`harvester status`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from harvester.cli.common import (
+    chosen_output,
+    console,
+    folder_options,
+    json_option,
+    print_json,
+    print_table,
+)
+from harvester.text import abridged, byte_size, counted, minute, printable
+
+if TYPE_CHECKING:
+    from harvester.status.survey import DatasetStatus, Survey
+
+_FAILURES_SHOWN = 20
+
+
+@click.command()
+@folder_options
+@click.option(
+    "--html",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Also write a page with coverage grids and charts.",
+)
+@json_option
+def command(folder: Path | None, output: Path | None, html: Path | None, as_json: bool) -> None:
+    """Show what is held, empty, failed or missing."""
+    from harvester.status.survey import survey
+    from harvester.store.output import reading
+
+    with reading(chosen_output(folder, output)) as opened:
+        found = survey(opened)
+        if html:
+            from harvester.status.page import write_page
+
+            write_page(opened, found, html)
+    if as_json:
+        print_json(found.to_dict())
+        return
+    _print_survey(found)
+    if html:
+        click.echo(printable(f"Status page: {html}", 2000))
+
+
+def _print_survey(survey: "Survey") -> None:
+    from harvester.store.writer import SYNTHETIC_NOTICE
+
+    headings = ("dataset", "rows", "ids", "periods", ">size", "last harvest", "failures")
+    print_table(headings, map(_row, survey.datasets))
+    out = console()
+    out.print()
+    for status in survey.datasets:
+        if unsettled := "; ".join(_not_simply_held(status)):
+            out.print(f"{status.dataset.name}: {unsettled}")
+        for note in status.notes:
+            out.print(printable(f"{status.dataset.name}: {note}"), style="red")
+    for failure in survey.failures[:_FAILURES_SHOWN]:
+        out.print(printable(f"Failed: {failure}", 2000), style="red")
+    if (more := len(survey.failures) - _FAILURES_SHOWN) > 0:
+        out.print(f"... and {counted(more, 'more failure')}: --json lists them all.")
+    out.print(printable(f"Files: {survey.output}", 2000))
+    if survey.synthetic:
+        out.print(SYNTHETIC_NOTICE, style="yellow")
+
+
+def _row(status: "DatasetStatus") -> tuple[object, ...]:
+    return (
+        *(status.dataset.name, status.rows, status.ids, abridged(status.periods)),
+        *(byte_size(status.size), minute(status.last_harvest or "never"), len(status.failures)),
+    )
+
+
+def _not_simply_held(status: "DatasetStatus") -> Iterator[str]:
+    from harvester.status.grid import State
+    from harvester.status.months import range_names
+
+    for state in (State.FAILED, State.MISSING, State.PROVISIONAL, State.EMPTY):
+        found = {
+            subject: [month for month, cell in cells.items() if cell.state is state]
+            for subject, cells in status.grid.items()
+        }
+        if months := {month for own in found.values() for month in own}:
+            ids = [subject.id for subject, own in found.items() if own and subject.list]
+            whose = f" [{abridged(ids)}]" if ids else ""
+            yield printable(f"{state} in {abridged(range_names(months))}{whose}")

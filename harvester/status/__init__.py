@@ -1,0 +1,1 @@
+"""What an output folder holds and lacks, from its files and its journal."""

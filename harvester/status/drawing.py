@@ -1,0 +1,78 @@
+"""A coverage grid as few rows and few boxes, so that thousands of ids make a light page."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from harvester.catalog.model import ID_LISTS
+from harvester.status.grid import Cell, Grid, State, Subject
+from harvester.status.months import UNDATED, month_name, range_name
+
+_ONE_ROW_EACH = 40
+_MONTHS_NAMED = 18
+
+
+@dataclass(frozen=True)
+class Box:
+    """Consecutive months in one state."""
+
+    months: int
+    style: str
+    title: str
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    ids: list[str]
+    """Where several ids share the line."""
+    boxes: list[Box]
+
+
+@dataclass(frozen=True)
+class Drawing:
+    columns: int
+    headings: list[Box]
+    lines: list[Line]
+
+
+def drawing_of(grid: Grid) -> Drawing:
+    present = {month for cells in grid.values() for month in cells}
+    dated = present - {UNDATED}
+    months = [*present - dated, *(range(min(dated), max(dated) + 1) if dated else ())]
+    alike: dict[tuple[object, tuple[Cell | None, ...]], list[Subject]] = defaultdict(list)
+    for subject, cells in grid.items():
+        apart = subject if len(grid) <= _ONE_ROW_EACH else subject.list
+        alike[apart, tuple(map(cells.get, months))].append(subject)
+    worst_first = sorted(alike.items(), key=lambda item: -_trouble(item[0][1]))
+    lines = [_line(subjects, months, cells) for (_, cells), subjects in worst_first]
+    return Drawing(len(months), _headings(months), lines)
+
+
+def _trouble(cells: Sequence[Cell | None]) -> int:
+    return max((cell.state for cell in cells if cell and cell.state >= State.MISSING), default=0)
+
+
+def _line(subjects: list[Subject], months: list[int], cells: Sequence[Cell | None]) -> Line:
+    boxes = []
+    for cell, run in groupby(zip(months, cells, strict=True), key=lambda pair: pair[1]):
+        own = [month for month, _ in run]
+        state = str(cell.state) if cell else "not asked"
+        style = f"{state} part" if cell and cell.is_partial else state if cell else "none"
+        part = ", some days only" if cell and cell.is_partial else ""
+        boxes.append(Box(len(own), style, f"{range_name(own[0], own[-1])}: {state}{part}"))
+    if not subjects[0].list:
+        return Line("all", [], boxes)
+    noun = ID_LISTS[subjects[0].list].noun
+    if len(subjects) == 1:
+        return Line(f"{noun} {subjects[0].id}", [], boxes)
+    return Line(f"{len(subjects):,} {noun}s", [str(subject.id) for subject in subjects], boxes)
+
+
+def _headings(months: list[int]) -> list[Box]:
+    if len(months) <= _MONTHS_NAMED:
+        full = {months[0], *(month for month in months if month % 12 == 0)}
+        return [Box(1, "", month_name(m)[0 if m in full else 5 :]) for m in months]
+    years = groupby(months, key=lambda month: month // 12)
+    return [Box(len(list(own)), "", str(year or "any time")) for year, own in years]

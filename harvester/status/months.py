@@ -1,0 +1,58 @@
+"""Months as whole numbers, so that a range of them is a `range`."""
+
+from collections.abc import Iterable
+from datetime import date
+from functools import lru_cache
+from itertools import groupby
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from harvester.timeline import PLAUSIBLE, Span, day_of, start_of
+
+UNDATED = 0
+"""The one month of what is asked for with no period."""
+
+
+@lru_cache(maxsize=65536)
+def month_of(instant: int) -> int:
+    if not PLAUSIBLE.start <= instant < PLAUSIBLE.end:
+        return UNDATED
+    day = day_of(instant)
+    return day.year * 12 + day.month - 1
+
+
+def month_column(instants: pa.Array | pa.ChunkedArray) -> pa.Array:
+    distinct = pc.unique(instants)
+    months = [UNDATED if each is None else month_of(each) for each in distinct.to_pylist()]
+    return pa.array(months, pa.int64()).take(pc.index_in(instants, distinct))
+
+
+def months_between(first: int, last: int) -> range:
+    return range(UNDATED, UNDATED + 1) if UNDATED in (first, last) else range(first, last + 1)
+
+
+def months_of(span: Span) -> range:
+    if span.end <= span.start:
+        return range(0)
+    return months_between(month_of(span.start), month_of(span.end - 1))
+
+
+@lru_cache(maxsize=4096)
+def start_of_month(month: int) -> int:
+    return start_of(date(month // 12, month % 12 + 1, 1))
+
+
+def month_name(month: int) -> str:
+    return "any time" if month == UNDATED else f"{month // 12}-{month % 12 + 1:02}"
+
+
+def range_name(first: int, last: int) -> str:
+    return month_name(first) if first == last else f"{month_name(first)}..{month_name(last)}"
+
+
+def range_names(months: Iterable[int]) -> list[str]:
+    """Consecutive months as one period."""
+    runs = groupby(enumerate(sorted(months)), key=lambda pair: pair[1] - pair[0])
+    members = ([month for _, month in run] for _, run in runs)
+    return [range_name(run[0], run[-1]) for run in members]

@@ -1,0 +1,59 @@
+"""The status page: one HTML file with no script and no use of the network."""
+
+import time
+from importlib.resources import files
+from pathlib import Path
+
+from jinja2 import Environment, StrictUndefined
+
+from harvester.status.charts import Chart, rate_chart, totals_chart
+from harvester.status.drawing import drawing_of
+from harvester.status.grid import State
+from harvester.status.survey import DatasetStatus, Survey, batches_of
+from harvester.status.totals import needed_columns, totals_of
+from harvester.store.changes import Changes
+from harvester.store.output import Output
+from harvester.store.saving import saved_as
+from harvester.store.writer import SYNTHETIC_NOTICE
+from harvester.text import abridged, byte_size, counted, duration, minute, printable
+from harvester.timeline import iso_time
+
+_ROWS_LISTED = 200
+_CHARTS_EACH = 12
+
+
+def write_page(output: Output, survey: Survey, path: Path) -> None:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    filters = (abridged, byte_size, counted, duration, minute, printable, figure)
+    environment.filters.update({each.__name__: each for each in filters})
+    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
+    changes = Changes(output.database)
+    page = template.generate(
+        survey=survey,
+        notice=SYNTHETIC_NOTICE if survey.synthetic else None,
+        now=iso_time(time.time()),
+        states=(State.HELD, State.PROVISIONAL, State.EMPTY, State.FAILED, State.MISSING),
+        drawing_of=drawing_of,
+        charts_of=lambda status: _charts(output, status),
+        rate_chart=rate_chart,
+        tallies=changes.tallies(),
+        changes=changes.latest(_ROWS_LISTED),
+        listed=_ROWS_LISTED,
+        charts_each=_CHARTS_EACH,
+    )
+    with saved_as(path, survey.output) as file:
+        file.writelines(piece.encode(errors="replace") for piece in page)
+
+
+def figure(number: float) -> str:
+    return f"{number:,.3f}".rstrip("0").rstrip(".")
+
+
+def _charts(output: Output, status: DatasetStatus) -> list[Chart]:
+    dataset = status.dataset
+    if not dataset.measures:
+        return []
+    batches = batches_of(output, status.readable, needed_columns(dataset))
+    return [totals_chart(dataset, totals) for totals in totals_of(dataset, batches)]

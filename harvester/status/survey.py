@@ -1,0 +1,172 @@
+"""Each dataset's figures and failures, and the last run's."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from harvester.catalog.model import Dataset, Id
+from harvester.errors import OutputError
+from harvester.job.model import Job
+from harvester.result import Failure
+from harvester.soap.question import NO_ID
+from harvester.status.grid import Gaps, Grid, State, grid_of, open_gaps
+from harvester.status.months import month_name
+from harvester.store.layout import Partition
+from harvester.store.output import Output
+from harvester.store.read import Selection, partition_batches
+from harvester.timeline import ALWAYS, Span, iso_time, merge
+
+
+@dataclass
+class DatasetStatus:
+    dataset: Dataset
+    rows: int = 0
+    ids: int = 0
+    """The distinct values of the key's first column."""
+    size: int = 0
+    periods: list[str] = field(default_factory=list)
+    last_harvest: str | None = None
+    failures: list[Failure] = field(default_factory=list)
+    grid: Grid = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    readable: list[Partition] = field(default_factory=list)
+
+    def months(self) -> dict[int, Counter[State]]:
+        """How many ids are in each state."""
+        months: dict[int, Counter[State]] = defaultdict(Counter)
+        for cells in self.grid.values():
+            for month, cell in cells.items():
+                months[month][cell.state] += 1
+        return dict(sorted(months.items()))
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = ("rows", "ids", "size", "periods", "last_harvest", "notes")
+        return {
+            "dataset": self.dataset.name,
+            **{name: getattr(self, name) for name in plain},
+            "failures": list(map(asdict, self.failures)),
+            "months": {
+                month_name(month): {str(state): count for state, count in states.items()}
+                for month, states in self.months().items()
+            },
+        }
+
+
+@dataclass(frozen=True)
+class PastRun:
+    job: str
+    started_at: str
+    summary: dict[str, Any]
+    """Its result, with its `rate`, its `lookback` and the traffic of its `services`."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    output: Path
+    synthetic: bool
+    datasets: list[DatasetStatus]
+    failures: list[Failure]
+    last_run: PastRun | None
+    """The latest that ended and had sent anything."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "output": str(self.output),
+            "synthetic": self.synthetic,
+            "datasets": [dataset.to_dict() for dataset in self.datasets],
+            "failures": list(map(asdict, self.failures)),
+        }
+
+
+def survey(output: Output) -> Survey:
+    latest, with_requests = _last_run(output, 0), _last_run(output, 1)
+    lookback = latest.summary["lookback"] if latest else Job.lookback
+    # Failures that are no query's, such as the lake's, leave no gap behind.
+    reported = [Failure(**each) for each in latest.summary["failures"]] if latest else []
+    others = [failure for failure in reported if failure.profile is None]
+    datasets = [_status(output, dataset, lookback) for dataset in output.datasets()]
+    by_name = {status.dataset.name: status.failures for status in datasets}
+    general: list[Failure] = []
+    for failure in others:
+        by_name.get(failure.dataset, general).append(failure)
+    failures = [failure for own in (*by_name.values(), general) for failure in own]
+    return Survey(output.layout.root, output.is_synthetic, datasets, failures, with_requests)
+
+
+def batches_of(
+    output: Output, partitions: Sequence[Partition], columns: tuple[str, ...]
+) -> Iterator[pa.Table]:
+    for partition in partitions:
+        selection = Selection(partition.dataset, columns, {})
+        yield from partition_batches(output.layout, partition, selection)
+
+
+def _last_run(output: Output, least_requests: int) -> PastRun | None:
+    rows = output.database.rows(
+        "SELECT job, started_at, summary FROM run "
+        "WHERE json_extract(summary, '$.requests') >= ? ORDER BY id DESC LIMIT 1",
+        least_requests,
+    )
+    return next((PastRun(job, iso_time(at), orjson.loads(text)) for job, at, text in rows), None)
+
+
+def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
+    status = DatasetStatus(dataset)
+    lost = _survey_files(output, status)
+    held = {scope: output.coverage.held(scope) for scope in output.journal.scopes(dataset).values()}
+    every = [each for scope in held.values() for own in scope.values() for each in own]
+    status.periods = list(map(str, merge({each.span for each in every})))
+    status.last_harvest = iso_time(max(each.fetched_at for each in every)) if every else None
+    gaps = open_gaps(output, held)
+    status.failures = _failures(dataset, gaps)
+    status.grid = grid_of(output, held, gaps, lost, lookback)
+    return status
+
+
+def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
+    """Counts what the files really hold. Returns the partitions that are not as recorded."""
+    dataset, ids = status.dataset, set[Id | None]()
+    records, present = output.files.records(dataset), output.layout.partitions(dataset)
+    lost = [p for p, r in records.items() if not r.incoming and not output.files.matches(p, r)]
+    for partition in present:
+        status.size += output.layout.file(partition).stat().st_size
+        try:
+            for rows in batches_of(output, [partition], dataset.key[:1]):
+                status.rows += len(rows)
+                ids.update(pc.unique(rows[0]).to_pylist())
+        except OutputError as error:
+            status.notes += [] if partition in lost else [str(error)]
+        else:
+            status.readable += [] if partition in lost else [partition]
+    status.ids = len(ids - {None})
+    status.notes += [f"{p} is gone or altered: `harvester rebuild` restores it" for p in lost]
+    if set(present) - records.keys():
+        status.notes.append("the journal does not know all of its files: run their jobs again")
+    return lost
+
+
+def _failures(dataset: Dataset, gaps: Gaps) -> list[Failure]:
+    found: dict[tuple[Any, ...], tuple[set[Id], set[Span]]] = defaultdict(lambda: (set(), set()))
+    for scope, by_subject in gaps.items():
+        for subject, gap in ((s, gap) for s, own in by_subject.items() for gap in own if gap.code):
+            ids, spans = found[gap.code, gap.message or "", gap.transaction_id, scope.profile]
+            ids.add(scope.id_of(subject))
+            spans.add(gap.span)
+    return [
+        Failure(
+            dataset.name,
+            code,
+            message,
+            transaction,
+            profile,
+            tuple(sorted(ids - {NO_ID}, key=lambda id: (isinstance(id, str), id))),
+            tuple(map(str, merge(spans - {ALWAYS}))),
+        )
+        for (code, message, transaction, profile), (ids, spans) in found.items()
+    ]
