@@ -52,7 +52,7 @@ def load_job(
         path = Path(source)
         name, folder, root = path.stem, path.parent, read_yaml(path)
     else:
-        raise JobError(f"a job is a path or a dict, not a {type(source).__name__}")
+        raise JobError(f"a job is a path or a dict, not of type {type(source).__name__}")
     if not root.pairs:
         raise JobError(
             f"{root.place}: this is not a job, which has `key: value` lines such as `periods: 2024`"

@@ -1,0 +1,225 @@
+import json
+import shutil
+import socket
+from datetime import date
+from pathlib import Path
+from uuid import uuid4
+
+import boto3
+import pytest
+from moto.server import ThreadedMotoServer
+
+from harvester.engine.stop import Stop
+from harvester.store import lake as lake_module
+from tests.support.desk import HOURLY
+
+SECRET = "s3cr3t/k3y"
+MARCH_FILE, APRIL_FILE = (f"{HOURLY}/ano=2021/mes={month}/part-0.parquet" for month in (3, 4))
+
+
+@pytest.fixture(scope="module")
+def endpoint():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield "http://{}:{}".format(*server.get_host_and_port())
+    server.stop()
+
+
+@pytest.fixture(autouse=True)
+def loopback_aws(monkeypatch, endpoint, tmp_path):
+    """pyarrow's S3 client is beyond the audit hook, so its settings must keep it on loopback."""
+    for name, value in {
+        "ENDPOINT_URL": endpoint,
+        "ENDPOINT_URL_S3": endpoint,
+        "ACCESS_KEY_ID": "key",
+        "SECRET_ACCESS_KEY": SECRET,
+        "DEFAULT_REGION": "us-east-1",
+        "EC2_METADATA_DISABLED": "true",
+        "CONFIG_FILE": tmp_path / "absent",
+        "SHARED_CREDENTIALS_FILE": tmp_path / "absent",
+    }.items():
+        monkeypatch.setenv(f"AWS_{name}", str(value))
+
+
+class FolderLake:
+    uri = "lake"
+
+    def objects(self):
+        return files_in(Path(self.uri))
+
+    def put(self, name, content):
+        Path(self.uri, name).parent.mkdir(parents=True, exist_ok=True)
+        Path(self.uri, name).write_bytes(content)
+
+    def delete(self, name):
+        Path(self.uri, name).unlink()
+
+
+class S3Lake:
+    """Seen through boto3, which the product does not use."""
+
+    def __init__(self):
+        self._bucket = boto3.resource("s3").create_bucket(Bucket=uuid4().hex)
+        self.uri = f"s3://{self._bucket.name}/ccee"
+
+    def objects(self):
+        found = (each for each in self._bucket.objects.all() if not each.key.endswith("/"))
+        return {each.key.removeprefix("ccee/"): each.get()["Body"].read() for each in found}
+
+    def put(self, name, content):
+        self._bucket.put_object(Key=f"ccee/{name}", Body=content)
+
+    def delete(self, name):
+        self._bucket.Object(f"ccee/{name}").delete()
+
+
+@pytest.fixture(params=[FolderLake, S3Lake])
+def lake(request, desk):
+    return request.param()
+
+
+def files_in(folder):
+    files = filter(Path.is_file, folder.rglob("*"))
+    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+
+
+def data(objects):
+    return {name: content for name, content in objects.items() if not name.startswith("_")}
+
+
+def spring(desk, contracts=(1,)):
+    return desk.job(contracts=list(contracts), periods="2021-03..2021-04")
+
+
+def assert_mirrored(desk, lake):
+    objects = lake.objects()
+    assert data(objects) == data(files_in(desk.output)) != {}
+    assert objects.keys() - data(objects).keys() == {"_harvester_lake.json", "_SYNTHETIC_DATA.txt"}
+
+
+def test_only_partitions_that_changed_are_sent(desk, lake):
+    jobs = (spring(desk), spring(desk), desk.march([2]))
+
+    assert [desk.run(job, publish=lake.uri).published_files for job in jobs] == [2, 0, 1]
+    assert_mirrored(desk, lake)
+
+
+def test_a_refresh_that_finds_nothing_new_still_leaves_the_lake_equal(desk, lake):
+    desk.run(spring(desk), publish=lake.uri)
+
+    desk.run(spring(desk), publish=lake.uri, refresh_since="2021-04")
+
+    assert_mirrored(desk, lake)
+
+
+def test_the_setting_publishes_what_was_held_before(desk, lake, monkeypatch):
+    desk.run(spring(desk))
+    monkeypatch.setenv("HARVESTER_PUBLISH", lake.uri)
+
+    result = json.loads(desk.command("run", desk.write(desk.march([1])), "--json").stdout)
+
+    assert (result["requests"], result["published_files"]) == (0, 2)
+    assert_mirrored(desk, lake)
+
+
+def test_a_withdrawn_partition_leaves_the_lake_and_a_deleted_object_returns(desk, lake):
+    desk.run(spring(desk), publish=lake.uri)
+    desk.market.withdraw(HOURLY, 1, date(2021, 4, 1), date(2021, 5, 1))
+    lake.delete(MARCH_FILE)
+
+    desk.run(spring(desk), publish=lake.uri, refresh_since="2021-04")
+
+    assert list(data(lake.objects())) == [MARCH_FILE]
+    assert_mirrored(desk, lake)
+
+
+@pytest.mark.parametrize("how", ["stop", "error"])
+def test_an_interrupted_upload_leaves_no_partial_object_and_is_finished(
+    desk, lake, monkeypatch, how
+):
+    desk.run(spring(desk), publish=lake.uri)
+    before, stop, whole_blocks = data(lake.objects()), Stop(), lake_module._Mirror._blocks
+
+    def broken_blocks(self, path):
+        for block in whole_blocks(self, path):
+            yield block
+            if how == "error":
+                raise OSError("connection lost")
+            stop.request()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(lake_module, "_BLOCK_BYTES", 1000)
+        patch.setattr(lake_module._Mirror, "_blocks", broken_blocks)
+        result = desk.run(spring(desk, [1, 2]), stop, publish=lake.uri)
+
+    assert result.exit_status == (130 if how == "stop" else 1)
+    assert data(lake.objects()) == before
+    lake.put("_harvester_incoming_left_by_a_kill.tmp", b"half")
+    result = desk.run(spring(desk, [1, 2]), publish=lake.uri)
+    assert (result.complete, result.requests, result.published_files) == (True, 0, 2)
+    assert_mirrored(desk, lake)
+
+
+def test_a_new_output_folder_does_not_empty_the_lake(desk, lake):
+    desk.run(spring(desk), publish=lake.uri)
+    shutil.rmtree(desk.output)
+
+    desk.run(desk.march([1]), publish=lake.uri)
+
+    assert sorted(data(lake.objects())) == [MARCH_FILE, APRIL_FILE]
+
+
+def test_anothers_file_is_not_overwritten(desk, lake):
+    lake.put(MARCH_FILE, b"theirs")
+
+    result = desk.run(spring(desk), publish=lake.uri)
+
+    assert (result.exit_status, "another's file" in result.failures[0].message) == (1, True)
+    assert lake.objects()[MARCH_FILE] == b"theirs"
+
+
+def test_a_lake_of_real_data_takes_no_synthetic_rows(desk, lake):
+    lake.put("_harvester_lake.json", b'{"origin": "production", "sha256": {}}')
+
+    result = desk.run(spring(desk), publish=lake.uri)
+
+    assert (result.exit_status, data(lake.objects())) == (1, {})
+
+
+def closed_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.mark.parametrize(
+    "uri",
+    [
+        "s3://key:{secret}@absent/x",
+        "s3://key:{secret}@b/x?endpoint_override=http://127.0.0.1:{port}",
+    ],
+)
+def test_a_failed_upload_is_status_1_and_shows_no_secret(desk, uri):
+    uri = uri.format(secret=SECRET, port=closed_port())
+
+    done = desk.command("run", desk.write(desk.march([1])), "--publish", uri)
+
+    assert (done.exit_code, "cannot publish" in done.stdout, len(desk.rows())) == (1, True, 744)
+    assert SECRET not in done.output
+    assert not any(SECRET.encode() in content for content in files_in(desk.output).values())
+
+
+@pytest.mark.parametrize(
+    "uri",
+    ["ftp://host/x", "s3://", "s3://b/x?regoin=a", "output/sandbox", f"output/sandbox/{HOURLY}/x"],
+)
+def test_a_bad_lake_is_refused_before_anything_is_sent(desk, uri):
+    done = desk.command("run", desk.write(desk.march([1])), "--publish", uri)
+
+    assert (done.exit_code, len(desk.sandbox.requests)) == (2, 0)
+
+
+def test_a_file_uri_is_a_folder(desk):
+    desk.run(spring(desk), publish=(desk.folder / "my lake").as_uri())
+
+    assert data(files_in(desk.folder / "my lake")) == data(files_in(desk.output))
