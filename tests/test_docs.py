@@ -1,0 +1,84 @@
+"""The manual, followed as it is written."""
+
+import re
+import runpy
+import shlex
+import textwrap
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+import harvester
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return map(textwrap.dedent, re.findall(rf"```{language}\n(.*?) *```", text, re.DOTALL))
+
+
+def type_commands(desk, page):
+    lines = [line for block in blocks(page, "console") for line in block.splitlines()]
+    assert lines
+    for line in lines:
+        done = desk.command(*shlex.split(line.removeprefix("$ harvester ")))
+        assert done.exit_code == 0, f"{line}\n{done.output}"
+
+
+def run_python(desk, page):
+    script = desk.folder / "script.py"
+    script.write_text(next(blocks(page, "python")), encoding="utf-8")
+    return runpy.run_path(str(script))
+
+
+def save_job_and_spreadsheet(desk, page):
+    (desk.folder / "job.yaml").write_text(next(blocks(page, "yaml")), encoding="utf-8")
+    book = openpyxl.Workbook()
+    for row in (["Carteira"], [], ["Contrato", "Cliente"], [1024568, "A"], [1025763, "B"]):
+        book.active.append(row)
+    book.save(desk.folder / "carteira.xlsx")
+
+
+def data_rows(workbook):
+    return sum(1 for _ in openpyxl.load_workbook(workbook, read_only=True).worksheets[0].rows) - 1
+
+
+def test_the_guides_lead_from_a_spreadsheet_to_a_chart_a_status_page_and_exports(desk, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    save_job_and_spreadsheet(desk, "docs/getting-started.md")
+    type_commands(desk, "docs/getting-started.md")
+    assert run_python(desk, "docs/getting-started.md")["days"].shape == (91, 2)
+    assert (desk.folder / "energia.png").read_bytes().startswith(b"\x89PNG")
+    type_commands(desk, "docs/status.md")
+    assert "1025763" in (desk.folder / "status.html").read_text(encoding="utf-8")
+    type_commands(desk, "docs/feeds.md")
+    assert data_rows(desk.folder / "march.xlsx") == 2 * 744
+
+
+def test_the_portuguese_quick_start_ends_in_a_workbook(desk):
+    save_job_and_spreadsheet(desk, "docs/inicio-rapido.md")
+    type_commands(desk, "docs/inicio-rapido.md")
+    assert data_rows(desk.folder / "montantes.xlsx") == 2 * 91 * 24
+
+
+def test_the_python_page_runs_and_names_the_whole_api(desk):
+    names = run_python(desk, "docs/python.md")
+    assert (names["table"].num_rows, len(names["frame"])) == (1, 24)
+    text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [name for name in harvester.__all__ if not re.search(rf"[` ]{name}[`(]", text)] == []
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
