@@ -35,13 +35,20 @@ class Context:
     report: Report
     log: FilteringBoundLogger
     worker: Executor
-    """One thread that parses and archives."""
+    """One thread for long work on the journal and on whole queries."""
     writer: Executor
     """Another that writes partitions, so that a long write leaves no quota slot idle."""
     ages: Iterator[int] = field(default_factory=count)
 
     async def in_worker(self, function: Callable[..., T], *arguments: object) -> T:
         return await asyncio.get_running_loop().run_in_executor(self.worker, function, *arguments)
+
+    async def journaled(self, short_write: Callable[[], None]) -> None:
+        """At once, unless the journal is busy: a thread for each page costs a tenth more CPU."""
+        with self.output.database.if_free() as is_free:
+            if is_free:
+                return short_write()
+        return await self.in_worker(short_write)
 
     async def in_writer(self, function: Callable[..., T], *arguments: object) -> T:
         return await asyncio.get_running_loop().run_in_executor(self.writer, function, *arguments)

@@ -154,26 +154,27 @@ class Pass:
                 else Page(archived.transaction_id)
             )
 
-    def _digest(self, number: int, outcome: Response | Setback) -> Page:
-        """Runs off the event loop."""
-        now = time.time_ns() // 1000
-        answer = interpret(outcome, self.question.dataset.service, self._context.redactor)
-        content = answer.content
-        if self.query is None:
-            self.query = self._journal.open_query(self.question, self.page_size)
+    async def _digest(self, number: int, outcome: Response | Setback) -> Page:
+        context, now = self._context, time.time_ns() // 1000
+        answer = interpret(outcome, self.question.dataset.service, context.redactor)
+        content, code, message = answer.content, None, None
         if isinstance(content, Reply):
             page = _page(self.question, content, now)
-            archived = Archived(
-                self.query, number, page.transaction_id, now, None, None, answer.body
-            )
-            self._journal.archive(archived, counted=True)
-            return page
-        problem = content.problem if isinstance(content, Setback) else content
-        about = (problem.transaction_id, now, problem.code, problem.message, answer.body)
-        self._journal.archive(Archived(self.query, number, *about), counted=problem is content)
+        else:
+            problem = content.problem if isinstance(content, Setback) else content
+            page, code, message = Page(problem.transaction_id), problem.code, problem.message
+
+        def archive() -> None:
+            if self.query is None:
+                self.query = self._journal.open_query(self.question, self.page_size)
+            about = (page.transaction_id, now, code, message, answer.body)
+            counted = not isinstance(content, Setback)
+            self._journal.archive(Archived(self.query, number, *about), counted)
+
+        await context.journaled(archive)
         if isinstance(content, Setback):
             raise content
-        return Page(problem.transaction_id)
+        return page
 
 
 @dataclass
@@ -193,7 +194,6 @@ class _PageCall:
         return envelope(owner.question, owner._context.login, self.number, owner.page_size)
 
     async def receive(self, outcome: Response | Setback) -> Page:
-        context = self.owner._context
-        page = await context.in_worker(self.owner._digest, self.number, outcome)
-        context.report.answered(self.scope.dataset)
+        page = await self.owner._digest(self.number, outcome)
+        self.owner._context.report.answered(self.scope.dataset)
         return page

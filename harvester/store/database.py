@@ -151,6 +151,16 @@ class Database:
                 self._connection.rollback()
                 raise
 
+    @contextmanager
+    def if_free(self) -> Iterator[bool]:
+        """Whether no other thread is using it. If so, none can until the block ends."""
+        is_free = self._lock.acquire(blocking=False)
+        try:
+            yield is_free
+        finally:
+            if is_free:
+                self._lock.release()
+
     def close(self) -> None:
         with self._lock:
             self._connection.close()

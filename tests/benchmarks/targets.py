@@ -61,9 +61,9 @@ def small_jobs(bench):
 
 
 def cpu(bench):
-    """Three rounds, since a shared machine's speed drifts."""
+    """Five rounds, since a shared machine's speed drifts."""
     bench.serve()
-    for round in range(3):
+    for round in range(5):
         small = bench.harvester("run", f"200-{round}", amounts(200, "2021-03", rate=LIFTED))
         large = bench.harvester("run", f"2000-{round}", amounts(2017, "2021-03", rate=LIFTED))
         bare = _bare_parse(bench.folder / f"2000-{round}")
