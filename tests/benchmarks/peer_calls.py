@@ -50,10 +50,8 @@ _session.trust_env = False
 _session.mount("https://", requests.adapters.HTTPAdapter(pool_maxsize=32))
 _session.verify = _settings["CCEE_CA_BUNDLE"]
 _session.cert = _settings["CCEE_CERTIFICATE"].removesuffix(".pfx") + ".pem"
-_session.headers |= {
-    "SOAPAction": "listarMontanteEnergia",
-    "Content-Type": "text/xml;charset=UTF-8",
-}
+_session.headers["SOAPAction"] = "listarMontanteEnergia"
+_session.headers["Content-Type"] = "text/xml;charset=UTF-8"
 _sent, _lock = deque(maxlen=PER_MINUTE), threading.Lock()
 
 
