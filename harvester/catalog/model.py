@@ -216,7 +216,7 @@ class Dataset:
     """The group of which each member is a row."""
     always_asked: bool = False
     measures: tuple[tuple[str, str], ...] = ()
-    """What to chart: (value column, unit column or literal unit)."""
+    """What to chart: (value column, unit column)."""
     is_price: bool = False
     """Whether its measures are averaged: a sum of prices means nothing."""
     leads: Leads = field(default_factory=Leads)
@@ -238,6 +238,11 @@ class Dataset:
             members = getattr(column, "members", ()) if column.name == self.rows_from else [column]
             names += [member.name for member in members]
         return tuple(dict.fromkeys(names))
+
+    @property
+    def partition_keys(self) -> tuple[str, ...]:
+        """The columns that its folders' names hold."""
+        return {None: (), Unit.YEAR: ("ano",), Unit.MONTH: ("ano", "mes")}[self.partitions]
 
     @property
     def needs_ids(self) -> bool:

@@ -8,14 +8,12 @@ from pathlib import Path
 from harvester.catalog import DATASETS
 from harvester.catalog.columns import Column, Field, Group, Shifted, Type
 from harvester.catalog.model import ID_LISTS, Dataset, Option, OptionValue
-from harvester.timeline import Unit
 
 MARKER = "<!-- Generated from here on: python -m harvester.catalog.reference docs/datasets.md -->"
 SUMMARY_HEADINGS = ("dataset", "kind", "asked by", "partitions", "rests on")
 OPTION_HEADINGS = ("option", "default", "values", "meaning")
 COLUMN_HEADINGS = ("column", "type", "XML path, or source")
 
-_PARTITIONS = {None: (), Unit.YEAR: ("ano",), Unit.MONTH: ("ano", "mes")}
 _TYPE_NAMES = {
     Type.INT: "int64",
     Type.DECIMAL: "decimal",
@@ -82,7 +80,7 @@ def facts_of(dataset: Dataset) -> DatasetFacts:
         always_asked=dataset.always_asked,
         asked_by=tuple(selector.list for selector in dataset.selectors),
         without_ids=None if dataset.needs_ids else without_ids,
-        partitions=_PARTITIONS[dataset.partitions],
+        partitions=dataset.partition_keys,
         evidence=dataset.evidence.value,
         caveat=dataset.caveat or None,
         page_size=dataset.page_size,

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from harvester.cli.common import load_jobs
 from harvester.text import printable
 
 if TYPE_CHECKING:
@@ -19,7 +18,9 @@ def command(job: str | None) -> None:
     Tries the settings, certificate, host, TLS, login and profile, then makes one call to each
     service of JOB, or with no job to the services that need no id. Writes no output.
     """
-    loaded = load_jobs([job])[0] if job else None
+    from harvester.job.loader import load_job
+
+    loaded = load_job(job) if job else None
 
     from harvester.check.checkup import check_access
     from harvester.check.differences import Differences

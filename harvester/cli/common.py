@@ -9,8 +9,6 @@ import click
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from harvester.job.model import Job
-
 F = TypeVar("F", bound=Callable[..., Any])
 FOLDER = click.Path(path_type=Path)
 
@@ -85,9 +83,3 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     with out.capture() as drawn:
         out.print(table, soft_wrap=False)
     click.echo("\n".join(line.rstrip() for line in drawn.get().splitlines()))
-
-
-def load_jobs(paths: Sequence[str]) -> "list[Job]":
-    from harvester.job import loader
-
-    return loader.load_jobs(paths)

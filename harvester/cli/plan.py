@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from harvester.cli.common import console, job_options, load_jobs, print_json, print_table
+from harvester.cli.common import console, job_options, print_json, print_table
 from harvester.text import counted, duration
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ def command(
     """Show what a run would ask for, sending nothing."""
     from harvester.engine.forecast import forecast
     from harvester.engine.options import Options
+    from harvester.job.loader import load_jobs
     from harvester.job.settings import load_settings
 
     plan = forecast(load_jobs(jobs), Options(load_settings(), output, refresh, refresh_since))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from harvester.cli.common import job_options, load_jobs, print_json
+from harvester.cli.common import job_options, print_json
 from harvester.errors import AccessError
 
 
@@ -20,6 +20,7 @@ def command(
     publish: str | None,
 ) -> None:
     """Harvest what the output lacks."""
+    from harvester.job.loader import load_jobs
     from harvester.job.settings import load_settings
 
     loaded, settings = load_jobs(jobs), load_settings()

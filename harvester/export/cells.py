@@ -11,6 +11,7 @@ from harvester.soap.schema import plain_values
 from harvester.store.plain import moment, shower
 from harvester.timeline import HOUR
 
+FORMULA_STARTS = ("=", "+", "-", "@")
 _HOUR_COLUMN = "intervalo_inicio"
 
 

@@ -10,10 +10,8 @@ from typing import Any, BinaryIO
 import orjson
 import pyarrow as pa
 
-from harvester.export.cells import as_json, as_json_text, converted
+from harvester.export.cells import FORMULA_STARTS, as_json, as_json_text, converted
 from harvester.store.plain import moment, shower
-
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def write_jsonl(file: BinaryIO, batches: Iterable[pa.Table]) -> None:
@@ -63,4 +61,4 @@ def _with_decimal_comma(number: Decimal | float) -> str:
 
 
 def _as_text(text: str) -> str:
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+    return f"'{text}" if text.lstrip().startswith(FORMULA_STARTS) else text

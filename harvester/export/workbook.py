@@ -13,7 +13,7 @@ from openpyxl.cell.cell import ERROR_CODES
 from openpyxl.utils import get_column_letter
 
 from harvester.errors import JobError
-from harvester.export.cells import as_json_text, converted
+from harvester.export.cells import FORMULA_STARTS, as_json_text, converted
 from harvester.store.plain import moment
 
 _LONGEST_TEXT = 32_767
@@ -82,4 +82,4 @@ def _text(column: str, text: str) -> str:
             f"a value of {column} has {len(text):,} characters, and an Excel cell holds "
             f"{_LONGEST_TEXT:,}: leave the column out with --columns, or export to .jsonl"
         )
-    return _Literal(text) if text.startswith(("=", "+", "-", "@")) or text in ERROR_CODES else text
+    return _Literal(text) if text.startswith(FORMULA_STARTS) or text in ERROR_CODES else text

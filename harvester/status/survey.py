@@ -141,9 +141,11 @@ def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
                 status.rows += len(rows)
                 ids.update(pc.unique(rows[0]).to_pylist())
         except OutputError as error:
-            status.notes += [] if partition in lost else [str(error)]
+            if partition not in lost:
+                status.notes.append(str(error))
         else:
-            status.readable += [] if partition in lost else [partition]
+            if partition not in lost:
+                status.readable.append(partition)
     status.ids = len(ids - {None})
     status.notes += [f"{p} is gone or altered: `harvester rebuild` restores it" for p in lost]
     if set(present) - records.keys():

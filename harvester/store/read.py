@@ -20,15 +20,14 @@ from harvester.store.identity import any_of, spans_of
 from harvester.store.layout import Layout, Partition
 from harvester.store.output import reading
 from harvester.store.pieces import conform
-from harvester.timeline import DAY, Span, Unit, merge, widen
+from harvester.timeline import DAY, Span, merge, widen
 
-_PARTITION_KEYS = {None: (), Unit.YEAR: ("ano",), Unit.MONTH: ("ano", "mes")}
 _RESTORE = "run `harvester rebuild`, or the job again, to restore it"
 
 
 def folder_schema(dataset: Dataset) -> pa.Schema:
     """The files' columns, then those that the folders' names hold."""
-    keys = [(key, pa.int64()) for key in _PARTITION_KEYS[dataset.partitions]]
+    keys = [(key, pa.int64()) for key in dataset.partition_keys]
     return pa.schema([*schema_of(dataset), *keys])
 
 
