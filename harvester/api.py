@@ -109,9 +109,9 @@ def _prepared(
     publish: StrPath | None,
 ) -> "BackgroundRun":
     from harvester.engine.background import BackgroundRun
-    from harvester.engine.options import Options
     from harvester.job.loader import load_jobs
-    from harvester.job.settings import load_settings
+    from harvester.plan.options import Options
+    from harvester.settings.values import load_settings
 
     sources: Sequence[Any] = job if isinstance(job, list | tuple) else [job]
     jobs, lake = load_jobs(sources), None if publish is None else os.fspath(publish)

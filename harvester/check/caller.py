@@ -5,15 +5,15 @@ import time
 from dataclasses import dataclass, replace
 
 from harvester.check.probes import Probe
-from harvester.engine.answers import interpret
-from harvester.engine.backoff import backoff
-from harvester.engine.problems import AskForLess, Problem, Setback, SlowDown, TryAgain
-from harvester.engine.quota import Quota
-from harvester.engine.state import Ledger, Memory
-from harvester.engine.transport import Response, Transport
+from harvester.client.backoff import backoff
+from harvester.client.problems import AskForLess, Problem, Setback, SlowDown, TryAgain
+from harvester.client.quota import Quota
+from harvester.client.responses import interpret
+from harvester.client.state import Ledger, Memory
+from harvester.client.transport import Response, Transport
 from harvester.job.model import Job
-from harvester.job.settings import Settings
-from harvester.soap.question import Question
+from harvester.settings.values import Settings
+from harvester.soap.query import Question
 from harvester.soap.redaction import Redactor
 from harvester.soap.reply import Reply
 from harvester.soap.request import Login, envelope

@@ -20,18 +20,18 @@ from harvester.check.steps import (
     Tell,
     failing_as,
 )
-from harvester.engine.access import (
+from harvester.client.access import (
     RENEWAL_DAYS,
     Access,
     Destination,
     built_in_sandbox,
     warnings_about,
 )
-from harvester.engine.problems import Setback
-from harvester.engine.state import Ledger, Memory, open_state
-from harvester.engine.transport import Transport
+from harvester.client.problems import Setback
+from harvester.client.state import Ledger, Memory, open_state
+from harvester.client.transport import Transport
 from harvester.job.model import Job
-from harvester.job.settings import load_settings
+from harvester.settings.values import load_settings
 from harvester.soap.reply import Reply
 from harvester.soap.rows import read_rows
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from harvester.check.steps import HOST, LOGIN, PROFILE, TLS
-from harvester.engine.problems import (
+from harvester.client.problems import (
     AskForLess,
     Denied,
     FailProfile,
@@ -12,9 +12,9 @@ from harvester.engine.problems import (
     StopService,
     Unreachable,
 )
-from harvester.engine.transport import CONNECT, DISCONNECT
+from harvester.client.transport import CONNECT, DISCONNECT
 from harvester.errors import AccessError, HarvesterError
-from harvester.soap.question import Scope
+from harvester.soap.query import Scope
 
 _SUPPORT = "If all of that is right, give CCEE's support the transaction id above."
 _CERTIFICATE_ADVICE = (

@@ -7,9 +7,9 @@ from importlib.metadata import version
 
 from harvester.catalog.model import Dataset
 from harvester.catalog.reference import facts_of
-from harvester.engine.problems import Problem
-from harvester.job.settings import Settings
-from harvester.job.target import Target
+from harvester.client.problems import Problem
+from harvester.settings.target import Target
+from harvester.settings.values import Settings
 from harvester.soap.redaction import Redactor
 from harvester.soap.reply import Reply
 from harvester.text import printable

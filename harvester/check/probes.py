@@ -7,12 +7,12 @@ import pyarrow as pa
 
 from harvester.catalog import DATASETS
 from harvester.catalog.model import ID_LISTS, Dataset, Id
-from harvester.engine.discovery import parents_of
-from harvester.engine.limits import wanted_page_size
-from harvester.engine.wants import Want, spans_of, wants_of, written_wants
 from harvester.job.loader import load_job
 from harvester.job.model import Discovered, Job, Task
-from harvester.soap.question import Question
+from harvester.plan.discovery import parents_of
+from harvester.plan.limits import wanted_page_size
+from harvester.plan.wants import Want, spans_of, wants_of, written_wants
+from harvester.soap.query import Question
 from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect
 
 # Well formed, and unlikely to be anybody's.

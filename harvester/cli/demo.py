@@ -16,9 +16,9 @@ def command(output: Path | None, as_json: bool) -> None:
     from importlib.resources import as_file, files
 
     from harvester.cli.running import print_summary, run_watched
-    from harvester.engine.options import Options
     from harvester.job.loader import load_job
-    from harvester.job.settings import Settings
+    from harvester.plan.options import Options
+    from harvester.settings.values import Settings
 
     with as_file(files("harvester.cli") / "demo.yaml") as path:
         job = load_job(path)

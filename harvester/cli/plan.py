@@ -9,7 +9,7 @@ from harvester.cli.common import console, job_options, print_json, print_table
 from harvester.text import counted, duration
 
 if TYPE_CHECKING:
-    from harvester.engine.forecast import DatasetPlan, Plan
+    from harvester.plan.forecast import DatasetPlan, Plan
 
 
 @click.command()
@@ -22,10 +22,10 @@ def command(
     as_json: bool,
 ) -> None:
     """Show what a run would ask for, sending nothing."""
-    from harvester.engine.forecast import forecast
-    from harvester.engine.options import Options
     from harvester.job.loader import load_jobs
-    from harvester.job.settings import load_settings
+    from harvester.plan.forecast import forecast
+    from harvester.plan.options import Options
+    from harvester.settings.values import load_settings
 
     plan = forecast(load_jobs(jobs), Options(load_settings(), output, refresh, refresh_since))
     if as_json:

@@ -21,12 +21,12 @@ def command(
 ) -> None:
     """Harvest what the output lacks."""
     from harvester.job.loader import load_jobs
-    from harvester.job.settings import load_settings
+    from harvester.settings.values import load_settings
 
     loaded, settings = load_jobs(jobs), load_settings()
 
     from harvester.cli.running import print_summary, run_watched
-    from harvester.engine.options import Options
+    from harvester.plan.options import Options
 
     result = run_watched(loaded, Options(settings, output, refresh, refresh_since, publish))
     if as_json:

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 
 from harvester.cli.common import console, print_table
 from harvester.cli.progress import watching
-from harvester.engine.options import Options
 from harvester.engine.run import run_jobs
 from harvester.engine.stop import Stop
 from harvester.job.model import Job
+from harvester.plan.options import Options
 from harvester.result import Result
 from harvester.store.writer import SYNTHETIC_NOTICE
 from harvester.text import counted, duration, printable

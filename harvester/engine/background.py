@@ -6,11 +6,11 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
 
-from harvester.engine.options import Options
 from harvester.engine.report import Watcher
 from harvester.engine.run import run_jobs
 from harvester.engine.stop import Stop
 from harvester.job.model import Job
+from harvester.plan.options import Options
 from harvester.result import Result
 
 _LOG = logging.getLogger("harvester")

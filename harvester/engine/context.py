@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 from structlog.typing import FilteringBoundLogger
 
-from harvester.engine.client import Client
-from harvester.engine.freshness import Freshness
-from harvester.engine.limits import LimitBook
+from harvester.client.client import Client
 from harvester.engine.report import Report
 from harvester.job.model import Job
+from harvester.plan.freshness import Freshness
+from harvester.plan.limits import LimitBook
 from harvester.soap.redaction import Redactor
 from harvester.soap.request import Login
 from harvester.store.output import Output

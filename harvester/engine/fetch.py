@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from harvester.engine.answers import interpret
+from harvester.client.problems import FailQuery, Interrupted, Problem, Setback, StartOver
+from harvester.client.responses import interpret
+from harvester.client.transport import Response
 from harvester.engine.context import Context, all_of
-from harvester.engine.problems import FailQuery, Interrupted, Problem, Setback, StartOver
-from harvester.engine.transport import Response
-from harvester.soap.question import Question, Scope
+from harvester.soap.query import Question, Scope
 from harvester.soap.reply import Reply, parse_reply
 from harvester.soap.request import envelope
 from harvester.soap.rows import Rows, read_rows

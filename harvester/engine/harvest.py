@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from harvester.catalog.model import Dataset
+from harvester.client.problems import Problem, Setback
 from harvester.engine.context import Context
 from harvester.engine.fetch import Pass
-from harvester.engine.packing import in_time_order
-from harvester.engine.planner import Work
-from harvester.engine.problems import Problem, Setback
 from harvester.engine.resolver import Resolver
 from harvester.job.model import Task
-from harvester.soap.question import Question, Scope
+from harvester.plan.packing import in_time_order
+from harvester.plan.planner import Work
+from harvester.soap.query import Question, Scope
 from harvester.store.answer import distinct_rows
 from harvester.store.coverage import Gap
 from harvester.store.journal import Query

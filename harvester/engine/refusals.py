@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from typing import Protocol
 
-from harvester.engine.limits import Limits, wanted_page_size
-from harvester.engine.packing import days_in, within_days
-from harvester.engine.problems import AskForLess, Problem
-from harvester.engine.splitting import halves, shorter_windows
+from harvester.client.problems import AskForLess, Problem
 from harvester.job.model import Task
-from harvester.soap.question import Question
+from harvester.plan.limits import Limits, wanted_page_size
+from harvester.plan.packing import days_in, within_days
+from harvester.plan.splitting import halves, shorter_windows
+from harvester.soap.query import Question
 from harvester.timeline import Span
 
 _SMALLER_PAGES = (99, 50)

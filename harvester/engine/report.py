@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from structlog.typing import FilteringBoundLogger
 
 from harvester.catalog.model import Dataset, Id
-from harvester.engine.problems import Problem
+from harvester.client.problems import Problem
 from harvester.result import DatasetResult, Failure, Result
-from harvester.soap.question import NO_ID, Question
+from harvester.soap.query import NO_ID, Question
 from harvester.text import printable
 from harvester.timeline import ALWAYS, Span, merge
 

@@ -9,12 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Id
-from harvester.engine.backoff import backoff
-from harvester.engine.completeness import Census, agree, keys_cross_pages, together_whole
-from harvester.engine.context import Context, all_of
-from harvester.engine.fetch import Pass
-from harvester.engine.packing import batches, days_in, within_days
-from harvester.engine.problems import (
+from harvester.client.backoff import backoff
+from harvester.client.problems import (
     AskForLess,
     Exhausted,
     FailQuery,
@@ -22,10 +18,14 @@ from harvester.engine.problems import (
     Problem,
     StartOver,
 )
+from harvester.engine.completeness import Census, agree, keys_cross_pages, together_whole
+from harvester.engine.context import Context, all_of
+from harvester.engine.fetch import Pass
 from harvester.engine.refusals import Refusals
-from harvester.engine.splitting import halves, singly
 from harvester.job.model import Task
-from harvester.soap.question import Question, Scope
+from harvester.plan.packing import batches, days_in, within_days
+from harvester.plan.splitting import halves, singly
+from harvester.soap.query import Question, Scope
 from harvester.store.journal import Query
 from harvester.timeline import Span
 

@@ -11,31 +11,31 @@ from typing import Any
 
 from structlog.typing import FilteringBoundLogger
 
-from harvester.engine.access import (
+from harvester.client.access import (
     Access,
     Destination,
     built_in_sandbox,
     checked_access,
     warnings_about,
 )
-from harvester.engine.agenda import Agenda, refuse_if_too_large
-from harvester.engine.client import Client
+from harvester.client.client import Client
+from harvester.client.problems import Interrupted
+from harvester.client.state import Ledger, Memory, open_state
+from harvester.client.transport import Transport
 from harvester.engine.context import Context
-from harvester.engine.limits import LimitBook
-from harvester.engine.options import Options
-from harvester.engine.problems import Interrupted
 from harvester.engine.report import Report, Watcher
 from harvester.engine.runlog import run_log
 from harvester.engine.session import Session
-from harvester.engine.state import Ledger, Memory, open_state
 from harvester.engine.stop import Stop
-from harvester.engine.transport import Transport
 from harvester.errors import HarvesterError, OutputError
 from harvester.job.model import Job
+from harvester.lake.mirror import Lake
+from harvester.plan.agenda import Agenda, refuse_if_too_large
+from harvester.plan.limits import LimitBook
+from harvester.plan.options import Options
 from harvester.result import Failure, Result
 from harvester.soap.redaction import Redactor
 from harvester.soap.request import Login
-from harvester.store.lake import Lake
 from harvester.store.layout import Layout
 from harvester.store.output import Output, reading, writing
 from harvester.store.publisher import Publisher

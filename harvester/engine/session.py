@@ -3,11 +3,11 @@
 import asyncio
 
 from harvester.catalog.model import Dataset
-from harvester.engine.agenda import Agenda, refuse_if_too_large
 from harvester.engine.context import Context, all_of
 from harvester.engine.harvest import Harvest
-from harvester.engine.planner import Work
 from harvester.errors import JobError
+from harvester.plan.agenda import Agenda, refuse_if_too_large
+from harvester.plan.planner import Work
 from harvester.result import Failure
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from lxml import etree
 
 from harvester.catalog.model import Edge, End, Filter, Ids, Service, Slot, Windows
-from harvester.soap.question import Question
+from harvester.soap.query import Question
 from harvester.timeline import ALWAYS, HOUR, Span, Unit, advance, is_ambiguous, wall_clock
 
 _SOAP = "http://schemas.xmlsoap.org/soap/envelope/"

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from harvester.catalog.columns import Asked, Computed, Field, Group, Shifted
 from harvester.catalog.common import REFERENCE_MONTH
-from harvester.soap.question import Question
+from harvester.soap.query import Question
 from harvester.soap.reply import Reply
 from harvester.soap.schema import MICROS, TIME, plain_values, row_columns, schema_of
 from harvester.soap.values import read_column, repeated

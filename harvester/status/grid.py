@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset, Id, Kind
-from harvester.engine.freshness import settled_part
-from harvester.soap.question import Scope
+from harvester.plan.freshness import settled_part
+from harvester.soap.query import Scope
 from harvester.status.months import (
     UNDATED,
     month_column,

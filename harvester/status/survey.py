@@ -14,7 +14,7 @@ from harvester.catalog.model import Dataset, Id
 from harvester.errors import OutputError
 from harvester.job.model import Job
 from harvester.result import Failure
-from harvester.soap.question import NO_ID
+from harvester.soap.query import NO_ID
 from harvester.status.grid import Gaps, Grid, State, grid_of, open_gaps
 from harvester.status.months import month_name
 from harvester.store.layout import Partition

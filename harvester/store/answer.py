@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.errors import OutputError
-from harvester.soap.question import Question
+from harvester.soap.query import Question
 from harvester.soap.reply import Reply, Unreadable, parse_reply
 from harvester.soap.rows import read_rows
 from harvester.soap.schema import schema_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import orjson
 
-from harvester.soap.question import Question, Scope
+from harvester.soap.query import Question, Scope
 from harvester.store.journal import Journal, Query
 from harvester.timeline import Span, subtract
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset, Kind, Row
-from harvester.soap.question import Question, Scope
+from harvester.soap.query import Question, Scope
 from harvester.soap.schema import schema_of
 from harvester.store.claims import within
 from harvester.store.files import open_parquet

@@ -12,7 +12,7 @@ import pyarrow as pa
 from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset, Id
 from harvester.errors import OutputError
-from harvester.soap.question import Question, Scope
+from harvester.soap.query import Question, Scope
 from harvester.store.database import Database
 from harvester.timeline import Span
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
-from harvester.soap.question import NO_ID
+from harvester.soap.query import NO_ID
 from harvester.soap.schema import schema_of
 from harvester.store.calendar import Calendar, step_name, step_of
 from harvester.store.claims import claims_schema

@@ -160,7 +160,7 @@ def test_check_and_every_run_warn_in_the_certificates_last_30_days(
         def now(cls, zone):
             return datetime.now(zone) + timedelta(days=days_on)
 
-    monkeypatch.setattr("harvester.job.certificate.datetime", Later)
+    monkeypatch.setattr("harvester.settings.certificate.datetime", Later)
 
     assert (("warning", "certificate") in steps(check(desk, desk.march([1])))) is warns
     for _ in ("fetching", "already held"):

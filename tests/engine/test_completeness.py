@@ -131,7 +131,7 @@ def test_what_the_service_accepts_is_remembered_and_tried_again_later(desk, monk
     assert set(desk.outcomes()) == {"ok"}
 
     desk.sandbox.behaviour = lifted()
-    monkeypatch.setattr("harvester.engine.state.MEMORY_DAYS", 0)
+    monkeypatch.setattr("harvester.client.state.MEMORY_DAYS", 0)
     desk.run(desk.march([21, 22, 23, 24]))
     assert {(len(r.ids), r.page_size) for r in desk.sandbox.requests} == {(4, 500)}
 

@@ -5,7 +5,7 @@ from click.testing import CliRunner
 from harvester.cli.init import command
 from harvester.job.loader import load_job
 from harvester.job.schema import job_schema
-from harvester.job.settings import Settings, load_settings
+from harvester.settings.values import Settings, load_settings
 
 
 def test_starter_files_work_as_written(tmp_path, monkeypatch):

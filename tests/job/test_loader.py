@@ -332,7 +332,7 @@ def test_any_mapping_gives_a_job_or_worded_problems(extra):
 
 def test_loading_imports_no_heavy_library():
     code = (
-        "import sys, harvester.job.loader, harvester.job.certificate, harvester.job.schema;"
+        "import sys, harvester.job.loader, harvester.settings.certificate, harvester.job.schema;"
         "print({'pyarrow', 'aiohttp', 'openpyxl', 'cryptography'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

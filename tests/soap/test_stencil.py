@@ -9,7 +9,7 @@ import pytest
 from lxml import etree
 
 from harvester.catalog import DATASETS
-from harvester.soap.question import Question, Scope
+from harvester.soap.query import Question, Scope
 from harvester.soap.reply import Unreadable, parse_reply, parse_whole
 from harvester.soap.rows import read_rows
 from harvester.soap.stencil import Stencilled

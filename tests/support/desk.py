@@ -11,12 +11,12 @@ import pyarrow.parquet as pq
 from click.testing import CliRunner
 
 from harvester.cli import cli
-from harvester.engine.options import Options
 from harvester.engine.run import run_jobs
 from harvester.engine.stop import Stop
 from harvester.job.loader import load_job
-from harvester.job.settings import load_settings
+from harvester.plan.options import Options
 from harvester.sandbox import Sandbox
+from harvester.settings.values import load_settings
 
 HOURLY = "montantes_modularizados"
 BRISK = {

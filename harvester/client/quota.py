@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from aiolimiter import AsyncLimiter
 
-from harvester.engine.backoff import patience
-from harvester.engine.state import Ledger, Memory
+from harvester.client.backoff import patience
+from harvester.client.state import Ledger, Memory
 from harvester.job.model import Rate, Retry
 
 PACE = 8

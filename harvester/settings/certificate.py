@@ -12,11 +12,11 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from harvester.errors import JobError
-from harvester.job.settings import Settings
+from harvester.settings.values import Settings
 from harvester.text import printable
 
 if TYPE_CHECKING:
-    from harvester.job.keystore import KeyPair
+    from harvester.settings.keystore import KeyPair
 
 # For a Python whose OpenSSL was built to look somewhere that this system does not use.
 _SYSTEM_BUNDLES = (
@@ -39,7 +39,7 @@ class Identity:
 
 
 def load_identity(settings: Settings) -> Identity:
-    from harvester.job.keystore import read_key_pair
+    from harvester.settings.keystore import read_key_pair
 
     if settings.certificate is None:
         raise JobError("CCEE_CERTIFICATE is not set: give the path of your .pfx, .p12 or PEM file")
@@ -64,7 +64,7 @@ def tls_context(settings: Settings, identity: Identity | None) -> ssl.SSLContext
     context = _trusting_the_system()
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     if settings.ca_bundle:
-        from harvester.job.keystore import read_roots
+        from harvester.settings.keystore import read_roots
 
         context.load_verify_locations(cadata=read_roots(settings.ca_bundle))
     if identity:

@@ -11,12 +11,12 @@ from platformdirs import user_state_path
 
 from harvester.catalog.model import ID_LISTS
 from harvester.errors import JobError
-from harvester.job.env_file import read_env_file
 from harvester.job.files import path_of
 from harvester.job.ids import parse_id
 from harvester.job.problems import Mistake, Problems
-from harvester.job.target import Target, is_loopback
 from harvester.job.values import fits_xml
+from harvester.settings.env_file import read_env_file
+from harvester.settings.target import Target, is_loopback
 
 VARIABLES = {
     "CCEE_USERNAME": "the system user's name",

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from harvester.catalog import DATASETS
 from harvester.catalog.model import ID_LISTS, Dataset, Id
-from harvester.engine.ownership import Ownership
-from harvester.engine.wants import Want, spans_of, wants_of
 from harvester.job.model import Discovered, Job, Task
+from harvester.plan.ownership import Ownership
+from harvester.plan.wants import Want, spans_of, wants_of
 from harvester.store.found import Found, found_rows
 from harvester.store.output import Output
 from harvester.timeline import ALWAYS, PLAUSIBLE, Span, Unit, intersect, merge, subtract, widen

@@ -10,12 +10,12 @@ import pytest
 import structlog
 
 from harvester.catalog import DATASETS
-from harvester.engine.client import Client
-from harvester.engine.problems import Problem, Setback, SlowDown, TryAgain
-from harvester.engine.state import Ledger, Memory, connect
-from harvester.engine.transport import Response
+from harvester.client.client import Client
+from harvester.client.problems import Problem, Setback, SlowDown, TryAgain
+from harvester.client.state import Ledger, Memory, connect
+from harvester.client.transport import Response
 from harvester.job.loader import load_job
-from harvester.soap.question import Scope
+from harvester.soap.query import Scope
 from tests.support.traffic import busiest_window
 
 

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from harvester.job.certificate import Identity, load_identity, tls_context
 from harvester.job.model import Job, Rate
-from harvester.job.settings import Settings, load_settings
-from harvester.job.target import Target, resolve_target
+from harvester.settings.certificate import Identity, load_identity, tls_context
+from harvester.settings.target import Target, resolve_target
+from harvester.settings.values import Settings, load_settings
 
 RENEWAL_DAYS = 30
 _CCEE_RATE = Rate()

@@ -9,10 +9,10 @@ from typing import Protocol, TypeVar
 from structlog.typing import FilteringBoundLogger
 
 from harvester.catalog.model import Service
-from harvester.engine.backoff import backoff
-from harvester.engine.breaker import Breaker, Ticket
-from harvester.engine.halt import Halt
-from harvester.engine.problems import (
+from harvester.client.backoff import backoff
+from harvester.client.breaker import Breaker, Ticket
+from harvester.client.halt import Halt
+from harvester.client.problems import (
     Denied,
     Exhausted,
     FailProfile,
@@ -24,13 +24,13 @@ from harvester.engine.problems import (
     TryAgain,
     Unreachable,
 )
-from harvester.engine.quota import Quota
-from harvester.engine.state import Ledger, Memory
-from harvester.engine.traffic import Traffic
-from harvester.engine.transport import CONNECT, DISCONNECT, TIMEOUT, Response
-from harvester.engine.turnstile import Turnstile
+from harvester.client.quota import Quota
+from harvester.client.state import Ledger, Memory
+from harvester.client.traffic import Traffic
+from harvester.client.transport import CONNECT, DISCONNECT, TIMEOUT, Response
+from harvester.client.turnstile import Turnstile
 from harvester.job.model import Job
-from harvester.soap.question import Scope
+from harvester.soap.query import Scope
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)

@@ -1,9 +1,9 @@
 """What a service was seen to accept for a dataset, and to refuse."""
 
 from harvester.catalog.model import Dataset
-from harvester.engine.state import Memory
+from harvester.client.state import Memory
 from harvester.job.model import Task
-from harvester.soap.question import Scope
+from harvester.soap.query import Scope
 
 
 class Limit:

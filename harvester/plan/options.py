@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from harvester.engine.freshness import Freshness
 from harvester.job.model import Job
 from harvester.job.periods import parse_periods
-from harvester.job.settings import Settings
+from harvester.plan.freshness import Freshness
+from harvester.settings.values import Settings
 from harvester.timeline import ALWAYS
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from harvester.catalog.model import Service
-from harvester.engine import faults
-from harvester.engine.problems import Problem, Setback, TryAgain
-from harvester.engine.transport import Response
+from harvester.client import faults
+from harvester.client.problems import Problem, Setback, TryAgain
+from harvester.client.transport import Response
 from harvester.soap.redaction import Redactor
 from harvester.soap.reply import Fault, Reply, Unreadable, parse_reply
 from harvester.text import printable

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from copy import copy
 
-from harvester.engine.problems import Interrupted, Setback
+from harvester.client.problems import Interrupted, Setback
 
 
 class Halt:

@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from harvester.catalog import DATASETS
 from harvester.errors import JobError, OutputError
+from harvester.lake.address import Folder, Remote, address_of
+from harvester.lake.objects import Objects
 from harvester.store.files import FileRecord
-from harvester.store.lake_address import Folder, Remote, address_of
-from harvester.store.lake_objects import Objects
 from harvester.store.layout import FILE_NAME, Layout, Partition
 from harvester.store.output import Output
 from harvester.store.writer import SANDBOX, SYNTHETIC_NOTICE

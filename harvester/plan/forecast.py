@@ -8,14 +8,14 @@ from graphlib import TopologicalSorter
 from typing import Any
 
 from harvester.catalog.model import Dataset, Kind
-from harvester.engine.access import Destination
-from harvester.engine.agenda import Agenda, refuse_if_too_large
-from harvester.engine.limits import LimitBook
-from harvester.engine.options import Options
-from harvester.engine.packing import Estimate
-from harvester.engine.quota import PACE, rate_memory_name
-from harvester.engine.state import Memory, open_state
+from harvester.client.access import Destination
+from harvester.client.quota import PACE, rate_memory_name
+from harvester.client.state import Memory, open_state
 from harvester.job.model import Discovered, Job, Rate, Task
+from harvester.plan.agenda import Agenda, refuse_if_too_large
+from harvester.plan.limits import LimitBook
+from harvester.plan.options import Options
+from harvester.plan.packing import Estimate
 from harvester.store.output import reading
 from harvester.timeline import ALWAYS, merge
 

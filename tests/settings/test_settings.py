@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from harvester.errors import JobError
-from harvester.job.settings import Settings, load_settings
-from harvester.job.target import resolve_target
+from harvester.settings.target import resolve_target
+from harvester.settings.values import Settings, load_settings
 
 
 @pytest.fixture

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, field
 
 from harvester.catalog.model import Dataset
-from harvester.engine.discovery import Discovery, parents_of, sources_of
-from harvester.engine.freshness import Freshness
-from harvester.engine.limits import LimitBook
-from harvester.engine.packing import Estimate, estimate, pages_for, records_in
-from harvester.engine.planner import Planner, Work
-from harvester.engine.wants import Want, written_wants
 from harvester.errors import JobError
 from harvester.job.model import Job, Task
+from harvester.plan.discovery import Discovery, parents_of, sources_of
+from harvester.plan.freshness import Freshness
+from harvester.plan.limits import LimitBook
+from harvester.plan.packing import Estimate, estimate, pages_for, records_in
+from harvester.plan.planner import Planner, Work
+from harvester.plan.wants import Want, written_wants
 from harvester.store.output import Output
 from harvester.store.repair import altered_partitions, pruned_queries
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from harvester.engine.backoff import backoff
+from harvester.client.backoff import backoff
 from harvester.job.model import Retry
 
 _FAILURES_TO_PAUSE = 10

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from harvester.catalog.model import Dataset, Id, Kind
-from harvester.engine.freshness import Freshness
-from harvester.engine.wants import Want
 from harvester.job.model import Task
-from harvester.soap.question import Question, Scope
+from harvester.plan.freshness import Freshness
+from harvester.plan.wants import Want
+from harvester.soap.query import Question, Scope
 from harvester.store.coverage import Held
 from harvester.store.journal import Query
 from harvester.store.output import Output

@@ -11,7 +11,7 @@ from importlib.metadata import version
 import aiohttp
 
 from harvester.catalog.model import Service
-from harvester.engine.problems import Denied, FailQuery, Problem, Setback, TryAgain, Unreachable
+from harvester.client.problems import Denied, FailQuery, Problem, Setback, TryAgain, Unreachable
 
 MAX_REPLY_BYTES = 32 * 2**20
 CONNECT, DISCONNECT, TIMEOUT = "connect", "disconnect", "timeout"

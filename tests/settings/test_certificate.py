@@ -7,8 +7,8 @@ import pytest
 from cryptography.hazmat.primitives.serialization import pkcs12
 
 from harvester.errors import JobError
-from harvester.job.certificate import load_identity, tls_context
-from harvester.job.settings import Settings
+from harvester.settings.certificate import load_identity, tls_context
+from harvester.settings.values import Settings
 from tests.support.certificates import CLIENT, LOCKED, MIDDLE, OPEN, PASSWORD, ROOT, SERVER, issue
 
 

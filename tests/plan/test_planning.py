@@ -3,9 +3,9 @@ import math
 
 import pytest
 
-from harvester.engine.access import Destination, warnings_about
+from harvester.client.access import Destination, warnings_about
 from harvester.job.loader import load_job
-from harvester.job.settings import Settings
+from harvester.settings.values import Settings
 from tests.support.desk import HOURLY
 
 

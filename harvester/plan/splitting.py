@@ -1,8 +1,8 @@
 """The ways to cut a question into smaller ones that together ask the same."""
 
 from harvester.catalog.model import Kind
-from harvester.engine.packing import SHORTER_WINDOWS, days_in
-from harvester.soap.question import Question
+from harvester.plan.packing import SHORTER_WINDOWS, days_in
+from harvester.soap.query import Question
 from harvester.timeline import ALWAYS, Span, Unit, cut
 
 _FEWEST_DAYS = {Unit.DAY: 1, Unit.MONTH: 31, Unit.YEAR: 366}

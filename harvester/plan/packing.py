@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from harvester.catalog.model import Dataset, Id, Kind
-from harvester.engine.limits import LimitBook, Limits
-from harvester.engine.planner import Block
 from harvester.job.model import Task
-from harvester.soap.question import Question
+from harvester.plan.limits import LimitBook, Limits
+from harvester.plan.planner import Block
+from harvester.soap.query import Question
 from harvester.timeline import ALWAYS, DAY, Span, Unit, cut
 
 # Short enough that starting a query again is cheap.

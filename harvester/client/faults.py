@@ -2,7 +2,7 @@
 
 import re
 
-from harvester.engine.problems import (
+from harvester.client.problems import (
     AskForLess,
     Denied,
     FailProfile,

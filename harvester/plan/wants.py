@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from harvester.catalog.model import Id, Kind
 from harvester.job.model import Task
-from harvester.soap.question import NO_ID, Question, Scope
+from harvester.soap.query import NO_ID, Question, Scope
 from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect, merge, widen
 
 

@@ -10,7 +10,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 from harvester.engine.stop import Stop
-from harvester.store import lake as lake_module
+from harvester.lake import mirror as lake_module
 from tests.support.desk import HOURLY
 
 SECRET = "s3cr3t/k3y"

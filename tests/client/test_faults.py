@@ -5,8 +5,8 @@ from datetime import date
 
 import pytest
 
-from harvester.job.settings import load_settings
 from harvester.sandbox import Outage, Sandbox
+from harvester.settings.values import load_settings
 from tests.support.desk import HOURLY
 from tests.support.truth import MARCH, assert_holds_truth, held_amounts
 

@@ -1,0 +1,1 @@
+"""What is wanted, less what is held, cut into queries. Sends nothing."""

@@ -1,0 +1,1 @@
+"""Credentials, certificate, address and proxy."""
