@@ -13,7 +13,7 @@ from harvester.client.state import Ledger, Memory
 from harvester.client.transport import Response, Transport
 from harvester.job.model import Job
 from harvester.settings.values import Settings
-from harvester.soap.query import Question
+from harvester.soap.query import Query
 from harvester.soap.redaction import Redactor
 from harvester.soap.reply import Reply
 from harvester.soap.request import Login, envelope
@@ -46,18 +46,18 @@ class Caller:
 
     async def ask(self, probe: Probe) -> Outcome:
         """A refused page is asked for smaller. If that is refused too, size was not the cause."""
-        first = await self._persist(probe.question, probe.page_size)
+        first = await self._persist(probe.query, probe.page_size)
         if isinstance(first, AskForLess):
             for size in (size for size in _SMALLER_PAGES if size < (probe.page_size or 0)):
-                content = await self._persist(probe.question, size)
+                content = await self._persist(probe.query, size)
                 if not isinstance(content, AskForLess):
                     return Outcome(content, size)
         return Outcome(first, probe.page_size)
 
-    async def _persist(self, question: Question, size: int | None) -> Content:
+    async def _persist(self, query: Query, size: int | None) -> Content:
         retry = replace(self.job.retry, max_wait=min(self.job.retry.max_wait, _LONGEST_WAIT))
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        content = await self._send(question, size)
+        content = await self._send(query, size)
         for failures in range(1, min(retry.attempts, _ATTEMPTS)):
             if not isinstance(content, TryAgain | SlowDown):
                 break
@@ -65,17 +65,17 @@ class Caller:
             if time.monotonic() + wait > deadline:
                 break
             await asyncio.sleep(wait)
-            content = await self._send(question, size)
+            content = await self._send(query, size)
         return content
 
-    async def _send(self, question: Question, size: int | None) -> Content:
-        service, settings = question.dataset.service, self.settings
+    async def _send(self, query: Query, size: int | None) -> Content:
+        service, settings = query.dataset.service, self.settings
         login = Login(settings.username or "", settings.password or "")
         quota = Quota(service.name, self.job.rate, self.job.retry, self.ledger, self.memory)
         slot = await quota.take()
         outcome: Response | Setback
         try:
-            outcome = await self.transport.post(service, envelope(question, login, 1, size))
+            outcome = await self.transport.post(service, envelope(query, login, 1, size))
             self.has_contact = True
         except Setback as setback:
             outcome = setback

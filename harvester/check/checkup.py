@@ -110,7 +110,7 @@ class _Calls:
         return self.access.settings.proxy_for(self.access.url)
 
     def _judge(self, probe: Probe, outcome: Outcome, has_contact: bool) -> None:
-        content, dataset = outcome.content, probe.question.dataset
+        content, dataset = outcome.content, probe.query.dataset
         if isinstance(content, Setback):
             if not (probe.has_placeholder and content.problem.code in _PARAMETER_FAULTS):
                 self._fail(probe, content, has_contact)
@@ -121,7 +121,7 @@ class _Calls:
             self.differences.page_refused(dataset, probe.page_size, outcome.page_size)
         detail = "no data for this call (3001)"
         if isinstance(content, Reply):
-            rows = read_rows(probe.question, content, 0)
+            rows = read_rows(probe.query, content, 0)
             self.prober.learn(dataset, rows.table)
             self.differences.reply(dataset, content, outcome.page_size, rows.extra_paths)
             detail = f"{rows.table.num_rows:,} row{'' if rows.table.num_rows == 1 else 's'}"
@@ -132,8 +132,8 @@ class _Calls:
         self.tell(step)
 
     def _fail(self, probe: Probe, setback: Setback, has_contact: bool) -> None:
-        dataset = probe.question.dataset
-        diagnosis = diagnose(setback, probe.question.scope, has_contact, LOGIN in self.passed)
+        dataset = probe.query.dataset
+        diagnosis = diagnose(setback, probe.query.scope, has_contact, LOGIN in self.passed)
         # A service in trouble says nothing of the login, and a silent one nothing of TLS.
         self._pass_steps_before(diagnosis.step or (LOGIN if has_contact else TLS), probe)
         self.tell(Step(diagnosis.step or dataset.service.name, "FAILED"))
@@ -147,7 +147,7 @@ class _Calls:
             HOST: self.access.url + (" through the proxy" if self._proxy else ""),
             TLS: mutual if self.access.tls else "plain http on loopback has none",
             LOGIN: "user and password accepted",
-            PROFILE: f"{probe.question.scope.profile} accepted",
+            PROFILE: f"{probe.query.scope.profile} accepted",
         }
         for name, detail in details.items():
             if name == failed:

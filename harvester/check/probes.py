@@ -12,7 +12,7 @@ from harvester.job.model import Discovered, Job, Task
 from harvester.plan.discovery import parents_of
 from harvester.plan.limits import wanted_page_size
 from harvester.plan.wants import Want, spans_of, wants_of, written_wants
-from harvester.soap.query import Question
+from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect
 
 # Well formed, and unlikely to be anybody's.
@@ -27,7 +27,7 @@ _NO_SUCH_CODE = {
 
 @dataclass(frozen=True)
 class Probe:
-    question: Question
+    query: Query
     page_size: int | None
     has_placeholder: bool = False
 
@@ -67,8 +67,8 @@ class Prober:
 
     def probe(self, task: Task) -> Probe:
         want, has_placeholder = self._want(task)
-        question = Question(want.scope, want.ids[:1], self._window(want))
-        return Probe(question, wanted_page_size(task), has_placeholder)
+        query = Query(want.scope, want.ids[:1], self._window(want))
+        return Probe(query, wanted_page_size(task), has_placeholder)
 
     def learn(self, dataset: Dataset, rows: pa.Table) -> None:
         for name in filter(dataset.offers, ID_LISTS):

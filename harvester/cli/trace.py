@@ -39,17 +39,17 @@ def command(transaction_id: str, folder: Path | None, output: Path | None, raw: 
 def _describe(journal: "Journal", reply: "Archived") -> None:
     from harvester.store.plain import moment
 
-    query = journal.query(reply.query)
-    question, scope = query.question, query.question.scope
-    service = question.dataset.service
+    answer = journal.answer(reply.answer)
+    query, scope = answer.query, answer.query.scope
+    service = query.dataset.service
     facts = {
         "transaction": reply.transaction_id,
         "received": moment(reply.received_at).isoformat(timespec="seconds"),
-        "dataset": question.dataset.name,
+        "dataset": query.dataset.name,
         "operation": f"{service.action} at {service.path}",
         "profile": scope.profile,
-        scope.by or "ids": scope.by and ", ".join(map(str, journal.asked_ids(query))),
-        "period": question.window,
+        scope.by or "ids": scope.by and ", ".join(map(str, journal.asked_ids(answer))),
+        "period": query.window,
         "filters": scope.filters and scope.filters_json,
         "page": reply.page,
         "outcome": f"{reply.code}: {reply.message}" if reply.code else "records",

@@ -12,42 +12,42 @@ from harvester.text import printable
 
 
 @dataclass(frozen=True)
-class Answer:
+class Outcome:
     content: Reply | Problem | Setback
     """A page of records, the "no data" fault, or neither."""
     body: bytes | None = None
     """Safe to keep."""
 
 
-def interpret(outcome: Response | Setback, service: Service, redactor: Redactor) -> Answer:
-    if isinstance(outcome, Setback):
-        message = printable(redactor.text(outcome.problem.message))
-        return Answer(type(outcome)(replace(outcome.problem, message=message)))
+def interpret(response: Response | Setback, service: Service, redactor: Redactor) -> Outcome:
+    if isinstance(response, Setback):
+        message = printable(redactor.text(response.problem.message))
+        return Outcome(type(response)(replace(response.problem, message=message)))
     try:
-        body = redactor.reply(outcome.body())
+        body = redactor.reply(response.body())
         parsed = parse_reply(body, service)
     except Unreadable as error:
-        if outcome.status != 200:
-            return _by_status(outcome)
-        return Answer(TryAgain(Problem("unreadable", printable(redactor.text(str(error))))))
+        if response.status != 200:
+            return _by_status(response)
+        return Outcome(TryAgain(Problem("unreadable", printable(redactor.text(str(error))))))
     except Setback as setback:
-        return Answer(setback)
+        return Outcome(setback)
     if isinstance(parsed, Fault):
-        return _by_fault(parsed, outcome, redactor)
-    return Answer(parsed, body) if outcome.status == 200 else _by_status(outcome)
+        return _by_fault(parsed, response, redactor)
+    return Outcome(parsed, body) if response.status == 200 else _by_status(response)
 
 
-def _by_status(response: Response) -> Answer:
+def _by_status(response: Response) -> Outcome:
     setback, message = faults.for_status(response.status)
-    return Answer(setback(Problem(f"HTTP {response.status}", message), response.retry_after))
+    return Outcome(setback(Problem(f"HTTP {response.status}", message), response.retry_after))
 
 
-def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Answer:
+def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Outcome:
     transaction_id = fault.transaction_id and printable(fault.transaction_id, 255)
     problem = Problem(fault.code, printable(redactor.text(fault.message)), transaction_id)
     body = redactor.fault(fault.document)
     if response.status == 429:
-        return Answer(faults.for_status(429)[0](problem, response.retry_after), body)
+        return Outcome(faults.for_status(429)[0](problem, response.retry_after), body)
     if fault.code == faults.NO_DATA:
-        return Answer(problem, body)
-    return Answer(faults.for_fault(fault.code, fault.message)(problem, response.retry_after), body)
+        return Outcome(problem, body)
+    return Outcome(faults.for_fault(fault.code, fault.message)(problem, response.retry_after), body)

@@ -1,1 +1,1 @@
-"""Planning, the quota, transport, retries and the run loop."""
+"""A run: one query answered whole, one dataset, one job."""

@@ -11,14 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.engine.fetch import Page, Pass
-from harvester.store.identity import contents_of, has_repeats, keys_of
+from harvester.soap.identity import contents_of, has_repeats, keys_of
 
 
 def keys_cross_pages(fetched: Pass) -> bool:
     tables = fetched.tables
     if len(tables) < 2:
         return False
-    keys = keys_of(fetched.question.dataset, pa.concat_tables(tables))
+    keys = keys_of(fetched.query.dataset, pa.concat_tables(tables))
     if not has_repeats(keys):
         return False
     per_page, start = [], 0
@@ -39,7 +39,7 @@ class Census:
         self.sure_keys: Counter[str] = Counter()
         for page in fetched.pages.values():
             if page.rows:
-                dataset, table = fetched.question.dataset, page.rows.table
+                dataset, table = fetched.query.dataset, page.rows.table
                 contents = _per_record(page, contents_of(dataset, table))
                 self.records += contents
                 self.sure_records |= contents

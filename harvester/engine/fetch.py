@@ -11,7 +11,7 @@ from harvester.client.problems import FailQuery, Interrupted, Problem, Setback, 
 from harvester.client.responses import interpret
 from harvester.client.transport import Response
 from harvester.engine.context import Context, all_of
-from harvester.soap.query import Question, Scope
+from harvester.soap.query import Query, Scope
 from harvester.soap.reply import Reply, parse_reply
 from harvester.soap.request import envelope
 from harvester.soap.rows import Rows, read_rows
@@ -32,11 +32,11 @@ class Page:
     warnings: tuple[str, ...] = ()
 
 
-def _page(question: Question, reply: Reply, received_at: int) -> Page:
+def _page(query: Query, reply: Reply, received_at: int) -> Page:
     beside = (f"an unknown element beside the records was not stored: {p}" for p in reply.unknown)
     return Page(
         reply.transaction_id,
-        read_rows(question, reply, received_at),
+        read_rows(query, reply, received_at),
         len(reply.records),
         reply.number,
         reply.total_records,
@@ -49,7 +49,7 @@ class Pass:
     def __init__(
         self,
         context: Context,
-        question: Question,
+        query: Query,
         page_size: int | None,
         attempts: int,
         resumed: int | None = None,
@@ -59,10 +59,10 @@ class Pass:
         self._attempts = attempts
         self._age = next(context.ages)
         self._setback: Setback | Interrupted | None = None
-        self.question = question
+        self.query = query
         self.page_size = page_size
         """As asked; then as served, where the service cut it down."""
-        self.query = resumed
+        self.answer = resumed
         self.pages: dict[int, Page] = {}
 
     @property
@@ -70,8 +70,8 @@ class Pass:
         return [page.rows.table for _, page in sorted(self.pages.items()) if page.rows]
 
     async def first_page(self) -> Page:
-        if self.query is not None:
-            await self._context.in_worker(self._load_archived, self.query)
+        if self.answer is not None:
+            await self._context.in_worker(self._load_archived, self.answer)
         if 1 not in self.pages:
             self.pages[1] = await self._context.client.send(self._call(1))
         return self.pages[1]
@@ -108,8 +108,8 @@ class Pass:
 
     async def drop(self) -> None:
         """These pages are no use to a later run."""
-        if self.query is not None:
-            await self._context.in_worker(self._journal.drop_query, self.query)
+        if self.answer is not None:
+            await self._context.in_worker(self._journal.drop_query, self.answer)
 
     async def _work(self, numbers: Iterator[int], count: int) -> None:
         try:
@@ -143,33 +143,33 @@ class Pass:
         return StartOver(Problem("incomplete", message, page.transaction_id))
 
     def _call(self, number: int) -> "_PageCall":
-        return _PageCall(self, number, self.question.scope, self._age, self._attempts)
+        return _PageCall(self, number, self.query.scope, self._age, self._attempts)
 
-    def _load_archived(self, query: int) -> None:
-        for archived in self._journal.pages(query):
-            reply = parse_reply(archived.body or b"", self.question.dataset.service)
+    def _load_archived(self, answer: int) -> None:
+        for archived in self._journal.pages(answer):
+            reply = parse_reply(archived.body or b"", self.query.dataset.service)
             self.pages[archived.page] = (
-                _page(self.question, reply, archived.received_at)
+                _page(self.query, reply, archived.received_at)
                 if isinstance(reply, Reply)
                 else Page(archived.transaction_id)
             )
 
     async def _digest(self, number: int, outcome: Response | Setback) -> Page:
         context, now = self._context, time.time_ns() // 1000
-        answer = interpret(outcome, self.question.dataset.service, context.redactor)
-        content, code, message = answer.content, None, None
+        interpreted = interpret(outcome, self.query.dataset.service, context.redactor)
+        content, code, message = interpreted.content, None, None
         if isinstance(content, Reply):
-            page = _page(self.question, content, now)
+            page = _page(self.query, content, now)
         else:
             problem = content.problem if isinstance(content, Setback) else content
             page, code, message = Page(problem.transaction_id), problem.code, problem.message
 
         def archive() -> None:
-            if self.query is None:
-                self.query = self._journal.open_query(self.question, self.page_size)
-            about = (page.transaction_id, now, code, message, answer.body)
+            if self.answer is None:
+                self.answer = self._journal.open_query(self.query, self.page_size)
+            about = (page.transaction_id, now, code, message, interpreted.body)
             counted = not isinstance(content, Setback)
-            self._journal.archive(Archived(self.query, number, *about), counted)
+            self._journal.archive(Archived(self.answer, number, *about), counted)
 
         await context.journaled(archive)
         if isinstance(content, Setback):
@@ -191,7 +191,7 @@ class _PageCall:
     def envelope(self) -> bytes:
         owner = self.owner
         owner._context.report.sent(self.scope.dataset)
-        return envelope(owner.question, owner._context.login, self.number, owner.page_size)
+        return envelope(owner.query, owner._context.login, self.number, owner.page_size)
 
     async def receive(self, outcome: Response | Setback) -> Page:
         page = await self.owner._digest(self.number, outcome)

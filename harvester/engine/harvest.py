@@ -8,14 +8,13 @@ from harvester.catalog.model import Dataset
 from harvester.client.problems import Problem, Setback
 from harvester.engine.context import Context
 from harvester.engine.fetch import Pass
+from harvester.engine.landing import Landing
 from harvester.engine.resolver import Resolver
 from harvester.job.model import Task
 from harvester.plan.packing import in_time_order
 from harvester.plan.planner import Work
-from harvester.soap.query import Question, Scope
-from harvester.store.answer import distinct_rows
-from harvester.store.coverage import Gap
-from harvester.store.journal import Query
+from harvester.soap.query import Query, Scope
+from harvester.store.journal import Answer
 from harvester.store.layout import Partition
 from harvester.timeline import ALWAYS, Span
 
@@ -25,7 +24,8 @@ _FAILURES_WITH_NO_SUCCESS = 100
 
 
 class Harvest:
-    def __init__(self, context: Context, dataset: Dataset, work: Work) -> None:
+    def __init__(self, context: Context, dataset: Dataset, work: Work, landing: Landing) -> None:
+        self._landing = landing
         self._context = context
         self._dataset = dataset
         self._work = work
@@ -37,7 +37,7 @@ class Harvest:
         self._changed = asyncio.Event()
         self._line.breaker.on_pause.append(self._changed.set)
         self._first_pages = 0
-        self._gaps_noted = self._landed_any = False
+        self._landed_any = False
         self._failures: list[Problem] = []
         self.interrupted = False
 
@@ -47,31 +47,31 @@ class Harvest:
             self._cursor = ALWAYS.end
             while self._open:
                 await self._wait(group)
-        for partition in self._waiting():
-            await self._publish(partition)
+        for partition in self._landing.waiting():
+            await self._landing.publish(partition)
 
-    def _queries(self) -> Iterator[tuple[Task, Question | Query]]:
+    def _queries(self) -> Iterator[tuple[Task, Query | Answer]]:
         """Ids that failed before go last, where they can hold nothing up."""
         yield from self._work.resumed
         for failed in (False, True):
             blocks = [block for block in self._work.blocks if block.failed_before == failed]
-            for task, question in in_time_order(blocks, self._context.limits):
-                self._cursor = question.window.start
-                yield task, question
+            for task, query in in_time_order(blocks, self._context.limits):
+                self._cursor = query.window.start
+                yield task, query
 
     async def _feed(self, group: asyncio.TaskGroup) -> None:
         scouts = _SCOUTS
-        for task, query in self._queries():
-            question = query if isinstance(query, Question) else query.question
+        for task, answer in self._queries():
+            query = answer if isinstance(answer, Query) else answer.query
             if self._context.client.is_interrupted:
                 self.interrupted = True
                 return
             if problem := self._reason_not_to_ask():
-                self._context.report.query_failed(question, problem)
+                self._context.report.query_failed(query, problem)
                 continue
-            self._start(group, task, question, query)
+            self._start(group, task, query, answer)
             if scouts:
-                scouts = scouts - 1 if await self._scout_was_refused(group, question.scope) else 0
+                scouts = scouts - 1 if await self._scout_was_refused(group, query.scope) else 0
             while len(self._open) >= self._room():
                 await self._wait(group)
 
@@ -91,16 +91,16 @@ class Harvest:
         return None
 
     def _start(
-        self, group: asyncio.TaskGroup, task: Task, question: Question, query: Question | Query
+        self, group: asyncio.TaskGroup, task: Task, query: Query, answer: Query | Answer
     ) -> None:
-        key = task, question.scope
+        key = task, query.scope
         if key not in self._resolvers:
             self._resolvers[key] = Resolver(self._context, *key, self)
         resolver = self._resolvers[key]
         running = group.create_task(
-            resolver.resume(query) if isinstance(query, Query) else resolver.resolve(query)
+            resolver.resume(answer) if isinstance(answer, Answer) else resolver.resolve(answer)
         )
-        self._open[running] = question.window
+        self._open[running] = query.window
         running.add_done_callback(self._closed)
 
     def _closed(self, running: asyncio.Task[bool]) -> None:
@@ -128,66 +128,20 @@ class Harvest:
             async with asyncio.timeout(0.25):
                 await self._changed.wait()
         busy = {*self._open.values(), Span(self._cursor, ALWAYS.end)}
-        for partition in self._waiting():
+        for partition in self._landing.waiting():
             if partition not in self._published and not any(map(partition.span.overlaps, busy)):
                 self._published.add(partition)
-                group.create_task(self._publish(partition))
-
-    def _waiting(self) -> list[Partition]:
-        return [p for p in self._context.publisher.waiting() if p.dataset is self._dataset]
-
-    async def _publish(self, partition: Partition) -> None:
-        context = self._context
-        if rows := await context.in_writer(context.publisher.publish, partition):
-            context.report.published(self._dataset, str(partition), rows)
+                group.create_task(self._landing.publish(partition))
 
     def first_page_came(self) -> None:
         self._first_pages += 1
         self._changed.set()
 
-    async def keep(self, answered: Question, passes: Sequence[Pass]) -> None:
+    async def keep(self, answered: Query, passes: Sequence[Pass]) -> None:
         self._landed_any = True
-        report, name = self._context.report, self._dataset.name
-        for page in (page for fetched in passes for page in fetched.pages.values()):
-            report.note_extra(self._dataset, page.rows.extra_paths if page.rows else ())
-            for warning in page.warnings:
-                report.warn(f"{name}: {warning}")
-        if await self._context.in_worker(self._stage, answered, passes):
-            key = ", ".join(self._dataset.key)
-            report.warn(f"{name}: records that differ share a key ({key}); all are kept")
+        await self._landing.keep(answered, passes)
 
-    def _stage(self, answered: Question, passes: Sequence[Pass]) -> int:
-        context, journal = self._context, self._context.output.journal
-        self._note_gaps()
-        query, *others = (fetched.query or 0 for fetched in passes)
-        # In the order in which the archive gives them back, so that a rebuild keeps the same rows.
-        pages = sorted(
-            (number, fetched.query or 0, page.rows.table)
-            for fetched in passes
-            for number, page in fetched.pages.items()
-            if page.rows
-        )
-        rows, conflicts = distinct_rows(answered, [table for _, _, table in pages])
-        refresh = context.freshness.refreshes(self._dataset, answered.window)
-        context.publisher.stage(journal.close_query(query, answered, refresh, others), rows)
-        return conflicts
-
-    async def fail(self, question: Question, problem: Problem, blame_id: bool) -> None:
-        if question.scope.profile not in self._line.refused_profiles:
+    async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
+        if query.scope.profile not in self._line.refused_profiles:
             self._failures.append(problem)
-        self._context.report.query_failed(question, problem)
-        # A run that never got in leaves the output as it found it.
-        if not self._context.client.access_problem:
-            gap = Gap(question.window, **vars(problem), alone=blame_id)
-            await self._context.in_worker(self._note_failure, question, gap)
-
-    def _note_failure(self, question: Question, gap: Gap) -> None:
-        self._note_gaps()
-        self._context.output.coverage.fail(question, gap)
-
-    def _note_gaps(self) -> None:
-        """Owed from now on, so that any later run finishes even an interrupted refresh."""
-        if not self._gaps_noted:
-            self._gaps_noted = True
-            owed = (question for want in self._work.missing for question in want.questions())
-            self._context.output.coverage.owe(owed)
+        await self._landing.fail(query, problem, blame_id)

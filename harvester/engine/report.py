@@ -9,7 +9,7 @@ from structlog.typing import FilteringBoundLogger
 from harvester.catalog.model import Dataset, Id
 from harvester.client.problems import Problem
 from harvester.result import DatasetResult, Failure, Result
-from harvester.soap.query import NO_ID, Question
+from harvester.soap.query import NO_ID, Query
 from harvester.text import printable
 from harvester.timeline import ALWAYS, Span, merge
 
@@ -76,12 +76,12 @@ class Report:
         if new := set(map(printable, paths)).difference(result.extra_paths):
             result.extra_paths = sorted([*result.extra_paths, *new])[:_MOST_NOTES]
 
-    def query_failed(self, question: Question, problem: Problem) -> None:
+    def query_failed(self, query: Query, problem: Problem) -> None:
         """Queries that fail for one and the same reply make one failure."""
-        own = self._failed[question.dataset]
-        failed = own.setdefault((question.scope.profile, problem), _Failed())
-        failed.ids.update(question.ids)
-        failed.windows.add(question.window)
+        own = self._failed[query.dataset]
+        failed = own.setdefault((query.scope.profile, problem), _Failed())
+        failed.ids.update(query.ids)
+        failed.windows.add(query.window)
 
     def fail(self, dataset: Dataset | None, failure: Failure) -> None:
         if dataset:

@@ -151,7 +151,7 @@ class _JobRun:
         report = self._report
         for warning in warnings_about(self._job, self._destination, self._access):
             report.warn(warning)
-        unpublished = {q.question.dataset for q in self._output.journal.queries("state = 'whole'")}
+        unpublished = {q.query.dataset for q in self._output.journal.queries("state = 'whole'")}
         for dataset in self._agenda.parents:
             report.of(dataset)
             for file in self._output.layout.foreign_files(dataset):

@@ -5,6 +5,7 @@ import asyncio
 from harvester.catalog.model import Dataset
 from harvester.engine.context import Context, all_of
 from harvester.engine.harvest import Harvest
+from harvester.engine.landing import Landing
 from harvester.errors import JobError
 from harvester.plan.agenda import Agenda, refuse_if_too_large
 from harvester.plan.planner import Work
@@ -26,7 +27,7 @@ class Session:
             await self._done[parent].wait()
         interrupted = context.client.is_interrupted
         if not interrupted and (work := await self._plan(dataset)):
-            harvest = Harvest(context, dataset, work)
+            harvest = Harvest(context, dataset, work, Landing(context, dataset, work))
             await harvest.run()
             interrupted = harvest.interrupted
         failed = sorted(p.name for p in parents if not context.report.of(p).complete)

@@ -1,1 +1,1 @@
-"""Job files, id lists, periods and settings, read into validated values."""
+"""Job files, id lists and periods, read into validated values."""

@@ -54,10 +54,10 @@ class Agenda:
 
     def estimate(self, work: Work, limits: LimitBook) -> Estimate:
         total = estimate(work.blocks, limits)
-        for _, query in work.resumed:
-            question = query.question
-            records = len(question.ids) * records_in(question.dataset, question.window)
-            left = pages_for(records, query.page_size) - self.output.journal.count_pages(query.id)
+        for _, answer in work.resumed:
+            query = answer.query
+            records = len(query.ids) * records_in(query.dataset, query.window)
+            left = pages_for(records, answer.page_size) - self.output.journal.count_pages(answer.id)
             total += Estimate(1, max(left, 0))
         return total
 

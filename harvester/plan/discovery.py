@@ -89,8 +89,8 @@ class Discovery:
         return sorted(groups.items())
 
     def _found(self, parent: Dataset, column: str) -> Iterator[Found]:
-        questions = [q for want in self.asked.get(parent, ()) for q in want.questions()]
-        return found_rows(self.output, parent, questions, column)
+        queries = [q for want in self.asked.get(parent, ()) for q in want.queries()]
+        return found_rows(self.output, parent, queries, column)
 
     def _leads(self, child: Dataset, by: str, parent: Dataset) -> dict[Id, _Lead]:
         column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))

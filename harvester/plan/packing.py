@@ -10,7 +10,7 @@ from harvester.catalog.model import Dataset, Id, Kind
 from harvester.job.model import Task
 from harvester.plan.limits import LimitBook, Limits
 from harvester.plan.planner import Block
-from harvester.soap.query import Question
+from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, DAY, Span, Unit, cut
 
 # Short enough that starting a query again is cheap.
@@ -82,22 +82,22 @@ class Packing:
     def __init__(self, block: Block, limits: Limits) -> None:
         self._block = block
         self._limits = limits
-        self._dataset = block.question.dataset
+        self._dataset = block.query.dataset
 
-    def __iter__(self) -> Iterator[tuple[Task, Question]]:
-        task, question = self._block.task, self._block.question
+    def __iter__(self) -> Iterator[tuple[Task, Query]]:
+        task, query = self._block.task, self._block.query
         for window in self._windows(self._best_steps()):
             done = 0
-            while done < len(question.ids):
+            while done < len(query.ids):
                 size = self._batch(window)
-                yield task, Question(question.scope, question.ids[done : done + size], window)
+                yield task, Query(query.scope, query.ids[done : done + size], window)
                 done += size
 
     def estimate(self) -> Estimate:
         return self._estimate(self._best_steps())
 
     def _estimate(self, steps: int) -> Estimate:
-        ids, page_size = len(self._block.question.ids), self._page_size
+        ids, page_size = len(self._block.query.ids), self._page_size
         queries = requests = 0
         for window in self._windows(steps):
             batch = self._batch(window)
@@ -111,13 +111,13 @@ class Packing:
 
     def _batch(self, window: Span) -> int:
         block, records = self._block, records_in(self._dataset, window)
-        most = 1 if block.failed_before else self._limits.ids_for(block.task, block.question.scope)
+        most = 1 if block.failed_before else self._limits.ids_for(block.task, block.query.scope)
         if block.task.ids_per_request:
             return max(1, min(most, _MOST_RECORDS_EVER // records))
-        return _best_batch(len(block.question.ids), most, records, self._page_size)
+        return _best_batch(len(block.query.ids), most, records, self._page_size)
 
     def _windows(self, steps: int) -> Iterator[Span]:
-        windows, span = self._dataset.windows, self._block.question.window
+        windows, span = self._dataset.windows, self._block.query.window
         spans: Iterable[Span] = [span]
         if windows and windows.step:
             years = cut(span, Unit.YEAR) if windows.within_year else [span]
@@ -141,9 +141,9 @@ class Packing:
 
 
 def estimate(blocks: Iterable[Block], book: LimitBook) -> Estimate:
-    return sum((Packing(b, book.of(b.question.scope)).estimate() for b in blocks), Estimate())
+    return sum((Packing(b, book.of(b.query.scope)).estimate() for b in blocks), Estimate())
 
 
-def in_time_order(blocks: Iterable[Block], book: LimitBook) -> Iterator[tuple[Task, Question]]:
-    packings = (Packing(block, book.of(block.question.scope)) for block in blocks)
+def in_time_order(blocks: Iterable[Block], book: LimitBook) -> Iterator[tuple[Task, Query]]:
+    packings = (Packing(block, book.of(block.query.scope)) for block in blocks)
     return heapq.merge(*packings, key=lambda query: query[1].window.start)

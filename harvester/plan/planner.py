@@ -8,9 +8,9 @@ from harvester.catalog.model import Dataset, Id, Kind
 from harvester.job.model import Task
 from harvester.plan.freshness import Freshness
 from harvester.plan.wants import Want
-from harvester.soap.query import Question, Scope
+from harvester.soap.query import Query, Scope
 from harvester.store.coverage import Held
-from harvester.store.journal import Query
+from harvester.store.journal import Answer
 from harvester.store.output import Output
 from harvester.timeline import Span, Unit, cut, intersect, subtract
 
@@ -22,14 +22,14 @@ class Block:
     """Ids that all lack one span. Packing cuts it into queries."""
 
     task: Task
-    question: Question
+    query: Query
     failed_before: bool = False
 
 
 @dataclass
 class Work:
     blocks: list[Block] = field(default_factory=list)
-    resumed: list[tuple[Task, Query]] = field(default_factory=list)
+    resumed: list[tuple[Task, Answer]] = field(default_factory=list)
     """Queries that an earlier run left half fetched."""
     missing: list[Want] = field(default_factory=list)
     wanted_seconds: int = 0
@@ -39,10 +39,10 @@ class Work:
 class Planner:
     """For one dataset. What one want takes on, no later want repeats."""
 
-    def __init__(self, output: Output, freshness: Freshness, lost: Iterable[Query] = ()) -> None:
+    def __init__(self, output: Output, freshness: Freshness, lost: Iterable[Answer] = ()) -> None:
         self._output = output
         self._freshness = freshness
-        self._lost = {query.id for query in lost}
+        self._lost = {answer.id for answer in lost}
         self._unpublished = output.journal.queries("state = 'whole'")
 
     def plan(self, wants: Sequence[Want]) -> Work:
@@ -57,9 +57,9 @@ class Planner:
     def _plan_scope(self, scope: Scope, by_task: dict[Task, list[Want]], work: Work) -> None:
         held, gaps = self._output.coverage.held(scope), self._output.coverage.gaps(scope)
         taken: dict[str, list[Span]] = defaultdict(list)
-        for query in self._unpublished:
-            for subject in query.question.subjects if query.question.scope == scope else ():
-                taken[subject].append(self._trusted(scope, query.question.window, query.fetched_at))
+        for answer in self._unpublished:
+            for subject in answer.query.subjects if answer.query.scope == scope else ():
+                taken[subject].append(self._trusted(scope, answer.query.window, answer.fetched_at))
         failed = {subject for subject, own in gaps.items() if any(gap.alone for gap in own)}
         for task, wants in by_task.items():
             missing: Missing = defaultdict(list)
@@ -73,7 +73,7 @@ class Planner:
                     missing[id] += lacking
                     taken[subject] += lacking
             work.missing += [Want(task, scope, ids, s) for s, ids in _alike(missing).items()]
-            work.resumed += [(task, query) for query in self._resume(scope, missing, held)]
+            work.resumed += [(task, answer) for answer in self._resume(scope, missing, held)]
             for alone in (False, True):
                 part = {id: spans for id, spans in missing.items() if (str(id) in failed) == alone}
                 work.blocks += [Block(task, q, alone) for q in _blocks(scope, part)]
@@ -86,7 +86,7 @@ class Planner:
     ) -> list[Span]:
         if not held and not taken:
             return list(want.spans)
-        held = [each for each in held if each.query not in self._lost]
+        held = [each for each in held if each.answer not in self._lost]
         trusted = subtract((self._trusted(want.scope, h.span, h.fetched_at) for h in held), owed)
         lacking = subtract(want.spans, [*trusted, *taken])
         if want.scope.dataset.kind is not Kind.REGISTER:
@@ -99,11 +99,11 @@ class Planner:
                 asked.append(period if stale else Span(holes[0].start, holes[-1].end))
         return asked
 
-    def _resume(self, scope: Scope, missing: Missing, held: dict[str, list[Held]]) -> list[Query]:
+    def _resume(self, scope: Scope, missing: Missing, held: dict[str, list[Held]]) -> list[Answer]:
         """Take out of `missing` what half-fetched queries cover, if their pages still stand."""
         resumed = []
-        for query, since in reversed(self._output.journal.resumable(scope)):
-            ids, window = query.question.ids, query.question.window
+        for answer, since in reversed(self._output.journal.resumable(scope)):
+            ids, window = answer.query.ids, answer.query.window
             needed = not any(subtract([window], missing.get(id, ())) for id in ids)
             overtaken = any(
                 each.fetched_at > since and each.span.overlaps(window)
@@ -111,7 +111,7 @@ class Planner:
                 for each in held.get(str(id), ())
             )
             if needed and not overtaken and self._trusted(scope, window, since) == window:
-                resumed.append(query)
+                resumed.append(answer)
                 missing.update({id: subtract(missing[id], [window]) for id in ids})
         return resumed[::-1]
 
@@ -131,7 +131,7 @@ def _pieces(dataset: Dataset, span: Span) -> Iterable[Span]:
     return cut(span, Unit.MONTH) if dataset.partitions is Unit.MONTH else [span]
 
 
-def _blocks(scope: Scope, missing: Missing) -> Iterator[Question]:
+def _blocks(scope: Scope, missing: Missing) -> Iterator[Query]:
     """Month by month where the dataset is so partitioned, joining months with the same ids."""
     groups = list(_alike(missing).items())
     lacking: dict[Span, list[int]] = defaultdict(list)
@@ -147,4 +147,4 @@ def _blocks(scope: Scope, missing: Missing) -> Iterator[Question]:
             run.append(piece)
     for members, run in runs.items():
         ids = tuple(sorted(id for group in members for id in groups[group][1]))
-        yield from (Question(scope, ids, span) for span in run)
+        yield from (Query(scope, ids, span) for span in run)

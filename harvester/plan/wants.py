@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from harvester.catalog.model import Id, Kind
 from harvester.job.model import Task
-from harvester.soap.query import NO_ID, Question, Scope
+from harvester.soap.query import NO_ID, Query, Scope
 from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect, merge, widen
 
 
@@ -16,8 +16,8 @@ class Want:
     ids: tuple[Id, ...]
     spans: tuple[Span, ...]
 
-    def questions(self) -> list[Question]:
-        return [Question(self.scope, self.ids, span) for span in self.spans]
+    def queries(self) -> list[Query]:
+        return [Query(self.scope, self.ids, span) for span in self.spans]
 
 
 def spans_of(task: Task, now: int) -> tuple[Span, ...]:

@@ -49,7 +49,7 @@ NO_ID = ""
 
 
 @dataclass(frozen=True)
-class Question:
+class Query:
     """One scope, some ids and one window: all the pages of one query."""
 
     scope: Scope
@@ -64,8 +64,8 @@ class Question:
     def subjects(self) -> list[str]:
         return [str(each) for each in self.ids]
 
-    def about(self, ids: tuple[Id, ...]) -> "Question":
+    def about(self, ids: tuple[Id, ...]) -> "Query":
         return replace(self, ids=ids)
 
-    def during(self, window: Span) -> "Question":
+    def during(self, window: Span) -> "Query":
         return replace(self, window=window)

@@ -1,4 +1,4 @@
-"""A question as a SOAP envelope."""
+"""A query as a SOAP envelope."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from lxml import etree
 
 from harvester.catalog.model import Edge, End, Filter, Ids, Service, Slot, Windows
-from harvester.soap.query import Question
+from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, HOUR, Span, Unit, advance, is_ambiguous, wall_clock
 
 _SOAP = "http://schemas.xmlsoap.org/soap/envelope/"
@@ -19,15 +19,15 @@ class Login:
     password: str = field(repr=False)
 
 
-def envelope(question: Question, login: Login, page: int, page_size: int | None) -> bytes:
+def envelope(query: Query, login: Login, page: int, page_size: int | None) -> bytes:
     """The request for one page. It holds the password: never store or log it."""
-    service = question.dataset.service
+    service = query.dataset.service
     spaces = {p: f"http://xmlns.energia.org.br/{p.upper()}/{service.namespaces}" for p in _PREFIXES}
     root = etree.Element(f"{{{_SOAP}}}Envelope", nsmap={"soap": _SOAP, "sec": _SECURITY, **spaces})
     header = _add(root, _SOAP, "Header")
 
     message = _add(header, spaces["mh"], "messageHeader")
-    _add(message, spaces["mh"], "codigoPerfilAgente", question.scope.profile)
+    _add(message, spaces["mh"], "codigoPerfilAgente", query.scope.profile)
     if service.version:
         _add(message, spaces["mh"], "versao", service.version)
     security = _add(header, _SECURITY, "Security")
@@ -42,8 +42,8 @@ def envelope(question: Question, login: Login, page: int, page_size: int | None)
             security.addprevious(paging)
 
     request = _add(_add(root, _SOAP, "Body"), spaces["bm"], service.action + service.request_suffix)
-    for slot in question.dataset.request:
-        for value in _values(slot, question):
+    for slot in query.dataset.request:
+        for value in _values(slot, query):
             _place(request, _steps(slot[0], service, spaces), value)
     return etree.tostring(root, xml_declaration=True, encoding="utf-8")
 
@@ -74,20 +74,20 @@ def _place(parent: etree._Element, steps: list[str], value: object) -> None:
     parent.text = str(value)
 
 
-def _values(slot: Slot, question: Question) -> Sequence[object]:
+def _values(slot: Slot, query: Query) -> Sequence[object]:
     match slot[1]:
         case Ids(list=name):
-            return question.ids if name == question.scope.by else ()
+            return query.ids if name == query.scope.by else ()
         case Filter(option=name, omit_false=omit_false):
-            value = question.scope.filters.get(name, ())
+            value = query.scope.filters.get(name, ())
             if isinstance(value, bool):
                 return () if omit_false and not value else (str(value).lower(),)
             return value if isinstance(value, tuple) else (value,)
         case Edge() as edge:
-            windows = question.dataset.windows
-            if windows is None or question.window == ALWAYS:
+            windows = query.dataset.windows
+            if windows is None or query.window == ALWAYS:
                 return ()
-            start, end = _stated(question.window, windows)
+            start, end = _stated(query.window, windows)
             return (wall_clock(start if edge is Edge.START else end).strftime("%Y-%m-%dT%H:%M:%S"),)
         case constant:
             return (constant,)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from harvester.catalog.columns import Asked, Computed, Field, Group, Shifted
 from harvester.catalog.common import REFERENCE_MONTH
-from harvester.soap.query import Question
+from harvester.soap.query import Query
 from harvester.soap.reply import Reply
 from harvester.soap.schema import MICROS, TIME, plain_values, row_columns, schema_of
 from harvester.soap.values import read_column, repeated
@@ -25,9 +25,9 @@ class Rows:
     """None where each record is one row."""
 
 
-def read_rows(question: Question, reply: Reply, harvested_at: int) -> Rows:
+def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
     """`harvested_at` is in epoch microseconds."""
-    dataset = question.dataset
+    dataset = query.dataset
     cells = cells_of(dataset, reply.records)
     schema = schema_of(dataset)
     columns: dict[str, pa.Array] = {}
@@ -58,11 +58,11 @@ def read_rows(question: Question, reply: Reply, harvested_at: int) -> Rows:
                 values = list(map(column.function, *inputs))
                 columns[column.name] = pa.array(values, schema.field(column.name).type)
             case Asked() if column.option:
-                fill(column.name, question.scope.filters.get(column.option))
+                fill(column.name, query.scope.filters.get(column.option))
             case Asked() if column is REFERENCE_MONTH:
-                fill(column.name, question.window.start * MICROS)
-    if (asked := question.scope.id_list) and len(question.ids) == 1:
-        fill(asked.column, question.ids[0])
+                fill(column.name, query.window.start * MICROS)
+    if (asked := query.scope.id_list) and len(query.ids) == 1:
+        fill(asked.column, query.ids[0])
     fill("_transaction_id", reply.transaction_id)
     fill("_harvested_at", harvested_at)
     if cells.extras:

@@ -56,7 +56,7 @@ Holdings = Mapping[Scope, Mapping[str, Sequence[Held]]]
 
 
 def open_gaps(output: Output, held: Holdings) -> Gaps:
-    """What is owed, less what the same question has since got under another profile."""
+    """What is owed, less what the same query has since got under another profile."""
     gaps = {}
     for scope in held:
         alike = (scope.by, scope.filters_json)

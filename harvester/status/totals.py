@@ -8,9 +8,9 @@ from typing import Any
 import pyarrow as pa
 
 from harvester.catalog.model import Dataset
+from harvester.soap.identity import spans_of
 from harvester.soap.schema import schema_of
 from harvester.status.months import UNDATED, month_column
-from harvester.store.identity import spans_of
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset, Id
+from harvester.soap.identity import spans_of
 from harvester.soap.query import NO_ID
-from harvester.store.identity import spans_of
 from harvester.store.layout import Partition
 from harvester.store.output import Output
 from harvester.timeline import DAY, HOUR, Span, intersect

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
+from harvester.soap.identity import spans_of
 from harvester.soap.schema import schema_of
-from harvester.store.identity import spans_of
-from harvester.store.journal import Query
+from harvester.store.journal import Answer
 from harvester.timeline import Span
 
 Windows = Mapping[tuple[int, Span], pa.Table]
@@ -31,20 +31,20 @@ def claims_schema(dataset: Dataset) -> pa.Schema:
     )
 
 
-def claims_of(query: Query, rows: pa.Table, keys: pa.Array) -> pa.Table:
-    question, count = query.question, len(rows)
-    start, until = _answered_part(question.dataset, rows, question.window)
+def claims_of(answer: Answer, rows: pa.Table, keys: pa.Array) -> pa.Table:
+    query, count = answer.query, len(rows)
+    start, until = _answered_part(query.dataset, rows, query.window)
     claims = pa.Table.from_arrays(
         [
-            rows[question.dataset.key[0]],
+            rows[query.dataset.key[0]],
             keys,
-            _subjects(query, rows),
-            pa.repeat(query.scope_id, count),
+            _subjects(answer, rows),
+            pa.repeat(answer.scope_id, count),
             start,
             until,
-            pa.repeat(query.rank, count),
+            pa.repeat(answer.rank, count),
         ],
-        schema=claims_schema(question.dataset),
+        schema=claims_schema(query.dataset),
     )
     if not claims["subject"].null_count:
         return claims
@@ -52,7 +52,7 @@ def claims_of(query: Query, rows: pa.Table, keys: pa.Array) -> pa.Table:
     unasked = claims.filter(claims["subject"].is_null())
     shared = [
         with_column(unasked, "subject", pa.repeat(subject, len(unasked)))
-        for subject in question.subjects
+        for subject in query.subjects
     ]
     return pa.concat_tables([claims.filter(claims["subject"].is_valid()), *shared])
 
@@ -66,20 +66,20 @@ def _answered_part(dataset: Dataset, rows: pa.Table, window: Span) -> tuple[pa.A
     return pc.if_else(inside, start, window.start), pc.if_else(inside, until, window.end)
 
 
-def _subjects(query: Query, rows: pa.Table) -> pa.Array:
-    question, asked = query.question, query.question.scope.id_list
-    subjects = pa.array(question.subjects, pa.string())
+def _subjects(answer: Answer, rows: pa.Table) -> pa.Array:
+    query, asked = answer.query, answer.query.scope.id_list
+    subjects = pa.array(query.subjects, pa.string())
     if asked is None or len(subjects) == 1:
         return pa.repeat(subjects[0], len(rows))
     ids = rows[asked.column]
-    return subjects.take(pc.index_in(ids, pa.array(question.ids, ids.type)))
+    return subjects.take(pc.index_in(ids, pa.array(query.ids, ids.type)))
 
 
-def windows_of(queries: Iterable[Query]) -> Windows:
+def windows_of(queries: Iterable[Answer]) -> Windows:
     ranks: dict[tuple[int, Span], dict[str, int]] = defaultdict(dict)
-    for query in sorted(queries, key=lambda query: query.rank):
-        asked = ranks[query.scope_id, query.question.window]
-        asked.update(dict.fromkeys(query.question.subjects, query.rank))
+    for answer in sorted(queries, key=lambda answer: answer.rank):
+        asked = ranks[answer.scope_id, answer.query.window]
+        asked.update(dict.fromkeys(answer.query.subjects, answer.rank))
     return {
         where: pa.table({"subject": list(asked), "rank": list(asked.values())})
         for where, asked in ranks.items()

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import orjson
 
-from harvester.soap.query import Question, Scope
-from harvester.store.journal import Journal, Query
+from harvester.soap.query import Query, Scope
+from harvester.store.journal import Answer, Journal
 from harvester.timeline import Span, subtract
 
 
 class Held(NamedTuple):
     span: Span
-    query: int
+    answer: int
     fetched_at: float
     transaction_id: str | None
 
@@ -57,42 +57,40 @@ class Coverage:
             gaps[subject].append(Gap(Span(start, until), *rest))
         return dict(gaps)
 
-    def cover(self, query: Query) -> None:
+    def cover(self, answer: Answer) -> None:
         """Record a query as published, in place of whatever covered its ids and window."""
-        window = query.question.window
+        window = answer.query.window
         with self._database.transaction():
-            for subject in query.question.subjects:
-                self._clear("gap", query.scope_id, subject, window)
-                self._replace("coverage", query.scope_id, subject, window, query.id)
-            self._database.run("UPDATE query SET state = 'published' WHERE id = ?", query.id)
+            for subject in answer.query.subjects:
+                self._clear("gap", answer.scope_id, subject, window)
+                self._replace("coverage", answer.scope_id, subject, window, answer.id)
+            self._database.run("UPDATE query SET state = 'published' WHERE id = ?", answer.id)
 
-    def uncover(self, queries: Iterable[Query]) -> None:
+    def uncover(self, queries: Iterable[Answer]) -> None:
         """Forget that these queries are held, so that the next run asks again."""
         with self._database.transaction():
-            for query in queries:
-                for subject, spans in self.held(
-                    query.question.scope, query.question.subjects
-                ).items():
+            for answer in queries:
+                for subject, spans in self.held(answer.query.scope, answer.query.subjects).items():
                     for held in spans:
-                        if held.query == query.id:
-                            self._clear("coverage", query.scope_id, subject, held.span)
-                            self._owe(query.scope_id, subject, Gap(held.span))
+                        if held.answer == answer.id:
+                            self._clear("coverage", answer.scope_id, subject, held.span)
+                            self._owe(answer.scope_id, subject, Gap(held.span))
 
-    def owe(self, questions: Iterable[Question]) -> None:
+    def owe(self, queries: Iterable[Query]) -> None:
         """Record what is about to be fetched. An earlier failure's note stays until it is over."""
-        owed = [(self._journal.scope_id(question.scope), question) for question in questions]
+        owed = [(self._journal.scope_id(query.scope), query) for query in queries]
         with self._database.transaction():
-            gaps = {scope: self.gaps(scope) for scope in {question.scope for _, question in owed}}
-            for scope, question in owed:
-                for subject in question.subjects:
-                    noted = (gap.span for gap in gaps[question.scope].get(subject, ()))
-                    for span in subtract([question.window], noted):
+            gaps = {scope: self.gaps(scope) for scope in {query.scope for _, query in owed}}
+            for scope, query in owed:
+                for subject in query.subjects:
+                    noted = (gap.span for gap in gaps[query.scope].get(subject, ()))
+                    for span in subtract([query.window], noted):
                         self._owe(scope, subject, Gap(span))
 
-    def fail(self, question: Question, gap: Gap) -> None:
-        scope = self._journal.scope_id(question.scope)
+    def fail(self, query: Query, gap: Gap) -> None:
+        scope = self._journal.scope_id(query.scope)
         with self._database.transaction():
-            for subject in question.subjects:
+            for subject in query.subjects:
                 self._owe(scope, subject, gap)
 
     def _owe(self, scope: int, subject: str, gap: Gap) -> None:

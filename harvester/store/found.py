@@ -1,4 +1,4 @@
-"""The rows that given questions currently return, read back from the files."""
+"""The rows that given queries currently return, read back from the files."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset, Kind, Row
-from harvester.soap.query import Question, Scope
+from harvester.soap.identity import added_columns, keys_of, spans_of
+from harvester.soap.query import Query, Scope
 from harvester.soap.schema import schema_of
 from harvester.store.claims import within
 from harvester.store.files import open_parquet
-from harvester.store.identity import added_columns, keys_of, spans_of
 from harvester.store.output import Output
 from harvester.store.pieces import conform
 from harvester.store.plain import json_rows
@@ -29,13 +29,13 @@ class Found:
 
 
 def found_rows(
-    output: Output, dataset: Dataset, questions: Sequence[Question], column: str
+    output: Output, dataset: Dataset, queries: Sequence[Query], column: str
 ) -> Iterator[Found]:
     """Of a series, which is large, only the distinct values of `column`."""
     for partition in output.layout.partitions(dataset):
         if (claims_file := output.files.claims(partition)) is None:
             continue
-        claims = _claims_by_scope(output, claims_file.read(use_threads=False), questions)
+        claims = _claims_by_scope(output, claims_file.read(use_threads=False), queries)
         if not claims:
             continue
         with open_parquet(output.layout.file(partition)) as file:
@@ -47,14 +47,14 @@ def found_rows(
 
 
 def _claims_by_scope(
-    output: Output, claims: pa.Table, questions: Sequence[Question]
+    output: Output, claims: pa.Table, queries: Sequence[Query]
 ) -> dict[Scope, pa.Table]:
     matching = defaultdict(list)
-    for question in questions:
-        if (scope := output.journal.find_scope(question.scope)) is not None:
-            asked = pc.is_in(claims["subject"], pa.array(question.subjects, pa.string()))
-            if len(own := claims.filter(pc.and_(asked, within(claims, scope, question.window)))):
-                matching[question.scope].append(own)
+    for query in queries:
+        if (scope := output.journal.find_scope(query.scope)) is not None:
+            asked = pc.is_in(claims["subject"], pa.array(query.subjects, pa.string()))
+            if len(own := claims.filter(pc.and_(asked, within(claims, scope, query.window)))):
+                matching[query.scope].append(own)
     return {scope: pa.concat_tables(tables) for scope, tables in matching.items()}
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset, Id
 from harvester.errors import OutputError
-from harvester.soap.query import Question, Scope
+from harvester.soap.query import Query, Scope
 from harvester.store.database import Database
 from harvester.timeline import Span
 
@@ -28,10 +28,10 @@ _REPLY = (
 
 
 @dataclass(frozen=True)
-class Query:
+class Answer:
     id: int
     scope_id: int
-    question: Question
+    query: Query
     """Once whole, with only the ids that the answer settles."""
     page_size: int | None
     state: str
@@ -46,7 +46,7 @@ class Query:
 class Archived:
     """A reply, or the lack of one."""
 
-    query: int
+    answer: int
     page: int
     transaction_id: str | None
     received_at: int
@@ -88,60 +88,60 @@ class Journal:
     def _remember(self, id: int, scope: Scope) -> None:
         self._scopes[id], self._scope_ids[scope] = scope, id
 
-    def open_query(self, question: Question, page_size: int | None) -> int:
+    def open_query(self, query: Query, page_size: int | None) -> int:
         return self.database.run(
             "INSERT INTO query (scope, ids, start, until, page_size, state) "
             "VALUES (?, ?, ?, ?, ?, 'open')",
-            self.scope_id(question.scope),
-            orjson.dumps(question.ids).decode(),
-            *question.window,
+            self.scope_id(query.scope),
+            orjson.dumps(query.ids).decode(),
+            *query.window,
             page_size,
         )
 
-    def drop_query(self, query: int) -> None:
-        self.database.run("UPDATE query SET state = 'dropped' WHERE id = ?", query)
+    def drop_query(self, answer: int) -> None:
+        self.database.run("UPDATE query SET state = 'dropped' WHERE id = ?", answer)
 
     def close_query(
-        self, query: int, answered: Question, refresh: bool, other_passes: list[int]
-    ) -> Query:
+        self, answer: int, answered: Query, refresh: bool, other_passes: list[int]
+    ) -> Answer:
         """Mark a query whole. From here on it is published whatever happens."""
-        moves = [(query, other) for other in other_passes]
+        moves = [(answer, other) for other in other_passes]
         self.database.run_many("UPDATE reply SET query = ? WHERE query = ?", moves)
         self.database.run(
             "UPDATE query SET state = 'whole', answered_ids = ?2, refresh = ?3, "
             "rank = (SELECT coalesce(max(rank), 0) + 1 FROM query), "
             "(fetched_at, transaction_id) = (SELECT received_at / 1e6, transaction_id FROM reply "
             "WHERE query = ?1 AND counted ORDER BY id LIMIT 1) WHERE id = ?1",
-            query,
+            answer,
             orjson.dumps(answered.ids).decode(),
             refresh,
         )
-        return self.query(query)
+        return self.answer(answer)
 
-    def query(self, id: int) -> Query:
+    def answer(self, id: int) -> Answer:
         return self.queries("id = ?", id)[0]
 
-    def queries(self, where: str, *parameters: object) -> list[Query]:
+    def queries(self, where: str, *parameters: object) -> list[Answer]:
         rows = self.database.rows(f"{_QUERY} WHERE {where} ORDER BY rank, id", *parameters)
         if any(row[1] not in self._scopes for row in rows):
             self.scopes()
         return [self._query(*row) for row in rows if row[1] in self._scopes]
 
-    def asked_ids(self, query: Query) -> tuple[Id, ...]:
+    def asked_ids(self, answer: Answer) -> tuple[Id, ...]:
         return tuple(
-            orjson.loads(self.database.value("SELECT ids FROM query WHERE id = ?", query.id))
+            orjson.loads(self.database.value("SELECT ids FROM query WHERE id = ?", answer.id))
         )
 
-    def resumable(self, scope: Scope) -> list[tuple[Query, float]]:
+    def resumable(self, scope: Scope) -> list[tuple[Answer, float]]:
         """Open queries that have their first page, each with the time that it came."""
         first_page = "SELECT received_at / 1e6 FROM reply WHERE query = ? AND counted AND page = 1"
         queries = self.queries("state = 'open' AND scope = ?", self.find_scope(scope))
-        dated = ((query, self.database.value(first_page, query.id)) for query in queries)
-        return [(query, since) for query, since in dated if since is not None]
+        dated = ((answer, self.database.value(first_page, answer.id)) for answer in queries)
+        return [(answer, since) for answer, since in dated if since is not None]
 
-    def count_pages(self, query: int) -> int:
+    def count_pages(self, answer: int) -> int:
         sql = "SELECT count(*) FROM reply WHERE query = ? AND counted"
-        return int(self.database.value(sql, query))
+        return int(self.database.value(sql, answer))
 
     def start_run(self, job: str) -> int:
         return self.database.run("INSERT INTO run VALUES (NULL, ?, ?, NULL)", job, time.time())
@@ -151,15 +151,15 @@ class Journal:
             "UPDATE run SET summary = ? WHERE id = ?", orjson.dumps(summary).decode(), run
         )
 
-    def _query(self, id: int, scope: int, ids: str, start: int, until: int, *rest: Any) -> Query:
-        question = Question(self._scopes[scope], tuple(orjson.loads(ids)), Span(start, until))
-        return Query(id, scope, question, *rest)
+    def _query(self, id: int, scope: int, ids: str, start: int, until: int, *rest: Any) -> Answer:
+        query = Query(self._scopes[scope], tuple(orjson.loads(ids)), Span(start, until))
+        return Answer(id, scope, query, *rest)
 
     def archive(self, reply: Archived, counted: bool) -> None:
         packed = _ZSTD.compress(reply.body, asbytes=True) if reply.body else None
         self.database.run(
             "INSERT INTO reply VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            *(reply.query, reply.page, reply.transaction_id, reply.received_at),
+            *(reply.answer, reply.page, reply.transaction_id, reply.received_at),
             *(reply.code, reply.message, counted),
             *(len(reply.body or b""), crc32(packed or b""), packed),
         )
@@ -170,9 +170,9 @@ class Journal:
         )
         return [transaction for transaction, checksum, body in rows if crc32(body) != checksum]
 
-    def pages(self, query: int) -> Iterator[Archived]:
+    def pages(self, answer: int) -> Iterator[Archived]:
         """The replies that a query's rows come from."""
-        return self._replies("query = ? AND counted ORDER BY page, id", query)
+        return self._replies("query = ? AND counted ORDER BY page, id", answer)
 
     def replies_to(self, transaction_id: str) -> Iterator[Archived]:
         return self._replies("transaction_id = ? ORDER BY id", transaction_id)

@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 
 from harvester.catalog.columns import Asked
 from harvester.catalog.model import Dataset, Kind
+from harvester.soap.identity import added_columns, any_of, first_positions, keys_of, spans_of
 from harvester.store.claims import claims_of, expire, windows_of, with_column
-from harvester.store.identity import added_columns, any_of, first_positions, keys_of, spans_of
-from harvester.store.journal import Query
+from harvester.store.journal import Answer
 
 _OLD = 0
 """The rank of rows already in the file: below any query's."""
@@ -36,24 +36,24 @@ class Merger:
     def __init__(
         self,
         dataset: Dataset,
-        queries: Sequence[Query],
+        queries: Sequence[Answer],
         is_ours: Callable[[str | None], bool] | None = None,
     ) -> None:
         self._dataset = dataset
         self._queries = queries
         self._windows = windows_of(queries)
-        self._ranks = pa.array([query.rank for query in queries], pa.int64())
+        self._ranks = pa.array([answer.rank for answer in queries], pa.int64())
         self._is_ours = is_ours
 
     def merge(
-        self, old: pa.Table, old_claims: pa.Table, fresh: Sequence[tuple[Query, pa.Table]]
+        self, old: pa.Table, old_claims: pa.Table, fresh: Sequence[tuple[Answer, pa.Table]]
     ) -> Merged:
         # Claims of these very queries are from a publication that is being repeated.
         claims = [old_claims.filter(pc.invert(pc.is_in(old_claims["rank"], self._ranks)))]
         layers = []
-        for query, rows in sorted(fresh, key=lambda answer: -answer[0].rank):
-            layers.append(self._ranked(rows, query.rank))
-            claims.append(claims_of(query, rows, layers[-1]["_key"]))
+        for answer, rows in sorted(fresh, key=lambda answer: -answer[0].rank):
+            layers.append(self._ranked(rows, answer.rank))
+            claims.append(claims_of(answer, rows, layers[-1]["_key"]))
         standing, cut = expire(pa.concat_tables(claims), self._windows)
 
         old = self._ranked(old, _OLD)
@@ -81,7 +81,7 @@ class Merger:
             ours = list(filter(self._is_ours, pc.unique(stamps).to_pylist()))
             doomed.append(pc.is_in(stamps, pa.array(ours, pa.string())))
         if self._dataset.kind is Kind.SERIES:
-            doomed += [_answered_by(query, unclaimed) for query in self._queries if query.refresh]
+            doomed += [_answered_by(each, unclaimed) for each in self._queries if each.refresh]
         return unclaimed.filter(pc.invert(any_of(doomed)))
 
     def _with_added_ids(self, rows: pa.Table) -> pa.Table:
@@ -106,19 +106,19 @@ class Merger:
         return rows if in_order else rows.take(positions)
 
 
-def _answered_by(query: Query, rows: pa.Table) -> pa.Array:
+def _answered_by(answer: Answer, rows: pa.Table) -> pa.Array:
     """Which rows of a series this query would have returned, had they still existed."""
-    question = query.question
-    start, _ = spans_of(question.dataset, rows)
-    window = question.window
+    query = answer.query
+    start, _ = spans_of(query.dataset, rows)
+    window = query.window
     asked = pc.and_(pc.greater_equal(start, window.start), pc.less(start, window.end))
     values: dict[str, list[object]] = {
-        column.name: [question.scope.filters.get(column.option)]
-        for column in question.dataset.columns
+        column.name: [query.scope.filters.get(column.option)]
+        for column in query.dataset.columns
         if isinstance(column, Asked) and column.option
     }
-    if question.scope.id_list:
-        values[question.scope.id_list.column] = list(question.ids)
+    if query.scope.id_list:
+        values[query.scope.id_list.column] = list(query.ids)
     for name, allowed in values.items():
         asked = pc.and_(asked, pc.is_in(rows[name], pa.array(allowed, rows[name].type)))
     return asked.fill_null(False)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from harvester.catalog.model import Dataset
 from harvester.store.answer import archived_rows, by_partition
-from harvester.store.journal import Query
+from harvester.store.journal import Answer
 from harvester.store.layout import Partition
 from harvester.store.output import Output
 from harvester.store.pieces import Piece, spool
@@ -22,11 +22,11 @@ class Staged:
     """What awaits one partition."""
 
     file: Path
-    answers: dict[Query, Piece | None] = field(default_factory=dict)
+    answers: dict[Answer, Piece | None] = field(default_factory=dict)
 
-    def add(self, query: Query, rows: pa.Table | None) -> None:
-        lead = query.question.dataset.key[0]
-        self.answers[query] = None if rows is None else spool(self.file, rows, lead)
+    def add(self, answer: Answer, rows: pa.Table | None) -> None:
+        lead = answer.query.dataset.key[0]
+        self.answers[answer] = None if rows is None else spool(self.file, rows, lead)
 
 
 class Publisher:
@@ -40,29 +40,29 @@ class Publisher:
         self._awaited: dict[int, int] = {}
         self._strays: dict[Dataset, dict[tuple[int, str], set[Partition]]] = {}
 
-    def stage(self, query: Query, rows: pa.Table) -> None:
-        question = query.question
-        placed = by_partition(question, rows)
-        own = set(Partition.across(question.dataset, question.window))
-        strays = self._strays_of(question.dataset)
-        reach = own.union(placed, *(strays[query.scope_id, s] for s in question.subjects))
-        for subject in question.subjects:
-            strays[query.scope_id, subject] |= placed.keys() - own
+    def stage(self, answer: Answer, rows: pa.Table) -> None:
+        query = answer.query
+        placed = by_partition(query, rows)
+        own = set(Partition.across(query.dataset, query.window))
+        strays = self._strays_of(query.dataset)
+        reach = own.union(placed, *(strays[answer.scope_id, s] for s in query.subjects))
+        for subject in query.subjects:
+            strays[answer.scope_id, subject] |= placed.keys() - own
         self._output.database.run_many(
             "INSERT OR REPLACE INTO reach VALUES (?, ?, ?, ?)",
-            [(p.dataset.name, p.name, query.id, p in placed and p not in own) for p in reach],
+            [(p.dataset.name, p.name, answer.id, p in placed and p not in own) for p in reach],
         )
         with self._lock:
-            self._awaited[query.id] = len(reach)
+            self._awaited[answer.id] = len(reach)
             for partition in reach:
                 if partition not in self._staged:
                     self._staged[partition] = Staged(self._output.layout.scratch / uuid4().hex)
-                self._staged[partition].add(query, placed.get(partition))
+                self._staged[partition].add(answer, placed.get(partition))
 
     def stage_interrupted(self) -> None:
         """Take up the queries that an earlier run finished but did not live to publish."""
-        for query in self._output.journal.queries("state = 'whole'"):
-            self.stage(query, archived_rows(self._output.journal, query))
+        for answer in self._output.journal.queries("state = 'whole'"):
+            self.stage(answer, archived_rows(self._output.journal, answer))
 
     def waiting(self) -> list[Partition]:
         return list(self._staged)
@@ -79,11 +79,11 @@ class Publisher:
             rows = output.writer.write(partition, staged.answers, restatements)
         staged.file.unlink(missing_ok=True)
         with output.database.transaction():
-            for query in sorted(queries, key=lambda query: query.rank):
-                self._awaited[query.id] -= 1
-                if not self._awaited[query.id]:
-                    del self._awaited[query.id]
-                    output.coverage.cover(query)
+            for answer in sorted(queries, key=lambda answer: answer.rank):
+                self._awaited[answer.id] -= 1
+                if not self._awaited[answer.id]:
+                    del self._awaited[answer.id]
+                    output.coverage.cover(answer)
         return rows
 
     def _strays_of(self, dataset: Dataset) -> dict[tuple[int, str], set[Partition]]:
@@ -92,7 +92,7 @@ class Publisher:
             strays = self._strays[dataset] = defaultdict(set)
             sql = "SELECT query, name FROM reach WHERE dataset = ? AND stray"
             for id, name in self._output.database.rows(sql, dataset.name):
-                query = self._output.journal.query(id)
-                for subject in query.question.subjects:
-                    strays[query.scope_id, subject].add(Partition(dataset, name))
+                answer = self._output.journal.answer(id)
+                for subject in answer.query.subjects:
+                    strays[answer.scope_id, subject].add(Partition(dataset, name))
         return self._strays[dataset]

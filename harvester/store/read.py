@@ -14,9 +14,9 @@ from harvester.errors import JobError, OutputError
 from harvester.job.ids import list_named, parse_ids
 from harvester.job.periods import parse_periods
 from harvester.job.problems import either, shown, suggest
+from harvester.soap.identity import any_of, spans_of
 from harvester.soap.schema import schema_of
 from harvester.store.files import open_parquet
-from harvester.store.identity import any_of, spans_of
 from harvester.store.layout import Layout, Partition
 from harvester.store.output import reading
 from harvester.store.pieces import conform

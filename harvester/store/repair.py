@@ -8,7 +8,7 @@ from harvester.catalog.model import Dataset
 from harvester.soap.schema import schema_of
 from harvester.store.answer import archived_rows, by_partition
 from harvester.store.files import fingerprint, is_readable
-from harvester.store.journal import Query
+from harvester.store.journal import Answer
 from harvester.store.layout import Partition
 from harvester.store.output import Output
 from harvester.store.publisher import Staged
@@ -28,12 +28,12 @@ def altered_partitions(output: Output, dataset: Dataset, thorough: bool = False)
     return [p for p, record in records if not output.files.matches(p, record, not thorough)]
 
 
-def pruned_queries(output: Output, partitions: Iterable[Partition]) -> list[Query]:
+def pruned_queries(output: Output, partitions: Iterable[Partition]) -> list[Answer]:
     """The current queries behind these partitions whose replies are no longer archived."""
-    pruned = [query for p in partitions for query in _queries_behind(output, p) if query.pruned]
+    pruned = [answer for p in partitions for answer in _queries_behind(output, p) if answer.pruned]
     rows = output.database.rows("SELECT DISTINCT query FROM coverage") if pruned else []
     current = {id for (id,) in rows}
-    return [query for query in pruned if query.id in current]
+    return [answer for answer in pruned if answer.id in current]
 
 
 def rebuild(output: Output) -> Repairs:
@@ -94,26 +94,26 @@ def _replay(
     output: Output, partitions: set[Partition], everywhere: bool
 ) -> dict[Partition, Staged]:
     """Stage the archived answers behind these partitions; with `everywhere`, wherever they fall."""
-    reach: dict[Query, set[Partition]] = {}
+    reach: dict[Answer, set[Partition]] = {}
     for partition in partitions:
-        for query in _queries_behind(output, partition):
-            if not query.pruned:
-                reach.setdefault(query, set()).add(partition)
+        for answer in _queries_behind(output, partition):
+            if not answer.pruned:
+                reach.setdefault(answer, set()).add(partition)
     staged: dict[Partition, Staged] = {}
-    for query, own in reach.items():
-        placed = by_partition(query.question, archived_rows(output.journal, query))
+    for answer, own in reach.items():
+        placed = by_partition(answer.query, archived_rows(output.journal, answer))
         moved = placed.keys() - own if everywhere else set()
         for partition in own | moved:
             if partition not in staged:
                 staged[partition] = Staged(output.layout.scratch / uuid4().hex)
-            staged[partition].add(query, placed.get(partition))
+            staged[partition].add(answer, placed.get(partition))
         output.database.run_many(
             "INSERT OR IGNORE INTO reach VALUES (?, ?, ?, 1)",
-            [(p.dataset.name, p.name, query.id) for p in moved],
+            [(p.dataset.name, p.name, answer.id) for p in moved],
         )
     return staged
 
 
-def _queries_behind(output: Output, partition: Partition) -> list[Query]:
+def _queries_behind(output: Output, partition: Partition) -> list[Answer]:
     where = "id IN (SELECT query FROM reach WHERE dataset = ? AND name = ?)"
     return output.journal.queries(where, partition.dataset.name, partition.name)

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset, Row
+from harvester.soap.identity import content_columns, contents_of
 from harvester.store.coverage import Coverage, Held
 from harvester.store.database import Database
-from harvester.store.identity import content_columns, contents_of
-from harvester.store.journal import Query
+from harvester.store.journal import Answer
 from harvester.store.merge import Merged
 from harvester.store.plain import json_rows
 from harvester.timeline import Span
@@ -24,12 +24,14 @@ class Restatements:
     """Records the differences that these queries make to one partition."""
 
     def __init__(
-        self, database: Database, coverage: Coverage, run: int, queries: Sequence[Query]
+        self, database: Database, coverage: Coverage, run: int, queries: Sequence[Answer]
     ) -> None:
         self._database = database
         self._run = run
-        self._by_rank = {query.rank: query for query in queries}
-        self._before = {query.rank: held for query in queries if (held := _held(coverage, query))}
+        self._by_rank = {answer.rank: answer for answer in queries}
+        self._before = {
+            answer.rank: held for answer in queries if (held := _held(coverage, answer))
+        }
 
     def record(self, dataset: Dataset, merged: Merged, pending: str) -> None:
         """Stored as pending: they count once the partition's new file is committed."""
@@ -65,11 +67,11 @@ class Restatements:
         }
 
 
-def _held(coverage: Coverage, query: Query) -> dict[str, list[Held]]:
-    question = query.question
+def _held(coverage: Coverage, answer: Answer) -> dict[str, list[Held]]:
+    query = answer.query
     overlapping = {
-        subject: [held for held in spans if held.span.overlaps(question.window)]
-        for subject, spans in coverage.held(question.scope, question.subjects).items()
+        subject: [held for held in spans if held.span.overlaps(query.window)]
+        for subject, spans in coverage.held(query.scope, query.subjects).items()
     }
     return {subject: spans for subject, spans in overlapping.items() if spans}
 

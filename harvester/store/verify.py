@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
+from harvester.soap.identity import contents_of, has_repeats, keys_of
 from harvester.soap.query import NO_ID
 from harvester.soap.schema import schema_of
 from harvester.store.calendar import Calendar, step_name, step_of
 from harvester.store.claims import claims_schema
 from harvester.store.files import FileRecord, fingerprint, is_readable, open_parquet
-from harvester.store.identity import contents_of, has_repeats, keys_of
 from harvester.store.journal import DAMAGED_REPLY_REMEDY
 from harvester.store.layout import Partition
 from harvester.store.output import Output

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from harvester.soap.schema import schema_of
 from harvester.store.claims import claims_schema
 from harvester.store.files import ORIGIN_KEY, Files, open_parquet
-from harvester.store.journal import Query
+from harvester.store.journal import Answer
 from harvester.store.layout import Layout, Partition
 from harvester.store.merge import Merger
 from harvester.store.pieces import Piece, chunks, gather, row_groups
@@ -19,7 +19,7 @@ from harvester.store.restatements import Restatements
 SANDBOX = "sandbox"
 SYNTHETIC_NOTICE = "Synthetic data from a sandbox. None of it comes from CCEE."
 
-Answers = Mapping[Query, Piece | None]
+Answers = Mapping[Answer, Piece | None]
 """The queries that bear on a partition, each with its rows there if it has any."""
 
 
@@ -42,7 +42,7 @@ class PartitionWriter:
         dataset, path = partition.dataset, self._layout.file(partition)
         schema, claim_schema = schema_of(dataset), claims_schema(dataset)
         merger = Merger(dataset, list(answers), is_ours)
-        fresh = {piece: query for query, piece in answers.items() if piece}
+        fresh = {piece: answer for answer, piece in answers.items() if piece}
         incoming = self._layout.scratch / f"{uuid4().hex}.tmp"
         claims_blob, count, answered = pa.BufferOutputStream(), 0, 0
         with ExitStack() as stack:

@@ -88,7 +88,7 @@ def test_a_certificate_that_cannot_be_used_sends_nothing(desk, monkeypatch, advi
 
 
 def test_a_legacy_pfx_opens_and_a_certificate_that_the_host_refuses_fails_at_tls(desk, monkeypatch):
-    use_certificate(monkeypatch, (ROOT / "tests/job/data/rc2.pkcs12").read_bytes(), "senha")
+    use_certificate(monkeypatch, (ROOT / "tests/settings/data/rc2.pkcs12").read_bytes(), "senha")
 
     assert_stops_at(check(desk), "TLS", 3, "registered with CCEE")
 

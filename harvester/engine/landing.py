@@ -1,0 +1,73 @@
+"""Hands one dataset's answers and failures to the store."""
+
+from collections.abc import Sequence
+
+from harvester.catalog.model import Dataset
+from harvester.client.problems import Problem
+from harvester.engine.context import Context
+from harvester.engine.fetch import Pass
+from harvester.plan.planner import Work
+from harvester.soap.answer import distinct_rows
+from harvester.soap.query import Query
+from harvester.store.coverage import Gap
+from harvester.store.layout import Partition
+
+
+class Landing:
+    def __init__(self, context: Context, dataset: Dataset, work: Work) -> None:
+        self._context = context
+        self._dataset = dataset
+        self._work = work
+        self._gaps_noted = False
+
+    def waiting(self) -> list[Partition]:
+        return [p for p in self._context.publisher.waiting() if p.dataset is self._dataset]
+
+    async def publish(self, partition: Partition) -> None:
+        context = self._context
+        if rows := await context.in_writer(context.publisher.publish, partition):
+            context.report.published(self._dataset, str(partition), rows)
+
+    async def keep(self, answered: Query, passes: Sequence[Pass]) -> None:
+        report, name = self._context.report, self._dataset.name
+        for page in (page for fetched in passes for page in fetched.pages.values()):
+            report.note_extra(self._dataset, page.rows.extra_paths if page.rows else ())
+            for warning in page.warnings:
+                report.warn(f"{name}: {warning}")
+        if await self._context.in_worker(self._stage, answered, passes):
+            key = ", ".join(self._dataset.key)
+            report.warn(f"{name}: records that differ share a key ({key}); all are kept")
+
+    def _stage(self, answered: Query, passes: Sequence[Pass]) -> int:
+        context, journal = self._context, self._context.output.journal
+        self._note_gaps()
+        answer, *others = (fetched.answer or 0 for fetched in passes)
+        # In the order in which the archive gives them back, so that a rebuild keeps the same rows.
+        pages = sorted(
+            (number, fetched.answer or 0, page.rows.table)
+            for fetched in passes
+            for number, page in fetched.pages.items()
+            if page.rows
+        )
+        rows, conflicts = distinct_rows(answered, [table for _, _, table in pages])
+        refresh = context.freshness.refreshes(self._dataset, answered.window)
+        context.publisher.stage(journal.close_query(answer, answered, refresh, others), rows)
+        return conflicts
+
+    async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
+        self._context.report.query_failed(query, problem)
+        # A run that never got in leaves the output as it found it.
+        if not self._context.client.access_problem:
+            gap = Gap(query.window, **vars(problem), alone=blame_id)
+            await self._context.in_worker(self._note_failure, query, gap)
+
+    def _note_failure(self, query: Query, gap: Gap) -> None:
+        self._note_gaps()
+        self._context.output.coverage.fail(query, gap)
+
+    def _note_gaps(self) -> None:
+        """Owed from now on, so that any later run finishes even an interrupted refresh."""
+        if not self._gaps_noted:
+            self._gaps_noted = True
+            owed = (query for want in self._work.missing for query in want.queries())
+            self._context.output.coverage.owe(owed)
