@@ -203,6 +203,8 @@ class Dataset:
     key_may_lack: tuple[str, ...] = ()
     """Key columns that may be null. A row that lacks any other is keyed by its whole record."""
     whole_record_key: bool = False
+    table_key: tuple[str, ...] = ()
+    """The key's first columns, where rows that share them are a table that is replaced whole."""
     span: tuple[str, ...] = ()
     """The columns with a row's start (a time or a year) and, where it has one, its end."""
     selectors: tuple[Selector, ...] = ()
