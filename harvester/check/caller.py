@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from harvester.check.probes import Probe
 from harvester.client.backoff import backoff
 from harvester.client.problems import AskForLess, Problem, Setback, SlowDown, TryAgain
-from harvester.client.quota import Quota
+from harvester.client.rate_limiter import RateLimiter
 from harvester.client.responses import interpret
-from harvester.client.state import Ledger, Memory
+from harvester.client.state import RequestLog, SavedLimits
 from harvester.client.transport import Response, Transport
 from harvester.job.model import Job
 from harvester.settings.values import Settings
@@ -39,8 +39,8 @@ class Caller:
     job: Job
     settings: Settings
     transport: Transport
-    ledger: Ledger
-    memory: Memory
+    ledger: RequestLog
+    memory: SavedLimits
     has_contact: bool = False
     """Whether any HTTP response has come, which proves the host and TLS."""
 
@@ -71,7 +71,7 @@ class Caller:
     async def _send(self, query: Query, size: int | None) -> Content:
         service, settings = query.dataset.service, self.settings
         login = Login(settings.username or "", settings.password or "")
-        quota = Quota(service.name, self.job.rate, self.job.retry, self.ledger, self.memory)
+        quota = RateLimiter(service.name, self.job.rate, self.job.retry, self.ledger, self.memory)
         slot = await quota.take()
         outcome: Response | Setback
         try:

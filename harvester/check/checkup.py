@@ -28,7 +28,7 @@ from harvester.client.access import (
     warnings_about,
 )
 from harvester.client.problems import Setback
-from harvester.client.state import Ledger, Memory, open_state
+from harvester.client.state import RequestLog, SavedLimits, open_state
 from harvester.client.transport import Transport
 from harvester.job.model import Job
 from harvester.settings.values import load_settings
@@ -93,7 +93,7 @@ class _Calls:
     differences: Differences
     passed: set[str] = field(default_factory=set)
 
-    async def make(self, job: Job, ledger: Ledger, memory: Memory) -> None:
+    async def make(self, job: Job, ledger: RequestLog, memory: SavedLimits) -> None:
         access = self.access
         transport = Transport(access.url, access.tls, self._proxy, job.timeout)
         caller = Caller(job, access.settings, transport, ledger, memory)

@@ -1,14 +1,43 @@
 """Tells what an HTTP response amounts to, with any echoed secret removed."""
 
+import re
 from dataclasses import dataclass, replace
 
 from harvester.catalog.model import Service
-from harvester.client import faults
-from harvester.client.problems import Problem, Setback, TryAgain
+from harvester.client.problems import (
+    AskForLess,
+    Denied,
+    FailProfile,
+    Problem,
+    Setback,
+    SlowDown,
+    StopService,
+    TryAgain,
+)
 from harvester.client.transport import Response
 from harvester.soap.redaction import Redactor
 from harvester.soap.reply import Fault, Reply, Unreadable, parse_reply
 from harvester.text import printable
+
+NO_DATA = "3001"
+
+_BY_CODE: dict[str, type[Setback]] = {
+    "2001": Denied,
+    "2002": AskForLess,
+    "2003": SlowDown,
+    "3006": AskForLess,
+    "3007": AskForLess,
+}
+_BY_STATUS: dict[int, tuple[type[Setback], str]] = {
+    **dict.fromkeys(
+        (301, 302, 303, 307, 308),
+        (StopService, "a redirect, which is never followed: check CCEE_URL"),
+    ),
+    **dict.fromkeys((401, 403, 495, 496), (Denied, "access refused")),
+    **dict.fromkeys((400, 413), (AskForLess, "the request was refused")),
+    407: (Denied, "the proxy wants a login: check HTTPS_PROXY"),
+    429: (SlowDown, "over the quota"),
+}
 
 
 @dataclass(frozen=True)
@@ -38,7 +67,7 @@ def interpret(response: Response | Setback, service: Service, redactor: Redactor
 
 
 def _by_status(response: Response) -> Outcome:
-    setback, message = faults.for_status(response.status)
+    setback, message = _for_status(response.status)
     return Outcome(setback(Problem(f"HTTP {response.status}", message), response.retry_after))
 
 
@@ -47,7 +76,18 @@ def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Outcome:
     problem = Problem(fault.code, printable(redactor.text(fault.message)), transaction_id)
     body = redactor.fault(fault.document)
     if response.status == 429:
-        return Outcome(faults.for_status(429)[0](problem, response.retry_after), body)
-    if fault.code == faults.NO_DATA:
+        return Outcome(_for_status(429)[0](problem, response.retry_after), body)
+    if fault.code == NO_DATA:
         return Outcome(problem, body)
-    return Outcome(faults.for_fault(fault.code, fault.message)(problem, response.retry_after), body)
+    return Outcome(_for_fault(fault.code, fault.message)(problem, response.retry_after), body)
+
+
+def _for_fault(code: str, message: str) -> type[Setback]:
+    # Not inside a tag: any fault that echoes our request would name the element.
+    if code == "2001" and re.search(r"(?<![<:/])codigoPerfilAgente", message):
+        return FailProfile
+    return _BY_CODE.get(code, TryAgain)
+
+
+def _for_status(status: int) -> tuple[type[Setback], str]:
+    return _BY_STATUS.get(status, (TryAgain, "the server gave no SOAP answer"))

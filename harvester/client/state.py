@@ -33,7 +33,7 @@ _IN_WINDOW = "FROM slot WHERE peer = ?1 AND replied_at > ?2 AND (?3 OR service =
 _LONGEST_NAP = 1.0
 
 
-class Ledger:
+class RequestLog:
     """A sliding log of requests.
 
     A slot is freed one window after its reply came. The server saw the request before that,
@@ -110,7 +110,7 @@ class Ledger:
         return False
 
 
-class Memory:
+class SavedLimits:
     """What a host was seen to accept."""
 
     def __init__(self, connection: sqlite3.Connection, peer: str) -> None:
@@ -133,7 +133,7 @@ class Memory:
             self._connection.execute("INSERT OR REPLACE INTO learned VALUES (?, ?, ?, ?)", row)
 
 
-def connect(name: Path | str = ":memory:") -> sqlite3.Connection:
+def connect(name: Path | str = ":saved:") -> sqlite3.Connection:
     connection = sqlite3.connect(name, timeout=30, isolation_level=None, check_same_thread=False)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = NORMAL")
@@ -142,12 +142,12 @@ def connect(name: Path | str = ":memory:") -> sqlite3.Connection:
 
 
 @contextmanager
-def open_state(folder: Path | None, peer: str) -> Iterator[tuple[Ledger, Memory]]:
+def open_state(folder: Path | None, peer: str) -> Iterator[tuple[RequestLog, SavedLimits]]:
     """`peer` names a host, port and user. With no folder, nothing outlives the run."""
     with ExitStack() as stack:
         if folder is None:
             connection = stack.enter_context(closing(connect()))
-            ledger = Ledger(connection, peer)
+            request_log = RequestLog(connection, peer)
         else:
             try:
                 owners = folder / "running"
@@ -155,15 +155,15 @@ def open_state(folder: Path | None, peer: str) -> Iterator[tuple[Ledger, Memory]
                 # Two runs that create the file at once would trip over each other.
                 with FileLock(folder / "setup.lock", timeout=30):
                     connection = stack.enter_context(closing(connect(folder / _FILE)))
-                ledger = Ledger(connection, peer, owners)
-                stack.callback(_remove, owners / ledger.owner)
-                stack.enter_context(FileLock(owners / ledger.owner, thread_local=False))
+                request_log = RequestLog(connection, peer, owners)
+                stack.callback(_remove, owners / request_log.owner)
+                stack.enter_context(FileLock(owners / request_log.owner, thread_local=False))
             except (OSError, sqlite3.Error) as error:
                 raise JobError(
                     f"{folder}: cannot keep the quota ledger here ({error}): set "
                     f"HARVESTER_STATE_DIR to a writable folder, or delete a damaged {_FILE}"
                 ) from None
-        yield ledger, Memory(connection, peer)
+        yield request_log, SavedLimits(connection, peer)
 
 
 def _remove(path: Path) -> None:

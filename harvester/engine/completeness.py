@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.engine.fetch import Page, Pass
+from harvester.engine.fetch import Fetch, Page
 from harvester.soap.identity import contents_of, has_repeats, keys_of
 
 
-def keys_cross_pages(fetched: Pass) -> bool:
+def keys_cross_pages(fetched: Fetch) -> bool:
     tables = fetched.tables
     if len(tables) < 2:
         return False
@@ -31,7 +31,7 @@ def keys_cross_pages(fetched: Pass) -> bool:
 class Census:
     """The records of one pass, counted."""
 
-    def __init__(self, fetched: Pass) -> None:
+    def __init__(self, fetched: Fetch) -> None:
         self.fetched = fetched
         self.records: Counter[str] = Counter()
         # The most that any one page shows of each: a floor on how many truly exist.

@@ -13,7 +13,7 @@ from harvester.client.client import Client
 from harvester.engine.report import Report
 from harvester.job.model import Job
 from harvester.plan.freshness import Freshness
-from harvester.plan.limits import LimitBook
+from harvester.plan.limits import Limits
 from harvester.soap.redaction import Redactor
 from harvester.soap.request import Login
 from harvester.store.output import Output
@@ -29,7 +29,7 @@ class Context:
     output: Output
     publisher: Publisher
     client: Client
-    limits: LimitBook
+    limits: Limits
     login: Login
     redactor: Redactor
     report: Report

@@ -45,7 +45,7 @@ def _page(query: Query, reply: Reply, received_at: int) -> Page:
     )
 
 
-class Pass:
+class Fetch:
     def __init__(
         self,
         context: Context,
@@ -179,7 +179,7 @@ class Pass:
 
 @dataclass
 class _PageCall:
-    owner: Pass
+    owner: Fetch
     number: int
     scope: Scope
     age: int

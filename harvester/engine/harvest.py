@@ -7,7 +7,7 @@ from contextlib import suppress
 from harvester.catalog.model import Dataset
 from harvester.client.problems import Problem, Setback
 from harvester.engine.context import Context
-from harvester.engine.fetch import Pass
+from harvester.engine.fetch import Fetch
 from harvester.engine.landing import Landing
 from harvester.engine.resolver import Resolver
 from harvester.job.model import Task
@@ -29,13 +29,13 @@ class Harvest:
         self._context = context
         self._dataset = dataset
         self._work = work
-        self._line = context.client.line(dataset.service)
+        self._endpoint = context.client.endpoint(dataset.service)
         self._resolvers: dict[tuple[Task, Scope], Resolver] = {}
         self._open: dict[asyncio.Task[bool], Span] = {}
         self._published: set[Partition] = set()
         self._cursor = ALWAYS.start
         self._changed = asyncio.Event()
-        self._line.breaker.on_pause.append(self._changed.set)
+        self._endpoint.breaker.on_pause.append(self._changed.set)
         self._first_pages = 0
         self._landed_any = False
         self._failures: list[Problem] = []
@@ -77,12 +77,12 @@ class Harvest:
 
     def _room(self) -> int:
         """A query that waits to retry keeps no other out. A pause wants many to choose among."""
-        room, line = 2 * self._context.job.concurrency, self._line
-        waiting = _MOST_OPEN_QUERIES if line.breaker.paused else line.retrying
+        room, endpoint = 2 * self._context.job.concurrency, self._endpoint
+        waiting = _MOST_OPEN_QUERIES if endpoint.breaker.paused else endpoint.retrying
         return max(room, min(room + waiting, _MOST_OPEN_QUERIES))
 
     def _reason_not_to_ask(self) -> Problem | None:
-        if isinstance(reason := self._line.halt.reason, Setback):
+        if isinstance(reason := self._endpoint.cancel_scope.reason, Setback):
             return reason.problem
         if len(self._failures) >= _FAILURES_WITH_NO_SUCCESS and not self._landed_any:
             last = self._failures[-1]
@@ -116,7 +116,7 @@ class Harvest:
         deadline = asyncio.get_running_loop().time() + _SCOUT_SECONDS
         while self._open and asyncio.get_running_loop().time() < deadline:
             if limits.refusals == refusals and (
-                self._first_pages > first_pages or self._line.retrying
+                self._first_pages > first_pages or self._endpoint.retrying
             ):
                 break
             await self._wait(group)
@@ -137,11 +137,11 @@ class Harvest:
         self._first_pages += 1
         self._changed.set()
 
-    async def keep(self, answered: Query, passes: Sequence[Pass]) -> None:
+    async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
         self._landed_any = True
         await self._landing.keep(answered, passes)
 
     async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
-        if query.scope.profile not in self._line.refused_profiles:
+        if query.scope.profile not in self._endpoint.refused_profiles:
             self._failures.append(problem)
         await self._landing.fail(query, problem, blame_id)

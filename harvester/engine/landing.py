@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from harvester.catalog.model import Dataset
 from harvester.client.problems import Problem
 from harvester.engine.context import Context
-from harvester.engine.fetch import Pass
+from harvester.engine.fetch import Fetch
 from harvester.plan.planner import Work
 from harvester.soap.answer import distinct_rows
 from harvester.soap.query import Query
@@ -28,7 +28,7 @@ class Landing:
         if rows := await context.in_writer(context.publisher.publish, partition):
             context.report.published(self._dataset, str(partition), rows)
 
-    async def keep(self, answered: Query, passes: Sequence[Pass]) -> None:
+    async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
         report, name = self._context.report, self._dataset.name
         for page in (page for fetched in passes for page in fetched.pages.values()):
             report.note_extra(self._dataset, page.rows.extra_paths if page.rows else ())
@@ -38,7 +38,7 @@ class Landing:
             key = ", ".join(self._dataset.key)
             report.warn(f"{name}: records that differ share a key ({key}); all are kept")
 
-    def _stage(self, answered: Query, passes: Sequence[Pass]) -> int:
+    def _stage(self, answered: Query, passes: Sequence[Fetch]) -> int:
         context, journal = self._context, self._context.output.journal
         self._note_gaps()
         answer, *others = (fetched.answer or 0 for fetched in passes)

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from harvester.client.problems import AskForLess, Problem
 from harvester.job.model import Task
-from harvester.plan.limits import Limits, wanted_page_size
+from harvester.plan.limits import Sizes, wanted_page_size
 from harvester.plan.packing import days_in, within_days
 from harvester.plan.splitting import halves, shorter_windows
 from harvester.soap.query import Query
@@ -25,7 +25,7 @@ class Asker(Protocol):
 
 
 class Refusals:
-    def __init__(self, asker: Asker, task: Task, limits: Limits) -> None:
+    def __init__(self, asker: Asker, task: Task, limits: Sizes) -> None:
         self._asker = asker
         self._task = task
         self._limits = limits

@@ -14,6 +14,10 @@ from harvester.text import printable
 from harvester.timeline import ALWAYS, Span, merge
 
 _MOST_NOTES = 200
+_LOGIN_CAUSES = (
+    "Check the user and password, that CCEE has authorised this machine's IP address, and that "
+    "it has granted the operation to the user. `harvester check` goes through it step by step"
+)
 
 
 class Watcher:
@@ -101,3 +105,9 @@ class Report:
         result.complete &= not interrupted
         self._log.info("dataset_finished", **vars(result))
         self._watcher.finished(dataset.name, result.complete)
+
+    def ended(self, interrupted: bool, access_problem: Problem | None) -> None:
+        self._result.interrupted = interrupted
+        if problem := access_problem:
+            denied = problem.code in ("2001", "HTTP 401", "HTTP 403")
+            self._result.access_error = f"{problem}. {_LOGIN_CAUSES}" if denied else problem.message

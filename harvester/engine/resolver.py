@@ -20,7 +20,7 @@ from harvester.client.problems import (
 )
 from harvester.engine.completeness import Census, agree, keys_cross_pages, together_whole
 from harvester.engine.context import Context, all_of
-from harvester.engine.fetch import Pass
+from harvester.engine.fetch import Fetch
 from harvester.engine.refusals import Refusals
 from harvester.job.model import Task
 from harvester.plan.packing import batches, days_in, within_days
@@ -36,7 +36,7 @@ _ATTEMPTS_WHILE_SPLITTING = 2
 class Outcomes(Protocol):
     def first_page_came(self) -> None: ...
 
-    async def keep(self, answered: Query, passes: Sequence[Pass]) -> None: ...
+    async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None: ...
 
     async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None: ...
 
@@ -113,7 +113,7 @@ class Resolver:
         doubtful: list[Census] = []
         restarts = 0
         while True:
-            fetched = Pass(self._context, query, size, attempts or self._retry.attempts, resumed)
+            fetched = Fetch(self._context, query, size, attempts or self._retry.attempts, resumed)
             resumed = None
             try:
                 pieces = await self._fetch(fetched)
@@ -137,7 +137,7 @@ class Resolver:
             served = fetched.page_size or 1
             size = served - max(1, served // 14) if served > 1 else 2
 
-    async def _fetch(self, fetched: Pass) -> list[Query]:
+    async def _fetch(self, fetched: Fetch) -> list[Query]:
         """Get all the pages; or, where paging proved unsafe, return the pieces to ask instead."""
         query, asked = fetched.query, fetched.page_size
         first = await fetched.first_page()
@@ -156,7 +156,7 @@ class Resolver:
 
     async def _pause(self, query: Query, restarts: int, problem: Problem) -> None:
         self._context.log.info("query_restarted", dataset=query.dataset.name, **vars(problem))
-        async with self._context.client.line(query.dataset.service).halt.guard():
+        async with self._context.client.endpoint(query.dataset.service).cancel_scope.guard():
             await asyncio.sleep(backoff(self._retry, restarts - 1) if restarts > 1 else 0)
 
     async def _weigh(self, doubtful: list[Census]) -> bool | None:
@@ -181,7 +181,7 @@ class Resolver:
         problem = Problem("incomplete", message, passes[0].pages[1].transaction_id)
         return await self.give_up(query, problem)
 
-    async def _land(self, passes: list[Pass]) -> bool:
+    async def _land(self, passes: list[Fetch]) -> bool:
         """Keep the answer for the ids that it settles, and ask again for the others."""
         query, heard = passes[0].query, self._limits.answered_ids
         present = _ids_in(query, [table for fetched in passes for table in fetched.tables])

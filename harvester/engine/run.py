@@ -4,7 +4,6 @@ import asyncio
 import sqlite3
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -18,33 +17,23 @@ from harvester.client.access import (
     checked_access,
     warnings_about,
 )
-from harvester.client.client import Client
-from harvester.client.problems import Interrupted
-from harvester.client.state import Ledger, Memory, open_state
-from harvester.client.transport import Transport
-from harvester.engine.context import Context
+from harvester.client.state import RequestLog, SavedLimits, open_state
 from harvester.engine.report import Report, Watcher
 from harvester.engine.runlog import run_log
 from harvester.engine.session import Session
 from harvester.engine.stop import Stop
+from harvester.engine.wiring import open_context
 from harvester.errors import HarvesterError, OutputError
 from harvester.job.model import Job
 from harvester.lake.mirror import Lake
 from harvester.plan.agenda import Agenda, refuse_if_too_large
-from harvester.plan.limits import LimitBook
+from harvester.plan.limits import Limits
 from harvester.plan.options import Options
 from harvester.result import Failure, Result
-from harvester.soap.redaction import Redactor
-from harvester.soap.request import Login
 from harvester.store.layout import Layout
 from harvester.store.output import Output, reading, writing
 from harvester.store.publisher import Publisher
 from harvester.store.repair import Repairs, repair
-
-_LOGIN_CAUSES = (
-    "Check the user and password, that CCEE has authorised this machine's IP address, and that "
-    "it has granted the operation to the user. `harvester check` goes through it step by step"
-)
 
 
 def run_jobs(
@@ -84,7 +73,7 @@ def _check(job: Job, options: Options, lake: Lake | None) -> _Checked:
     # Sized as if nothing were held or learned, so that a job is never too large only sometimes.
     nowhere = Layout(destination.output).scratch / "absent"
     with reading(nowhere) as empty, open_state(None, "") as (_, memory):
-        agenda, limits = Agenda(job, empty, freshness, destination.profile or 0), LimitBook(memory)
+        agenda, limits = Agenda(job, empty, freshness, destination.profile or 0), Limits(memory)
         works = (agenda.missing(dataset, agenda.written(dataset)) for dataset in agenda.parents)
         refuse_if_too_large(job.name, sum(agenda.estimate(w, limits).queries for w in works))
     return _Checked(job, destination, checked_access(job, destination))
@@ -134,7 +123,7 @@ class _JobRun:
             log.info("run_started", job=job.name, output=destination.output, origin=output.origin)
 
             self._prepare()
-            self._fetch(*state)
+            self._fetch(state)
             self._count(run)
             if lake and not result.interrupted:
                 self._mirror(lake)
@@ -168,49 +157,29 @@ class _JobRun:
             if partition.dataset in self._agenda.parents:
                 report.published(partition.dataset, str(partition), rows)
 
-    def _fetch(self, ledger: Ledger, memory: Memory) -> None:
+    def _fetch(self, state: tuple[RequestLog, SavedLimits]) -> None:
         with ExitStack() as stack:
             sandbox = built_in_sandbox(self._job.rate, self._options.sandbox_faults)
             access = self._access or stack.enter_context(sandbox)
-            threads = [stack.enter_context(ThreadPoolExecutor(1, n)) for n in ("parse", "write")]
             try:
-                asyncio.run(self._harvest(access, ledger, memory, *threads))
+                asyncio.run(self._harvest(access, state))
             except ExceptionGroup as group:
                 raise _cause_of(group) from None
-            finally:
-                for thread in threads:
-                    thread.shutdown(cancel_futures=True)
 
-    async def _harvest(
-        self, access: Access, ledger: Ledger, memory: Memory, *threads: ThreadPoolExecutor
-    ) -> None:
-        job, settings, loop = self._job, access.settings, asyncio.get_running_loop()
-        transport = Transport(access.url, access.tls, settings.proxy_for(access.url), job.timeout)
-        client = Client(job, transport.post, ledger, memory, self._log)
-        context = Context(
-            job,
-            self._agenda.freshness,
-            self._output,
-            self._publisher,
-            client,
-            LimitBook(memory),
-            Login(settings.username or "", settings.password or ""),
-            Redactor(settings.secrets),
+    async def _harvest(self, access: Access, state: tuple[RequestLog, SavedLimits]) -> None:
+        async with open_context(
+            self._job,
+            access,
+            state,
+            self._stop,
             self._report,
             self._log,
-            worker=threads[0],
-            writer=threads[1],
-        )
-        try:
-            with self._stop.heard_by(lambda: loop.call_soon_threadsafe(client.stop, Interrupted())):
-                await Session(context, self._agenda).run()
-        finally:
-            await transport.close()
-        self._traffic = {name: line.traffic.summary() for name, line in client.lines.items()}
-        self._result.interrupted = client.is_interrupted
-        if problem := client.access_problem:
-            denied = problem.code in ("2001", "HTTP 401", "HTTP 403")
-            self._result.access_error = f"{problem}. {_LOGIN_CAUSES}" if denied else problem.message
+            freshness=self._agenda.freshness,
+            output=self._output,
+            publisher=self._publisher,
+        ) as context:
+            await Session(context, self._agenda).run()
+        self._traffic = context.client.traffic()
 
     def _count(self, run: int) -> None:
         sql = "SELECT dataset, count(*) FROM change WHERE run = ? GROUP BY dataset"

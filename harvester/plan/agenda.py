@@ -7,7 +7,7 @@ from harvester.errors import JobError
 from harvester.job.model import Job, Task
 from harvester.plan.discovery import Discovery, parents_of, sources_of
 from harvester.plan.freshness import Freshness
-from harvester.plan.limits import LimitBook
+from harvester.plan.limits import Limits
 from harvester.plan.packing import Estimate, estimate, pages_for, records_in
 from harvester.plan.planner import Planner, Work
 from harvester.plan.wants import Want, written_wants
@@ -52,7 +52,7 @@ class Agenda:
         lost = pruned_queries(self.output, altered_partitions(self.output, dataset))
         return Planner(self.output, self.freshness, lost).plan(wants)
 
-    def estimate(self, work: Work, limits: LimitBook) -> Estimate:
+    def estimate(self, work: Work, limits: Limits) -> Estimate:
         total = estimate(work.blocks, limits)
         for _, answer in work.resumed:
             query = answer.query

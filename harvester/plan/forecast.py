@@ -9,11 +9,11 @@ from typing import Any
 
 from harvester.catalog.model import Dataset, Kind
 from harvester.client.access import Destination
-from harvester.client.quota import PACE, rate_memory_name
-from harvester.client.state import Memory, open_state
+from harvester.client.rate_limiter import PACE, saved_rate_name
+from harvester.client.state import SavedLimits, open_state
 from harvester.job.model import Discovered, Job, Rate, Task
 from harvester.plan.agenda import Agenda, refuse_if_too_large
-from harvester.plan.limits import LimitBook
+from harvester.plan.limits import Limits
 from harvester.plan.options import Options
 from harvester.plan.packing import Estimate
 from harvester.store.output import reading
@@ -62,23 +62,23 @@ def forecast(jobs: Sequence[Job], options: Options) -> Plan:
             plan.notes.append("CCEE_PERFIL is not set, so what is held under it is not counted")
         with (
             reading(destination.output) as output,
-            open_state(destination.state_folder, destination.peer) as (_, memory),
+            open_state(destination.state_folder, destination.peer) as (_, saved),
         ):
             output.require_origin(destination.target.origin)
             freshness = options.freshness(job, int(time.time()))
-            _add_job(plan, Agenda(job, output, freshness, destination.profile or 0), memory)
+            _add_job(plan, Agenda(job, output, freshness, destination.profile or 0), saved)
     return plan
 
 
-def _add_job(plan: Plan, agenda: Agenda, memory: Memory) -> None:
-    job, limits = agenda.job, LimitBook(memory)
+def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
+    job, limits = agenda.job, Limits(saved)
     plans: dict[Dataset, DatasetPlan] = {}
     total, per_quota = Estimate(), Counter[str]()
     for dataset in TopologicalSorter(agenda.parents).static_order():
         work, _ = agenda.work(dataset)
         total += (estimate := agenda.estimate(work, limits))
         refuse_if_too_large(job.name, total.queries)
-        per_quota[quota := rate_memory_name(dataset.service.name, job.rate)] += estimate.requests
+        per_quota[quota := saved_rate_name(dataset.service.name, job.rate)] += estimate.requests
         pending = [p.name for p in agenda.parents[dataset] if plans[p].requests or plans[p].unknown]
         spans = merge(span for want in work.missing for span in want.spans)
         plans[dataset] = DatasetPlan(
@@ -89,11 +89,11 @@ def _add_job(plan: Plan, agenda: Agenda, memory: Memory) -> None:
             len({id for want in work.missing if want.scope.by for id in want.ids}),
             [str(span) for span in spans if span != ALWAYS],
             estimate.requests,
-            _seconds(estimate.requests, job.rate, memory.recall(quota)),
+            _seconds(estimate.requests, job.rate, saved.recall(quota)),
             _unknown(dataset, estimate, sorted(pending)),
         )
     plan.datasets += [plans[dataset] for dataset in agenda.parents]
-    plan.seconds += max(_seconds(n, job.rate, memory.recall(name)) for name, n in per_quota.items())
+    plan.seconds += max(_seconds(n, job.rate, saved.recall(name)) for name, n in per_quota.items())
 
 
 def _lists(task: Task) -> list[str]:

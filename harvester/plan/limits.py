@@ -1,16 +1,16 @@
 """What a service was seen to accept for a dataset, and to refuse."""
 
 from harvester.catalog.model import Dataset
-from harvester.client.state import Memory
+from harvester.client.state import SavedLimits
 from harvester.job.model import Task
 from harvester.soap.query import Scope
 
 
-class Limit:
-    def __init__(self, memory: Memory, name: str) -> None:
-        self._memory = memory
+class Size:
+    def __init__(self, saved: SavedLimits, name: str) -> None:
+        self._saved = saved
         self._name = name
-        self.value = memory.recall(name)
+        self.value = saved.recall(name)
         self.proven = 0
         """The most that was seen to work in this run."""
 
@@ -28,17 +28,17 @@ class Limit:
 
     def _set(self, value: int | None) -> None:
         self.value = value
-        self._memory.remember(self._name, value)
+        self._saved.remember(self._name, value)
 
 
-class Limits:
+class Sizes:
     """For one dataset and id list. Only limits are remembered: a proof lasts for one run."""
 
-    def __init__(self, memory: Memory, dataset: Dataset, by: str | None) -> None:
-        self.page_size = Limit(memory, f"{dataset.name}/page size")
-        self.days = Limit(memory, f"{dataset.name}/days")
-        self.ids = Limit(memory, f"{dataset.name}/{by} accepted")
-        self.answered_ids = Limit(memory, f"{dataset.name}/{by} answered")
+    def __init__(self, saved: SavedLimits, dataset: Dataset, by: str | None) -> None:
+        self.page_size = Size(saved, f"{dataset.name}/page size")
+        self.days = Size(saved, f"{dataset.name}/days")
+        self.ids = Size(saved, f"{dataset.name}/{by} accepted")
+        self.answered_ids = Size(saved, f"{dataset.name}/{by} answered")
         self.refusals = 0
         self.smaller_page_helped = 0
 
@@ -56,13 +56,13 @@ def wanted_page_size(task: Task) -> int | None:
     return task.dataset.page_size and (task.page_size or task.dataset.page_size)
 
 
-class LimitBook:
-    def __init__(self, memory: Memory) -> None:
-        self._memory = memory
-        self._limits: dict[tuple[Dataset, str | None], Limits] = {}
+class Limits:
+    def __init__(self, saved: SavedLimits) -> None:
+        self._saved = saved
+        self._limits: dict[tuple[Dataset, str | None], Sizes] = {}
 
-    def of(self, scope: Scope) -> Limits:
+    def of(self, scope: Scope) -> Sizes:
         key = scope.dataset, scope.by
         if key not in self._limits:
-            self._limits[key] = Limits(self._memory, *key)
+            self._limits[key] = Sizes(self._saved, *key)
         return self._limits[key]

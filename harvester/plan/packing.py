@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from harvester.catalog.model import Dataset, Id, Kind
 from harvester.job.model import Task
-from harvester.plan.limits import LimitBook, Limits
+from harvester.plan.limits import Limits, Sizes
 from harvester.plan.planner import Block
 from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, DAY, Span, Unit, cut
@@ -79,9 +79,9 @@ class Estimate:
 class Packing:
     """Reads the limits as it goes, so what is learned shapes the queries still to come."""
 
-    def __init__(self, block: Block, limits: Limits) -> None:
+    def __init__(self, block: Block, sizes: Sizes) -> None:
         self._block = block
-        self._limits = limits
+        self._sizes = sizes
         self._dataset = block.query.dataset
 
     def __iter__(self) -> Iterator[tuple[Task, Query]]:
@@ -107,11 +107,11 @@ class Packing:
 
     @property
     def _page_size(self) -> int | None:
-        return self._limits.page_size_for(self._block.task)
+        return self._sizes.page_size_for(self._block.task)
 
     def _batch(self, window: Span) -> int:
         block, records = self._block, records_in(self._dataset, window)
-        most = 1 if block.failed_before else self._limits.ids_for(block.task, block.query.scope)
+        most = 1 if block.failed_before else self._sizes.ids_for(block.task, block.query.scope)
         if block.task.ids_per_request:
             return max(1, min(most, _MOST_RECORDS_EVER // records))
         return _best_batch(len(block.query.ids), most, records, self._page_size)
@@ -122,7 +122,7 @@ class Packing:
         if windows and windows.step:
             years = cut(span, Unit.YEAR) if windows.within_year else [span]
             spans = (piece for year in years for piece in cut(year, windows.step, steps))
-        return (piece for whole in spans for piece in within_days(whole, self._limits.days.value))
+        return (piece for whole in spans for piece in within_days(whole, self._sizes.days.value))
 
     def _best_steps(self) -> int:
         windows = self._dataset.windows
@@ -140,10 +140,10 @@ class Packing:
         return min(cheap) if self._dataset.partitions is Unit.MONTH else max(cheap)
 
 
-def estimate(blocks: Iterable[Block], book: LimitBook) -> Estimate:
-    return sum((Packing(b, book.of(b.query.scope)).estimate() for b in blocks), Estimate())
+def estimate(blocks: Iterable[Block], limits: Limits) -> Estimate:
+    return sum((Packing(b, limits.of(b.query.scope)).estimate() for b in blocks), Estimate())
 
 
-def in_time_order(blocks: Iterable[Block], book: LimitBook) -> Iterator[tuple[Task, Query]]:
-    packings = (Packing(block, book.of(block.query.scope)) for block in blocks)
+def in_time_order(blocks: Iterable[Block], limits: Limits) -> Iterator[tuple[Task, Query]]:
+    packings = (Packing(block, limits.of(block.query.scope)) for block in blocks)
     return heapq.merge(*packings, key=lambda query: query[1].window.start)

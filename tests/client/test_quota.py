@@ -12,7 +12,7 @@ import structlog
 from harvester.catalog import DATASETS
 from harvester.client.client import Client
 from harvester.client.problems import Problem, Setback, SlowDown, TryAgain
-from harvester.client.state import Ledger, Memory, connect
+from harvester.client.state import RequestLog, SavedLimits, connect
 from harvester.client.transport import Response
 from harvester.job.loader import load_job
 from harvester.soap.query import Scope
@@ -105,8 +105,10 @@ def send(server, count, datasets=("montantes_mensais",), clients=1, **keys):
 
     async def main():
         state, now, numbers = connect(), asyncio.get_running_loop().time, iter(range(count))
-        ledgers = [Ledger(state, "peer", now=now) for _ in range(clients)]
-        lines = [Client(job, server.post, each, Memory(state, "peer"), log) for each in ledgers]
+        ledgers = [RequestLog(state, "peer", now=now) for _ in range(clients)]
+        lines = [
+            Client(job, server.post, each, SavedLimits(state, "peer"), log) for each in ledgers
+        ]
         return sum(await asyncio.gather(*(work(c, numbers) for c in lines for _ in range(64))))
 
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:

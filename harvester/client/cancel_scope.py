@@ -8,7 +8,7 @@ from copy import copy
 from harvester.client.problems import Interrupted, Setback
 
 
-class Halt:
+class CancelScope:
     def __init__(self) -> None:
         self.reason: Setback | Interrupted | None = None
         self._waits: set[asyncio.Timeout] = set()

@@ -14,7 +14,7 @@ _GOLDEN_RATIO = 0.618
 
 
 @dataclass(eq=False)
-class Ticket:
+class Attempts:
     """One request, over all its attempts."""
 
     dataset: str
@@ -22,7 +22,7 @@ class Ticket:
     may_pass: bool = False
 
 
-class Breaker:
+class CircuitBreaker:
     """While paused, one request keeps trying as the scout.
 
     Each time it fails, one untried request goes too: the scout may be what is wrong.
@@ -32,28 +32,30 @@ class Breaker:
         self.on_pause: list[Callable[[], object]] = []
         self._retry = retry
         self._streak = 0
-        self._failing: set[Ticket] = set()
-        self._scout: Ticket | None = None
+        self._failing: set[Attempts] = set()
+        self._scout: Attempts | None = None
         self._rounds = 0
         self._next_round = 0.0
-        self._waiting: dict[Ticket, asyncio.Event] = {}
+        self._waiting: dict[Attempts, asyncio.Event] = {}
         self._passes: Counter[str] = Counter()
         self.paused = False
 
-    def admits(self, ticket: Ticket) -> bool:
-        return not self.paused or ticket.may_pass
+    def admits(self, attempts: Attempts) -> bool:
+        return not self.paused or attempts.may_pass
 
-    async def wait(self, ticket: Ticket) -> None:
-        while not self.admits(ticket):
-            self._scout = self._scout or ticket
-            self._waiting[ticket] = woken = asyncio.Event()
+    async def wait(self, attempts: Attempts) -> None:
+        while not self.admits(attempts):
+            self._scout = self._scout or attempts
+            self._waiting[attempts] = woken = asyncio.Event()
             try:
-                async with asyncio.timeout_at(self._next_round if self._scout is ticket else None):
+                async with asyncio.timeout_at(
+                    self._next_round if self._scout is attempts else None
+                ):
                     await woken.wait()
             except TimeoutError:
-                ticket.may_pass = True
+                attempts.may_pass = True
             finally:
-                del self._waiting[ticket]
+                del self._waiting[attempts]
 
     def answered(self) -> None:
         self._streak = self._rounds = 0
@@ -63,24 +65,24 @@ class Breaker:
         for woken in self._waiting.values():
             woken.set()
 
-    def failed(self, ticket: Ticket, weight: int = 1) -> bool:
+    def failed(self, attempts: Attempts, weight: int = 1) -> bool:
         """False when the outage has outlasted the retry settings."""
-        scouting = ticket is self._scout and ticket.may_pass
-        ticket.may_pass = False
+        scouting = attempts is self._scout and attempts.may_pass
+        attempts.may_pass = False
         self._streak += weight
-        self._failing.add(ticket)
+        self._failing.add(attempts)
         if scouting:
             self._next_round_after_wait()
             self._pass_one_untried()
         elif not self.paused and self._is_outage():
-            self.paused, self._scout = True, ticket
+            self.paused, self._scout = True, attempts
             for listener in self.on_pause:
                 listener()
             self._next_round_after_wait()
         return self._rounds < max(self._retry.attempts, 2)
 
-    def leave(self, ticket: Ticket) -> None:
-        if self._scout is ticket:
+    def leave(self, attempts: Attempts) -> None:
+        if self._scout is attempts:
             self._scout = next(iter(self._waiting), None)
             if self._scout:
                 self._waiting[self._scout].set()
@@ -94,12 +96,12 @@ class Breaker:
 
     def _pass_one_untried(self) -> None:
         """From each dataset in turn, and far from those that failed: bad ids come in runs."""
-        untried = [ticket for ticket in reversed(self._waiting) if not ticket.failures]
+        untried = [attempts for attempts in reversed(self._waiting) if not attempts.failures]
         if not untried:
             return
-        dataset = min((ticket.dataset for ticket in untried), key=self._passes.__getitem__)
-        own = [ticket for ticket in untried if ticket.dataset == dataset]
-        ticket = own[int(self._passes[dataset] * _GOLDEN_RATIO % 1 * len(own))]
+        dataset = min((attempts.dataset for attempts in untried), key=self._passes.__getitem__)
+        own = [attempts for attempts in untried if attempts.dataset == dataset]
+        attempts = own[int(self._passes[dataset] * _GOLDEN_RATIO % 1 * len(own))]
         self._passes[dataset] += 1
-        ticket.may_pass = True
-        self._waiting[ticket].set()
+        attempts.may_pass = True
+        self._waiting[attempts].set()

@@ -5,7 +5,7 @@ import heapq
 from itertools import count
 
 
-class Turnstile:
+class PrioritySemaphore:
     def __init__(self, places: int) -> None:
         self._free = places
         self._waiting: list[tuple[int, int, asyncio.Future[None]]] = []

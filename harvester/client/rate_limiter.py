@@ -8,7 +8,7 @@ from dataclasses import replace
 from aiolimiter import AsyncLimiter
 
 from harvester.client.backoff import patience
-from harvester.client.state import Ledger, Memory
+from harvester.client.state import RequestLog, SavedLimits
 from harvester.job.model import Rate, Retry
 
 PACE = 8
@@ -17,21 +17,21 @@ _QUIET_WINDOWS = 5
 _LONGEST_RETRY_AFTER = 600
 
 
-def rate_memory_name(service: str, rate: Rate) -> str:
+def saved_rate_name(service: str, rate: Rate) -> str:
     return f"{service if rate.per == 'service' else 'all'}/requests in {rate.seconds:g} s"
 
 
-class Quota:
+class RateLimiter:
     def __init__(
-        self, service: str, rate: Rate, retry: Retry, ledger: Ledger, memory: Memory
+        self, service: str, rate: Rate, retry: Retry, request_log: RequestLog, saved: SavedLimits
     ) -> None:
         self._service = service
         self._configured = rate
         self._retry = retry
-        self._ledger = ledger
-        self._memory = memory
-        self._name = rate_memory_name(service, rate)
-        self.limit = min(rate.requests, memory.recall(self._name) or rate.requests)
+        self._request_log = request_log
+        self._saved = saved
+        self._name = saved_rate_name(service, rate)
+        self.limit = min(rate.requests, saved.recall(self._name) or rate.requests)
         burst = max(1, rate.requests / 60)
         self._pacer = AsyncLimiter(burst, burst * rate.seconds / rate.requests / PACE)
         self._queue = asyncio.Lock()
@@ -49,13 +49,13 @@ class Quota:
             await self._pacer.acquire()
             while True:
                 if (wait := self._paused_until - self._now()) <= 0:
-                    slot, wait = self._ledger.take(self._service, self._rate)
+                    slot, wait = self._request_log.take(self._service, self._rate)
                     if slot is not None:
                         return slot
                 await asyncio.sleep(max(wait, 0.001))
 
     def replied(self, slot: int) -> None:
-        self._ledger.replied(slot)
+        self._request_log.replied(slot)
 
     def accepted(self, sent_at: float) -> None:
         if sent_at < self._paused_at:
@@ -85,7 +85,7 @@ class Quota:
         explained = accepted >= self.limit
         self._accepted_at_refusal = math.inf if explained else accepted
         if explained:
-            self._memory.remember(self._name, self.limit)
+            self._saved.remember(self._name, self.limit)
         self._next_raise = now + _QUIET_WINDOWS * window
         return now - self._refusing_since < 2 * window + patience(self._retry)
 
@@ -106,9 +106,9 @@ class Quota:
     def _accepted_now(self) -> int:
         while self._refusals and self._refusals[0] <= self._now() - self._configured.seconds:
             self._refusals.popleft()
-        return self._ledger.used(self._service, self._configured) - len(self._refusals)
+        return self._request_log.used(self._service, self._configured) - len(self._refusals)
 
     def _raise_limit(self) -> None:
         self.limit = min(self._configured.requests, math.ceil(self.limit * 1.05))
         if self.limit == self._configured.requests:
-            self._memory.remember(self._name, None)
+            self._saved.remember(self._name, None)

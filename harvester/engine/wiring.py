@@ -1,0 +1,58 @@
+"""Puts together the transport, the client and the threads for one job, and takes them down."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any
+
+from structlog.typing import FilteringBoundLogger
+
+from harvester.client.access import Access
+from harvester.client.client import Client
+from harvester.client.problems import Interrupted
+from harvester.client.state import RequestLog, SavedLimits
+from harvester.client.transport import Transport
+from harvester.engine.context import Context
+from harvester.engine.report import Report
+from harvester.engine.stop import Stop
+from harvester.job.model import Job
+from harvester.plan.limits import Limits
+from harvester.soap.redaction import Redactor
+from harvester.soap.request import Login
+
+
+@asynccontextmanager
+async def open_context(
+    job: Job,
+    access: Access,
+    state: tuple[RequestLog, SavedLimits],
+    stop: Stop,
+    report: Report,
+    log: FilteringBoundLogger,
+    **store: Any,
+) -> AsyncIterator[Context]:
+    """`store` holds the fields of `Context` that lead to the output."""
+    settings, loop = access.settings, asyncio.get_running_loop()
+    request_log, saved = state
+    async with AsyncExitStack() as stack:
+        worker, writer = ThreadPoolExecutor(1, "parse"), ThreadPoolExecutor(1, "write")
+        for thread in (worker, writer):
+            stack.callback(thread.shutdown, cancel_futures=True)
+        transport = Transport(access.url, access.tls, settings.proxy_for(access.url), job.timeout)
+        stack.push_async_callback(transport.close)
+        client = Client(job, transport.post, request_log, saved, log)
+        with stop.heard_by(lambda: loop.call_soon_threadsafe(client.stop, Interrupted())):
+            yield Context(
+                job=job,
+                client=client,
+                limits=Limits(saved),
+                login=Login(settings.username or "", settings.password or ""),
+                redactor=Redactor(settings.secrets),
+                report=report,
+                log=log,
+                worker=worker,
+                writer=writer,
+                **store,
+            )
+    report.ended(client.is_interrupted, client.access_problem)
