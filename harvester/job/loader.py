@@ -114,10 +114,11 @@ def _rate(node: Node, problems: Problems) -> Rate:
 
 
 def _retry(node: Node, problems: Problems) -> Retry:
-    retry = Section(node, "retry", ("attempts", "first_wait", "max_wait"), problems)
+    retry = Section(node, "retry", ("attempts", "first_wait", "max_wait", "patience"), problems)
     wait = seconds(zero=True, most=MAX_SECONDS)
     return Retry(
         attempts=retry.read("attempts", whole(1, MAX_ATTEMPTS), Retry.attempts),
         first_wait=retry.read("first_wait", wait, Retry.first_wait),
         max_wait=retry.read("max_wait", wait, Retry.max_wait),
+        patience=retry.read("patience", wait, Retry.patience),
     )

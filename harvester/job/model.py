@@ -23,6 +23,11 @@ class Retry:
     attempts: int = 6
     first_wait: float = 2
     max_wait: float = 60
+    patience: float | None = None
+
+    @property
+    def longest_outage(self) -> float:
+        return 30 * self.max_wait if self.patience is None else self.patience
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ class Task:
     """The filters that the job set, by their main names; a `many` option is always a tuple."""
     perfil: int | None = None
     """The entry's own profile, which outranks the job's and a discovered one."""
-    page_size: int | None = None
+    page_size: int | Literal["max"] | None = None
     ids_per_request: int | None = None
     monthly_snapshots: bool = False
     """Set by `snapshots: monthly`, and for a snapshot that feeds a `from:`."""

@@ -53,6 +53,7 @@ def _job_only() -> Schema:
         "attempts": _whole("Tries per request", 1, loader.MAX_ATTEMPTS, Retry.attempts),
         "first_wait": _seconds("The wait after a first failure", Retry.first_wait, zero=True),
         "max_wait": _seconds("The longest wait", Retry.max_wait, zero=True),
+        "patience": _seconds("The longest outage to wait out", Retry().longest_outage, zero=True),
     }
     return {
         "datasets": {
@@ -81,7 +82,12 @@ def _shared() -> Schema:
         "perfil": {"type": ["integer", "string"], "description": "The profile to ask under"},
         "snapshots": {"enum": list(SNAPSHOTS), "description": "Which months of each period"},
         "all": {"type": "boolean", "description": "Ignore the job's id lists"},
-        "page_size": _whole("Records per page", 1, MAX_PER_REQUEST),
+        "page_size": {
+            "anyOf": [
+                _whole("Records per page", 1, MAX_PER_REQUEST),
+                {"const": "max", "description": "The largest page that the service takes"},
+            ]
+        },
         "ids_per_request": _whole("Ids in one request, at most", 1, MAX_PER_REQUEST),
         "id": {"type": ["integer", "string"], "minLength": 1},
         "id_file": _mapping(

@@ -1,6 +1,7 @@
 """The entries under `datasets:`, each with what it inherits from the job."""
 
 from collections.abc import Iterator, Mapping
+from typing import Literal
 
 from harvester.catalog import DATASETS
 from harvester.catalog.model import ID_LISTS, Dataset, Filters, Kind, Option, OptionValue
@@ -83,7 +84,7 @@ def _task(dataset: Dataset, place: str, settings: Node, job: Scope, reading: Rea
     )
     own = reading.scope(section)
     options = _options(dataset, section, problems)
-    page_size = section.read("page_size", whole(1, MAX_PER_REQUEST), None)
+    page_size = section.read("page_size", _page_size, None)
     ids_per_request = section.read("ids_per_request", whole(1, MAX_PER_REQUEST), None)
     periods: tuple[Span, ...] = ()
     lists: Mapping[str, Ids] = {}
@@ -103,6 +104,15 @@ def _task(dataset: Dataset, place: str, settings: Node, job: Scope, reading: Rea
         ids_per_request=ids_per_request if _takes_several_ids(dataset) else None,
         monthly_snapshots=bool(monthly) and dataset.kind is Kind.SNAPSHOT,
     )
+
+
+def _page_size(node: Node, name: str) -> int | Literal["max"]:
+    if name_of(node.text(name)) == "max":
+        return "max"
+    try:
+        return whole(1, MAX_PER_REQUEST)(node, name)
+    except Mistake as mistake:
+        raise Mistake(f"{mistake}, or `max`") from None
 
 
 def _options(dataset: Dataset, section: Section, problems: Problems) -> Filters:

@@ -53,7 +53,9 @@ class Sizes:
 
 
 def wanted_page_size(task: Task) -> int | None:
-    return task.dataset.page_size and (task.page_size or task.dataset.page_size)
+    """The size to start from."""
+    own = None if task.page_size == "max" else task.page_size
+    return task.dataset.page_size and (own or task.dataset.page_size)
 
 
 class Limits:
