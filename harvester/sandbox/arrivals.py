@@ -13,7 +13,7 @@ class Arrival:
     """One request. What could not be read from it keeps its default."""
 
     time: float
-    """Seconds on the monotonic clock."""
+    """Seconds on the behaviour's clock."""
     service: str
     transaction_id: str
     body: bytes = field(repr=False)
@@ -28,7 +28,7 @@ class Arrival:
     page: int = 1
     page_size: int | None = None
     outcome: str = "pending"
-    """`ok`, a fault code, a mishap's name, or `scripted`."""
+    """`ok`, a fault code, `Client` for a fault with none, a mishap's name, or `scripted`."""
     rows: int = 0
 
     def as_json(self) -> dict[str, Any]:

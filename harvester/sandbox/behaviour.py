@@ -1,5 +1,6 @@
 """The switches: all that is unknown about the platform, and all the ways in which it can fail."""
 
+import time
 from collections.abc import Callable, Collection, Mapping, MutableSequence
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -50,17 +51,27 @@ TRANSIENT = (
 
 @dataclass
 class Outage:
-    """Lets `after` requests through, then fails `requests` of them, or all until it is cleared."""
+    """Lets `after` requests through, then fails the rest until it is cleared.
+
+    It ends by itself after failing `requests` of them, or `seconds` after failing the first.
+    """
 
     how: MishapName = Mishap.UNAVAILABLE
     after: int = 0
     requests: int | None = None
+    seconds: float | None = None
     _seen: int = field(default=0, init=False, repr=False, compare=False)
+    _began: float | None = field(default=None, init=False, repr=False, compare=False)
 
-    def strikes(self) -> bool:
+    def strikes(self, now: float) -> bool:
         self._seen += 1
         into = self._seen - self.after
-        return into > 0 and (self.requests is None or into <= self.requests)
+        if into <= 0:
+            return False
+        if self._began is None:
+            self._began = now
+        lasts = self.seconds is None or now - self._began < self.seconds
+        return lasts and (self.requests is None or into <= self.requests)
 
 
 @dataclass(slots=True, kw_only=True)
@@ -70,7 +81,9 @@ class Behaviour:
     # Access and quota. These and the latency hold for every request, whatever `only` says.
     username: str = "sandbox"
     password: str = field(default="senha-sintetica-7391", repr=False)
+    login_refusal: Literal["explicit", "vague"] = "explicit"
     not_granted: Collection[str] = ()
+    profile_refusal_code: int | None = 2001
     quota: tuple[int, float] | None = (600, 60)
     quota_window: Literal["sliding", "fixed"] = "sliding"
     quota_per: Literal["service", "all"] = "service"
@@ -79,6 +92,7 @@ class Behaviour:
     retry_after: float | None = None
     latency: float = 0
     jitter: float = 0
+    clock: Callable[[], float] = time.monotonic
 
     only: Collection[str] = ()
     """Datasets or services to which the switches below are confined."""
@@ -90,6 +104,8 @@ class Behaviour:
     excess_ids: Literal["refuse", "ignore"] = "refuse"
     max_period_days: int | None = None
     refusal_code: int = 3006
+    seconds_per_record: float = 0
+    empty_id_fails_list: bool = False
     fim_inclusive: bool = False
     contratos_need_tipos: bool = False
     contratos_vigencia: Literal[
@@ -97,6 +113,8 @@ class Behaviour:
     ] = "absent"
     quantidade_itens: Literal["count", "size"] = "count"
     single_page_header: bool = True
+    paging_header: bool = True
+    ignores_paging: bool = False
 
     # Results. A pass is one reading of a query, from its first page on.
     unstable_order: Literal["shuffled", "boundary"] | None = None

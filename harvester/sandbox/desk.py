@@ -1,6 +1,5 @@
 """Decides what each request gets. No I/O: `wire` delivers the verdict."""
 
-import time
 import uuid
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -10,7 +9,7 @@ from harvester.sandbox import limits, styles
 from harvester.sandbox.arrivals import Arrival, Log
 from harvester.sandbox.behaviour import Behaviour, Mishap, MishapName
 from harvester.sandbox.envelope import check_headers, open_envelope
-from harvester.sandbox.faults import CODES, Fault, not_represented
+from harvester.sandbox.faults import CODES, Fault
 from harvester.sandbox.market import Market
 from harvester.sandbox.paging import Pager
 from harvester.sandbox.query import Query, Values
@@ -36,6 +35,8 @@ class Verdict:
     body: bytes
     mishap: Mishap | None = None
     """What is to go wrong on the way, with that body in hand."""
+    seconds: float = 0
+    """How long the body took to make."""
 
 
 class Desk:
@@ -50,7 +51,7 @@ class Desk:
     def receive(self, call: Call) -> Verdict:
         service = SERVICE_AT.get(call.path)
         name = service.name if service else call.path
-        arrival = Arrival(time.monotonic(), name, str(uuid.uuid4()), call.body)
+        arrival = Arrival(self.behaviour.clock(), name, str(uuid.uuid4()), call.body)
         verdict = self._decide(call, arrival)
         arrival.outcome = verdict.outcome
         self.log.add(arrival)
@@ -82,7 +83,8 @@ class Desk:
         arrival.page_size = envelope.page_size if service.paged else None
         login = (self.behaviour.username, self.behaviour.password)
         if (envelope.username, envelope.password) != login:
-            raise Fault(2001, "Usuario ou senha invalidos")
+            explicit = self.behaviour.login_refusal == "explicit"
+            raise Fault(2001, "Usuario ou senha invalidos" if explicit else "")
         arrival.profile = _number(envelope.profile)
         values = service.schema.read(envelope.request)
         _note_values(arrival, values)
@@ -95,15 +97,19 @@ class Desk:
 
     def _check_access(self, service: Service, arrival: Arrival) -> None:
         if {service.name, service.action, arrival.dataset} & set(self.behaviour.not_granted):
-            raise Fault(2001, f"Operação {service.action} não autorizada para o usuário")
+            raise Fault(2001, f"Operação {service.action} não autorizada")
         if arrival.profile not in self.market.profiles:
-            raise not_represented(arrival.profile or "(ausente)")
+            raise self._not_represented(arrival.profile or "(ausente)")
         if arrival.dataset == "contratos" and self.market.unrepresented_profile in arrival.ids:
-            raise not_represented(self.market.unrepresented_profile)
+            raise self._not_represented(self.market.unrepresented_profile)
+
+    def _not_represented(self, profile: object) -> Fault:
+        message = f"O usuário não representa o codigoPerfilAgente {profile}"
+        return Fault(self.behaviour.profile_refusal_code, message)
 
     def _obstacle(self, arrival: Arrival, behaviour: Behaviour) -> MishapName | None:
         """What stops a request before anyone looks at it."""
-        if behaviour.outage and behaviour.outage.strikes():
+        if behaviour.outage and behaviour.outage.strikes(arrival.time):
             return behaviour.outage.how
         if not self._quota.admits(arrival.service, arrival.time, self.behaviour):
             return self.behaviour.quota_refusal
@@ -140,15 +146,16 @@ class Desk:
             xml = self._page(asked, SERVICE_AT[call.path], arrival, behaviour)
         except Fault as fault:
             xml = fault.xml(call.path, arrival.transaction_id)
-            return Verdict(str(fault.code), 500, styles.encoded(xml, behaviour))
-        return Verdict("ok", 200, styles.encoded(xml, behaviour))
+            return Verdict(str(fault.code or "Client"), 500, styles.encoded(xml, behaviour))
+        seconds = arrival.rows * behaviour.seconds_per_record
+        return Verdict("ok", 200, styles.encoded(xml, behaviour), seconds=seconds)
 
     def _page(self, query: Query, service: Service, arrival: Arrival, behaviour: Behaviour) -> str:
-        rows = self.market.answer(limits.as_answered(query, behaviour))
+        rows = self.market.answer(limits.as_answered(query, self.market, behaviour))
         if arrival.page_size is None:
             number, size = 1, 2 * len(rows) + 1  # room for every record, even if each repeats
         else:
-            number = arrival.page
+            number = 1 if behaviour.ignores_paging else arrival.page
             size = limits.granted_page_size(arrival.page_size, service, behaviour)
         page = self._pager.page(query, len(rows), number, size, behaviour)
         arrival.rows = len(page.indexes)

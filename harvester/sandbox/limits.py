@@ -5,6 +5,7 @@ from dataclasses import replace
 from harvester.sandbox import clock
 from harvester.sandbox.behaviour import Behaviour
 from harvester.sandbox.faults import Fault
+from harvester.sandbox.market import Market
 from harvester.sandbox.query import ID_LISTS, Query
 from harvester.sandbox.services import Service
 
@@ -20,9 +21,14 @@ def granted_page_size(asked: int, service: Service, behaviour: Behaviour) -> int
     return largest
 
 
-def as_answered(query: Query, behaviour: Behaviour) -> Query:
+def as_answered(query: Query, market: Market, behaviour: Behaviour) -> Query:
     _check_period(query, behaviour)
-    return _with_unasked(_with_ids_honoured(query, behaviour), behaviour)
+    query = _with_ids_honoured(query, behaviour)
+    if behaviour.empty_id_fails_list:
+        alone = (query.having(name, (id,)) for name in ID_LISTS for id in query.all(name))
+        if not all(map(market.answer, alone)):
+            raise Fault(3001, "Nenhum dado encontrado")
+    return _with_unasked(query, behaviour)
 
 
 def _check_period(query: Query, behaviour: Behaviour) -> None:

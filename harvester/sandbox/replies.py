@@ -20,7 +20,9 @@ def _message_header(service: Service, arrival: Arrival) -> str:
 
 
 def _paging_header(service: Service, arrival: Arrival, page: Page, behaviour: Behaviour) -> str:
-    if not service.paged or (page.page_count == 1 and not behaviour.single_page_header):
+    if not service.paged or not behaviour.paging_header or behaviour.ignores_paging:
+        return ""
+    if page.page_count == 1 and not behaviour.single_page_header:
         return ""
     items = len(page.indexes) if behaviour.quantidade_itens == "count" else arrival.page_size
     return (

@@ -151,8 +151,8 @@ class Sandbox:
         if behaviour.jitter:  # on the way in, where it can bunch arrivals together
             await asyncio.sleep(random.uniform(0, behaviour.jitter))
         verdict = desk.receive(call)
-        if behaviour.latency:
-            await asyncio.sleep(behaviour.latency)
+        if delay := behaviour.latency + verdict.seconds:
+            await asyncio.sleep(delay)
         return await wire.deliver(request, verdict, behaviour)
 
     async def _arrivals(self, request: web.Request) -> web.Response:

@@ -69,8 +69,13 @@ _mishap = _choice(Mishap)
 
 def _outage(text: str) -> Outage:
     how, _, counts = text.partition(":")
-    after, _, requests = counts.partition(":")
-    return Outage(_mishap(how), _whole(after or "0"), _whole(requests) if requests else None)
+    after, _, length = counts.partition(":")
+    outage = Outage(_mishap(how), _whole(after or "0"))
+    if length.endswith("s"):
+        outage.seconds = _number(length.removesuffix("s"))
+    elif length:
+        outage.requests = _whole(length)
+    return outage
 
 
 def _bad_ids(text: str) -> dict[str, Mishap]:
@@ -109,7 +114,8 @@ def _reader(name: str, annotation: object) -> Reader:
     return _BY_TYPE[annotation]
 
 
-READERS = {f.name: _reader(f.name, f.type) for f in fields(Behaviour) if f.name != "script"}
+_PYTHON_ONLY = ("script", "clock")
+READERS = {f.name: _reader(f.name, f.type) for f in fields(Behaviour) if f.name not in _PYTHON_ONLY}
 
 
 def set_switch(behaviour: Behaviour, switch: str) -> None:

@@ -3,6 +3,7 @@
 import gzip
 import http.client
 import time
+from contextlib import suppress
 
 import pytest
 from lxml import etree
@@ -68,6 +69,8 @@ def test_latency_delays_the_reply(sandbox, client):
         ({"max_ids": 1, "excess_ids": "ignore"}, amounts([90_000_000, 2]), "3001", 0),
         ({"max_period_days": 30}, MONTHLY, "3006", 0),
         ({"max_period_days": 31}, MONTHLY, "ok", 1),
+        ({"empty_id_fails_list": True}, amounts([1, 90_000_000]), "3001", 0),
+        ({"empty_id_fails_list": True}, amounts([1, 2]), "ok", 48),
         ({"fim_inclusive": True}, MONTHLY, "ok", 2),
         ({"unasked_contracts": [700410]}, MONTHLY, "ok", 2),
         ({"unasked_years": True}, amounts(kind="ANO_CONTRATUAL"), "ok", 2),
@@ -96,6 +99,45 @@ def test_paging_header_can_give_the_size_or_be_absent(sandbox, client):
     assert [client.ask(*amounts(), size=n).text("totalPaginas") for n in (24, 23)] == [None, "2"]
 
 
+def test_pages_without_a_header_are_obeyed_or_ignored(sandbox, client):
+    truth = client.harvest(*amounts())
+    for switches, pages in [
+        ({"paging_header": False}, [truth[:12], truth[12:], []]),
+        ({"ignores_paging": True}, [truth[:12]] * 3),
+    ]:
+        sandbox.behaviour = Behaviour(**switches)
+        replies = [client.ask(*amounts(), page=page, size=12) for page in (1, 2, 3)]
+        assert [reply.records for reply in replies] == pages
+        assert not any(b"paginacao" in reply.body for reply in replies)
+
+
+def test_limits_hold_at_their_exact_value_however_large(sandbox, client):
+    sandbox.behaviour = Behaviour(max_page_size=50_000, max_ids=2_100, max_period_days=3_653)
+    decade = ("2010-01-01", "2020-01-01T23:00:00")
+    asked = [
+        (amounts(), 50_000),
+        (amounts(), 50_001),
+        (amounts(range(2_100)), 1),
+        (amounts(range(2_101)), 1),
+        (amounts([1], *decade), 1),
+        (amounts([1], "2009-12-31", decade[1]), 1),
+    ]
+    assert [client.ask(*request, size=size).outcome for request, size in asked] == [
+        "ok",
+        "3006",
+    ] * 3
+    sandbox.behaviour.oversize_page = "cut"
+    reply = client.ask(*amounts(range(2_100)), size=60_000)
+    assert reply.body.count(b"<bo:montanteEnergia>") == 50_000
+    assert b"totalPaginas>2<" in reply.body
+
+
+def test_each_record_can_take_time(sandbox, client):
+    sandbox.behaviour.seconds_per_record = 0.002
+    client.ask(*amounts())
+    assert time.monotonic() - sandbox.requests[0].time >= 0.03
+
+
 @pytest.mark.parametrize("order", ["shuffled", "boundary"])
 def test_unstable_order_hides_records_until_the_next_pass(sandbox, client, order):
     truth = client.harvest(*amounts())
@@ -119,6 +161,22 @@ def test_data_moves_between_pages_and_then_settles(sandbox, client, switch, seco
 def test_outage_has_a_start_and_an_end(sandbox, client):
     sandbox.behaviour.outage = Outage(after=1, requests=2)
     assert outcomes(client, 4) == ["ok", "1001", "1001", "ok"]
+
+
+def test_outage_can_last_a_time_from_the_first_request_that_it_fails(sandbox, client):
+    times = iter([0, 500, 1699, 1700])
+    sandbox.behaviour = Behaviour(outage=Outage(after=1, seconds=1200), clock=lambda: next(times))
+    assert outcomes(client, 4) == ["ok", "1001", "1001", "ok"]
+
+
+@pytest.mark.parametrize("mishap", [503, "reset", "stall"])
+def test_bad_id_draws_its_mishap_every_time_and_spares_the_others(sandbox, client, mishap):
+    sandbox.behaviour = Behaviour(bad_ids={2: mishap}, stall_seconds=0)
+    for ids in ([1, 2], [2], [1]):
+        with suppress(OSError):
+            client.ask(*amounts(ids))
+        client.connection.close()
+    assert [arrival.outcome for arrival in sandbox.requests] == [str(mishap), str(mishap), "ok"]
 
 
 def test_queue_plays_every_fault_in_turn(sandbox, client):

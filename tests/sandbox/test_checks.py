@@ -1,5 +1,6 @@
 """What the sandbox refuses."""
 
+import re
 import ssl
 from contextlib import closing
 
@@ -87,6 +88,29 @@ def test_only_a_profile_refusal_names_the_profile_element(sandbox, client):
     replies = [stranger, wrong_action, client.ask(*amounts())]
     assert [reply.outcome for reply in replies] == ["2001"] * 3
     assert [b"codigoPerfilAgente" in reply.body for reply in replies] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("code", "faultcode", "element"),
+    [(3006, "Server.3006", "message"), (None, "soapenv:Client", "faultstring")],
+)
+def test_profile_can_be_refused_under_another_code(sandbox, client, code, faultcode, element):
+    sandbox.behaviour.profile_refusal_code = code
+    reply = client.ask(*amounts(), profile=sandbox.market.unrepresented_profile)
+    assert (reply.status, reply.text("faultcode")) == (500, faultcode)
+    assert reply.text("errorCode") == (code and str(code))
+    assert "codigoPerfilAgente" in reply.text(element)
+
+
+def test_only_an_explicit_login_refusal_blames_the_login(sandbox, client):
+    sandbox.behaviour.not_granted = ["MontanteEnergia"]
+    replies = [client.ask(*amounts())]
+    sandbox.behaviour.password = "another"
+    for sandbox.behaviour.login_refusal in ("vague", "explicit"):
+        replies.append(client.ask(*amounts()))
+    assert [reply.outcome for reply in replies] == ["2001"] * 3
+    blames = [bool(re.search("usu.rio|senha", reply.body.decode(), re.I)) for reply in replies]
+    assert blames == [False, False, True]
 
 
 def test_versao_is_refused_where_it_does_not_belong(client):

@@ -47,6 +47,7 @@ def test_serves_with_the_settings_that_it_prints_until_terminated(tmp_path):
         (["--rate", "600/0"], "such as 600/60"),
         (["--latency", "nan"], "0 or more"),
         (["--switch", "max_id=1"], "did you mean max_ids?"),
+        (["--switch", "outage=503:0:longs"], "0 or more"),
         (["--switch", "latin1"], "latin1=VALUE"),
         (["--switch", "max_page_size=0"], "1 or more"),
         (["--switch", "mishaps=3002,boom"], "cut_off"),
@@ -87,6 +88,12 @@ def test_switches_are_read_by_their_types():
         latin1=True,
         excess_ids="ignore",
     )
+
+
+def test_outage_can_be_typed_in_seconds():
+    behaviour = Behaviour()
+    set_switch(behaviour, "outage=reset::1.5s")
+    assert behaviour.outage == Outage("reset", seconds=1.5)
 
 
 def test_every_switch_is_documented():
