@@ -11,6 +11,8 @@ from harvester.soap.schema import plain_values
 from harvester.store.plain import moment, shower
 from harvester.timeline import HOUR
 
+EXCEL_ROWS = 1_048_575
+"""Below the header."""
 FORMULA_STARTS = ("=", "+", "-", "@")
 _HOUR_COLUMN = "intervalo_inicio"
 

@@ -1,85 +1,120 @@
-"""Excel workbooks, with real dates and numbers, and text that stays text."""
+"""Excel workbooks: a zip of XML parts, streamed a batch of rows at a time.
 
-import math
+Libraries that control cell types make a Python call for every cell, at several times the cost of
+CSV. Here each distinct value of a column is written out once, and Arrow assembles the rows.
+"""
+
 import re
-from collections.abc import Callable, Iterable
-from datetime import datetime
-from typing import Any, BinaryIO
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import BinaryIO
 
 import pyarrow as pa
-from openpyxl import Workbook
-from openpyxl.cell import WriteOnlyCell
-from openpyxl.cell.cell import ERROR_CODES
-from openpyxl.utils import get_column_letter
+import pyarrow.compute as pc
 
 from harvester.errors import JobError
-from harvester.export.cells import FORMULA_STARTS, as_json_text, converted
-from harvester.store.plain import moment
+from harvester.export import workbook_parts as parts
+from harvester.export.cells import EXCEL_ROWS, converted
+from harvester.export.workbook_cells import Cells, width_of
 
-_LONGEST_TEXT = 32_767
-_LARGEST_EXACT = 10**15
-_FIRST_DAY = datetime.fromisoformat("1900-03-01")
-_LAST_SECOND = datetime.max.replace(microsecond=0)  # noqa: DTZ901
-_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")  # Excel reads `_x0041_` as `A`.
-_NARROWEST = 19
+_LONGEST_TITLE = 31
+_LARGEST_PART = zipfile.ZIP64_LIMIT
+_NARROW_IT = "narrow it with --periods or an id list, or export to a plain .csv or .jsonl"
 
 
-def write_workbook(
-    file: BinaryIO, title: str, schema: pa.Schema, batches: Iterable[pa.Table], notice: str | None
-) -> None:
-    book = Workbook(write_only=True)
-    book.properties.creator, book.properties.description = "ccee-harvester", notice
-    sheet = book.create_sheet(title)
-    sheet.freeze_panes = "A2"
-    for place, name in enumerate(schema.names, 1):
-        sheet.column_dimensions[get_column_letter(place)].width = max(len(name), _NARROWEST) + 2
-    sheet.append(schema.names)
-    cells = [_cell(field.name, field.type) for field in schema]
-    try:
-        for rows in batches:
-            for row in zip(*map(converted, rows.columns, cells), strict=True):
-                sheet.append([_kept(sheet, v) if type(v) is _Literal else v for v in row])
-    except BaseException:
-        sheet.close()
-        raise
-    book.save(file)
+@dataclass(frozen=True)
+class Sheet:
+    title: str
+    headings: Sequence[str]
+    """One for each column of the batches, in order. They may repeat."""
+    batches: Iterable[pa.Table]
 
 
-class _Literal(str):
-    """Text that openpyxl would take for a formula or an error, or Excel once it is edited."""
+def write_workbook(file: BinaryIO, sheets: Sequence[Sheet], notice: str | None) -> None:
+    cells, last_cells = Cells(), []
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
+        _write_part(book, "[Content_Types].xml", [parts.content_types(len(sheets))])
+        for number, sheet in enumerate(sheets, 1):
+            writer = _SheetWriter(sheet, cells)
+            _write_part(book, parts.sheet_path(number), writer.xml())
+            last_cells.append(writer.last_cell)
+        _write_part(book, parts.STRINGS_PATH, parts.shared_strings(cells.strings))
+        for name, xml in parts.frame(_titles(sheets), last_cells, notice).items():
+            _write_part(book, name, [xml])
 
 
-def _kept(sheet: Any, text: str) -> Any:
-    cell = WriteOnlyCell(sheet, str(text))
-    cell.data_type, cell.quotePrefix = "s", True
-    return cell
+def _write_part(book: zipfile.ZipFile, name: str, pieces: Iterable[str]) -> None:
+    size = 0
+    with book.open(name, "w") as part:
+        for piece in map(str.encode, chain([parts.DECLARATION], pieces)):
+            if (size := size + len(piece)) > _LARGEST_PART:
+                raise JobError(f"this is more than the 2 GiB that a sheet can take: {_NARROW_IT}")
+            part.write(piece)
 
 
-def _cell(name: str, type: pa.DataType) -> Callable[[Any], Any]:
-    if pa.types.is_timestamp(type):
-        return _time
-    if pa.types.is_string(type):
-        return lambda text: _text(name, text)
-    if pa.types.is_list(type):
-        show = as_json_text(type)
-        return lambda items: _text(name, show(items))
-    if pa.types.is_integer(type):
-        return lambda number: number if abs(number) < _LARGEST_EXACT else str(number)
-    if pa.types.is_boolean(type):
-        return bool
-    return lambda number: float(number) if math.isfinite(number) else _text(name, str(number))
+def _titles(sheets: Sequence[Sheet]) -> list[str]:
+    """Excel calls a workbook damaged for a long or repeated title, or one with a `/`."""
+    titles: dict[str, str] = {}
+    for sheet in sheets:
+        plain = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", " ", sheet.title).strip() or "Sheet"
+        title, copies = plain[:_LONGEST_TITLE], 1
+        while title.casefold() in titles:
+            suffix = f" ({(copies := copies + 1)})"
+            title = plain[: _LONGEST_TITLE - len(suffix)] + suffix
+        titles[title.casefold()] = title
+    return list(titles.values())
 
 
-def _time(micros: int) -> datetime | str:
-    shown = moment(micros).replace(tzinfo=None)
-    return min(shown, _LAST_SECOND) if shown >= _FIRST_DAY else shown.isoformat(" ")
+class _SheetWriter:
+    def __init__(self, sheet: Sheet, cells: Cells) -> None:
+        self._sheet = sheet
+        self._cells = cells
+        self._letters = [_column_letters(place) for place in range(len(sheet.headings))]
+        self._last_row = 0
+
+    @property
+    def last_cell(self) -> tuple[str, int]:
+        return self._letters[-1], self._last_row
+
+    def xml(self) -> Iterator[str]:
+        headings = self._sheet.headings
+        batches = filter(len, self._sheet.batches)
+        first = next(batches, None)
+        # Widths stand before the rows in the file, so the first batch decides them.
+        samples = [None] * len(headings) if first is None else first.columns
+        yield parts.sheet_start(list(map(width_of, headings, samples)))
+        yield self._rows([[self._cells.heading(heading)] for heading in headings])
+        for rows in chain([] if first is None else [first], batches):
+            named = zip(headings, rows.columns, strict=True)
+            yield self._rows([converted(c, self._cells.writer(name, c.type)) for name, c in named])
+        yield parts.sheet_end(self.last_cell)
+
+    def _rows(self, columns: list[list[str | None]]) -> str:
+        start, self._last_row = self._last_row + 1, self._last_row + len(columns[0])
+        if self._last_row > EXCEL_ROWS + 1:
+            raise too_many_rows(self._sheet.title)
+        numbers = pa.array(range(start, self._last_row + 1)).cast(pa.large_string())
+        cells = [
+            _joined(f'<c r="{letters}', numbers, '"', pa.array(column, pa.large_string()))
+            for letters, column in zip(self._letters, columns, strict=True)
+        ]
+        filled = (column.fill_null("") for column in cells)
+        return "".join(_joined('<row r="', numbers, '">', *filled, "</row>").to_pylist())
 
 
-def _text(column: str, text: str) -> str:
-    text = _ESCAPE.sub("_x005F_", text)
-    if len(text) > _LONGEST_TEXT:
-        raise JobError(
-            f"a value of {column} has {len(text):,} characters, and an Excel cell holds "
-            f"{_LONGEST_TEXT:,}: leave the column out with --columns, or export to .jsonl"
-        )
-    return _Literal(text) if text.startswith(FORMULA_STARTS) or text in ERROR_CODES else text
+def too_many_rows(place: object) -> JobError:
+    limit = f"the {EXCEL_ROWS:,} rows that an Excel sheet holds"
+    return JobError(f"{place}: this is more than {limit}: {_NARROW_IT}")
+
+
+def _joined(*pieces: str | pa.Array) -> pa.Array:
+    """Row by row, and null where any piece is."""
+    typed = (pa.scalar(p, pa.large_string()) if isinstance(p, str) else p for p in (*pieces, ""))
+    return pc.binary_join_element_wise(*typed)
+
+
+def _column_letters(place: int) -> str:
+    before, letter = divmod(place, 26)
+    return (_column_letters(before - 1) if before else "") + chr(ord("A") + letter)

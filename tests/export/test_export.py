@@ -193,3 +193,20 @@ def test_a_bad_request_is_worded(held, options, status, cause):
     done = held.command("export", HOURLY, *options)
 
     assert (done.exit_code, cause in done.stderr) == (status, True)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "quiet_seconds", "shown"), [(True, 0, True), (True, 60, False), (False, 0, False)]
+)
+def test_only_a_long_export_on_a_terminal_shows_a_bar(
+    held, monkeypatch, terminal, quiet_seconds, shown
+):
+    monkeypatch.setattr("harvester.export.progress._QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr("harvester.export._BATCH_ROWS", 49)
+    monkeypatch.setattr("click.testing._NamedTextIOWrapper.isatty", lambda _: terminal)
+    monkeypatch.setenv("TERM", "xterm")
+
+    done = held.command("export", HOURLY, "--to", "a.xlsx")
+
+    assert ["50%" in done.stderr, "100%" in done.stderr] == [shown, shown]
+    assert "Wrote 98 rows" in done.stdout
