@@ -97,7 +97,7 @@ class Behaviour:
     only: Collection[str] = ()
     """Datasets or services to which the switches below are confined."""
 
-    # Limits and conventions.
+    # Limits and paging.
     max_page_size: int | None = None
     oversize_page: Literal["refuse", "cut"] = "refuse"
     max_ids: int | None = None
@@ -106,15 +106,25 @@ class Behaviour:
     refusal_code: int = 3006
     seconds_per_record: float = 0
     empty_id_fails_list: bool = False
-    fim_inclusive: bool = False
-    contratos_need_tipos: bool = False
-    contratos_vigencia: Literal[
-        "absent", "periodoVigencia", "vigencia", "periodo", "bare", "contract", "unknown"
-    ] = "absent"
     quantidade_itens: Literal["count", "size"] = "count"
     single_page_header: bool = True
     paging_header: bool = True
     ignores_paging: bool = False
+
+    # What CCEE's documents leave open.
+    fim_inclusive: bool = False
+    parcelas_at_inicio: bool = False
+    nao_validados: Literal["also", "only"] = "only"
+    represents_self: bool = False
+    contratos_need_tipos: bool = False
+    contratos_vigencia: Literal[
+        "absent", "periodoVigencia", "vigencia", "periodo", "bare", "contract", "unknown"
+    ] = "absent"
+    contratos_vigencias: Literal["all", "asked"] = "all"
+    hour_label: Literal["start", "end"] = "start"
+    readings_chosen_by: Literal["label", "hour"] = "label"
+    hourly_standard_time: bool = False
+    readings_scale: float = 1
 
     # Results. A pass is one reading of a query, from its first page on.
     unstable_order: Literal["shuffled", "boundary"] | None = None
@@ -148,6 +158,7 @@ class Behaviour:
     alternative_spellings: bool = False
     unknown_element: bool = False
     unfit_value: bool = False
+    long_decimals: bool = False
 
     @classmethod
     def demo(cls) -> "Behaviour":

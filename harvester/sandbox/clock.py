@@ -1,6 +1,6 @@
 """Brasília time. Instants are epoch seconds, so that arithmetic is right across clock changes."""
 
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta, timezone
 from functools import cache, lru_cache
 from importlib import resources
 from zoneinfo import ZoneInfo
@@ -16,6 +16,7 @@ def _packaged_zone() -> ZoneInfo:
 
 
 ZONE = _packaged_zone()
+_STANDARD = timezone(timedelta(hours=-3))
 
 
 def instant(moment: date) -> int:
@@ -31,6 +32,16 @@ def local(at: int) -> datetime:
 @lru_cache(maxsize=4096)
 def label(at: int) -> str:
     return local(at).isoformat()
+
+
+def standard_label(at: int) -> str:
+    return datetime.fromtimestamp(at, _STANDARD).isoformat()
+
+
+def as_standard(at: int) -> int:
+    """The instant at which a clock that ignores summer time shows what Brasília's does at `at`."""
+    # A second earlier, so that the day with no midnight starts at midnight all the same.
+    return at + HOUR if local(at - 1).dst() else at
 
 
 def is_repeated(wall: datetime) -> bool:

@@ -100,7 +100,9 @@ class Desk:
             raise Fault(2001, f"Operação {service.action} não autorizada")
         if arrival.profile not in self.market.profiles:
             raise self._not_represented(arrival.profile or "(ausente)")
-        if arrival.dataset == "contratos" and self.market.unrepresented_profile in arrival.ids:
+        is_public = arrival.filters.get("ambiente") == ("REGULADO",)
+        is_private = arrival.dataset == "contratos" and not is_public
+        if is_private and self.market.unrepresented_profile in arrival.ids:
             raise self._not_represented(self.market.unrepresented_profile)
 
     def _not_represented(self, profile: object) -> Fault:

@@ -28,6 +28,7 @@ class Envelope:
     versao: str | None
     page: int
     page_size: int
+    has_paging: bool
     request: Element
 
 
@@ -85,6 +86,7 @@ def open_envelope(body: bytes, service: Service) -> Envelope:
         versao=headers.get("versao"),
         page=int(headers.get("numero", 1)),
         page_size=int(headers.get("quantidadeItens", DEFAULT_PAGE_SIZE)),
+        has_paging="numero" in headers and "quantidadeItens" in headers,
         request=root[1][0],
     )
 
@@ -92,5 +94,7 @@ def open_envelope(body: bytes, service: Service) -> Envelope:
 def check_headers(envelope: Envelope, service: Service) -> None:
     if envelope.versao not in _ACCEPTED_VERSAO[service.versao]:
         raise Fault(2002, f"versao não aceita por {service.name}: {envelope.versao or 'ausente'}")
+    if service.needs_paging and not envelope.has_paging:
+        raise Fault(3006, "Campo obrigatório não informado: paginacao")
     if envelope.page < 1 or envelope.page_size < 1:
         raise Fault(3006, "numero e quantidadeItens devem ser positivos")

@@ -1,7 +1,9 @@
 """What a request asks of the market, with the XML taken off."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+
+from harvester.sandbox.records import boolean
 
 NUMERIC_IDS = ("contracts", "ativos", "parcelas", "perfis", "agentes")
 ID_LISTS = (*NUMERIC_IDS, "cnpjs", "codigos_mae", "pontos", "medidores")
@@ -9,11 +11,24 @@ ID_LISTS = (*NUMERIC_IDS, "cnpjs", "codigos_mae", "pontos", "medidores")
 Values = Mapping[str, tuple[str, ...]]
 
 
+def as_values(**named: object) -> Values:
+    """Python values as a request would spell them. None is left out."""
+    return {name: _texts(value) for name, value in named.items() if value is not None}
+
+
+def _texts(value: object) -> tuple[str, ...]:
+    if isinstance(value, bool):
+        return (boolean(value),)
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(map(str, value))
+    return (str(value),)
+
+
 @dataclass(frozen=True)
 class Query:
     dataset: str
     filters: Values = field(default_factory=dict)
-    """Id lists and other filters, by name. None of them is blank."""
+    """Id lists, other filters and switches that shape records, by name. None of them is blank."""
     start: int | None = None
     end: int | None = None
     """Exclusive, whatever the service's own convention."""
@@ -25,6 +40,9 @@ class Query:
 
     def first(self, name: str, default: str = "") -> str:
         return next(iter(self.all(name)), default)
+
+    def is_set(self, name: str) -> bool:
+        return self.first(name) == "true"
 
     def allows(self, name: str, *values: object) -> bool:
         """Whether the filter is absent, or names one of the values."""

@@ -8,7 +8,7 @@ from datetime import datetime
 from harvester.sandbox import clock
 from harvester.sandbox.behaviour import Behaviour
 from harvester.sandbox.faults import Fault
-from harvester.sandbox.query import Query, Values
+from harvester.sandbox.query import Query, Values, as_values
 
 Rule = Callable[[Values, Behaviour], Query]
 
@@ -52,8 +52,17 @@ def _current_unless_dated(query: Query) -> Query:
     return replace(query, start=today, end=today + 1)
 
 
-def plain(dataset: str) -> Rule:
-    return lambda values, behaviour: _query(dataset, values, behaviour.fim_inclusive)
+def _with_switches(values: Values, behaviour: Behaviour, *names: str) -> Values:
+    return {**values, **as_values(**{name: getattr(behaviour, name) for name in names})}
+
+
+def plain(dataset: str, *switches: str) -> Rule:
+    def rule(values: Values, behaviour: Behaviour) -> Query:
+        return _query(
+            dataset, _with_switches(values, behaviour, *switches), behaviour.fim_inclusive
+        )
+
+    return rule
 
 
 def amounts(values: Values, behaviour: Behaviour) -> Query:
@@ -61,6 +70,8 @@ def amounts(values: Values, behaviour: Behaviour) -> Query:
     _demand(dataset, f"Tipo de montante desconhecido: {values['tipo'][0]}")
     if dataset not in _KINDS_OF_ANY_CONTRACT:
         _demand(values.get("ambiente") == ("REGULADO",), "Informe ambienteContratacao REGULADO")
+    elif behaviour.nao_validados == "also":
+        values = {**values, **as_values(also_validated=True)}
     query = _query(dataset, values, behaviour.fim_inclusive or dataset == "montantes_modularizados")
     if query.end is None and query.start is not None:
         return replace(query, end=clock.month_start(clock.month_of(query.start) + 1))
@@ -75,7 +86,10 @@ def parcelas_of_assets(values: Values, behaviour: Behaviour) -> Query:
     elif values.get("associados") == ("true",):
         dataset = "parcelas_contrato"
         _demand("contracts" in values, "Informe o código do contrato")
-    return _current_unless_dated(_query(dataset, values, behaviour.fim_inclusive))
+    query = _current_unless_dated(_query(dataset, values, behaviour.fim_inclusive))
+    if behaviour.parcelas_at_inicio and dataset != "parcelas_contrato" and query.start is not None:
+        return replace(query, end=query.start + 1)
+    return query
 
 
 def one_asset_or_parcela(dataset: str) -> Rule:
@@ -99,13 +113,14 @@ def contracts(values: Values, behaviour: Behaviour) -> Query:
     if behaviour.contratos_need_tipos:
         _demand("tipos" in values, "Campo obrigatório não informado: tipos")
     defaults = {"ambiente": ("LIVRE",), "vigencia": (behaviour.contratos_vigencia,)}
+    values = _with_switches(values, behaviour, "contratos_vigencias")
     return _query("contratos", {**defaults, **values}, behaviour.fim_inclusive)
 
 
 def assets(values: Values, behaviour: Behaviour) -> Query:
     if "nome" in values and "nome_reduzido" in values:
         raise Fault(4001, "Pesquise por apenas um dos nomes do ativo")
-    _demand(len(values) > 1, "Informe o tipo do ativo e mais um filtro")
+    _demand(values.keys() - {"tipo", "inicio"}, "Informe um filtro além do tipo e da vigência")
     return _query("ativos", values, inclusive=False)
 
 
@@ -122,7 +137,8 @@ def readings(values: Values, behaviour: Behaviour) -> Query:
         "FALTANTES": ("medidas_faltantes", "medidores", "medidor", behaviour.fim_inclusive),
     }[values["tipo"][0]]
     _demand(ids in values, f"Campo obrigatório não informado: {element}/codigo")
-    return _query(dataset, values, inclusive)
+    switches = ("hour_label", "readings_chosen_by", "hourly_standard_time", "readings_scale")
+    return _query(dataset, _with_switches(values, behaviour, *switches), inclusive)
 
 
 def prices(values: Values, behaviour: Behaviour) -> Query:

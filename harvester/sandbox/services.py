@@ -20,6 +20,7 @@ class Service:
     v1_path: str | None = None
     request_suffix: str = "Request"
     paged: bool = True
+    needs_paging: bool = False
     largest_page: int | None = None
 
     @property
@@ -156,6 +157,7 @@ SERVICES = (
             Leaf("tipos/tipoContrato*/subTipo/id", "subtipos"),
             Leaf("perfis/perfil*/id", "perfis", integer),
             Leaf("papel", "papel", one_of("COMPRADOR", "VENDEDOR")),
+            Leaf("listarMontantesNaoValidados", "nao_validados", flag),  # its place is a guess
         ),
         versao="required",
     ),
@@ -164,7 +166,7 @@ SERVICES = (
         "listarRepresentacao",
         "representacoes",
         "bo:representacao",
-        rules.plain("representados"),
+        rules.plain("representados", "represents_self"),
         (),
     ),
     Service(
@@ -196,11 +198,12 @@ SERVICES = (
             Leaf("ativoMedicao/vigencia/inicio", "inicio", date_time),
             Leaf(
                 "ativoMedicao/parcelasAtivo/parcelaAtivo/participanteMercado/codigo",
-                "agentes",
+                "perfis",  # whatever the element's name suggests
                 integer,
             ),
         ),
         versao="required",
+        needs_paging=True,
         largest_page=99,
     ),
     Service(

@@ -26,12 +26,22 @@ _SPELLINGS = {
     "montantes_modularizados": [
         (r"(<bo:montanteMaximoModulacao>)([^<]*)", r"\1<bo:valor>\2</bo:valor>")
     ],
+    "medidas_faltantes": [
+        (
+            r"<bo:medidor>(<bo:codigo>[^<]*)[PR](</bo:codigo>)</bo:medidor>",
+            r"<bo:pontoMedicao>\1\2</bo:pontoMedicao>",
+        )
+    ],
     "modelagens": [("bo:dataUltimaAlteracao>", "bo:dataFinalizada>")],
 }
 
 
 def _in_utc(match: re.Match[str]) -> str:
     return datetime.fromisoformat(match[0]).astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _with_fourteen_places(match: re.Match[str]) -> str:
+    return f"{match[1]}.{match[2]:0<10}6789"
 
 
 def styled_records(xml: str, dataset: str, tag: str, behaviour: Behaviour) -> str:
@@ -42,6 +52,8 @@ def styled_records(xml: str, dataset: str, tag: str, behaviour: Behaviour) -> st
         xml = xml.replace(f"</{tag}>", f"<bo:campoNovo>novidade</bo:campoNovo></{tag}>")
     if behaviour.unfit_value:
         xml = re.sub(rf"(<bo:(?:{_TYPED_LEAVES})>)[^<]+", r"\1N/D", xml, count=1)
+    if behaviour.long_decimals:
+        xml = re.sub(r"(?<=<bo:valor>)(-?\d+)\.(\d{1,10})(?=<)", _with_fourteen_places, xml)
     if behaviour.nil_elements:
         open_ended = r"(?<=</bo:inicio>)(?=</bo:(vigencia|periodoVigencia)>)"
         xml = re.sub(open_ended, '<bo:fim xsi:nil="true"/>', xml)

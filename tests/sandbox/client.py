@@ -45,6 +45,17 @@ def amounts(ids=(1,), start="2019-01-01", end="2019-01-01T23:00:00", kind="MODUL
     return "listarMontanteEnergia", body
 
 
+def readings(kind, code, start="2019-07-01", end="2019-07-31T23:59:59", role=None, status=None):
+    body = {
+        "relacionamentoAgentePonto": role or "",
+        "medidor" if kind == "FALTANTES" else "pontoMedicao": {"codigo": code},
+        "tipoMedida": kind,
+        "statusMedida": status or "",
+        "periodo": period(start, end),
+    }
+    return "listarMedida", body
+
+
 def flat(record, path=""):
     """A record of the market as (path, text) pairs, in order."""
     if isinstance(record, list):

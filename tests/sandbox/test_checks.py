@@ -128,9 +128,10 @@ def test_plant_is_asked_by_ativo_or_by_parcela_but_not_both(client):
 def test_ativos_need_a_second_filter_and_pages_under_100(client):
     bare = {"ativoMedicao": {"tipo": {"descricao": "USINA"}}}
     named = {"ativoMedicao": {"nome": "PCH", "tipo": {"descricao": "USINA"}}}
-    asked = [(bare, 99), (named, 100), (named, 99)]
+    dated = {"ativoMedicao": {**bare["ativoMedicao"], "vigencia": {"inicio": period()["inicio"]}}}
+    asked = [(bare, 99), (dated, 99), (named, ""), (named, 100), (named, 99)]
     outcomes = [client.ask("listarAtivoMedicao", body, size=size).outcome for body, size in asked]
-    assert outcomes == ["3006", "3006", "ok"]
+    assert outcomes == ["3006"] * 4 + ["ok"]
 
 
 @pytest.mark.parametrize(("kind", "outcome"), [("HORARIO", "3006"), ("SEMANAL", "ok")])

@@ -1,6 +1,6 @@
 """The synthetic datasets agree with each other, and can be revised."""
 
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from statistics import correlation, fmean
 
@@ -47,7 +47,40 @@ def test_months_add_up_to_the_year(market, contract, months):
 
 def test_regulated_kinds_know_nothing_of_free_contracts(market):
     assert market.truth("montantes_mensais", market.free_contracts, *DAY) == []
-    assert len(market.truth("montantes_medios", market.free_contracts, *DAY)) == 3
+    assert len(market.truth("montantes_medios", market.free_contracts, *DAY)) == 4
+
+
+def test_only_declared_modulation_has_hourly_amounts(market):
+    contracts = [*market.all_contracts, 5, 6]
+    averages = market.truth("montantes_medios", contracts, *DAY)
+    flat = {int(r["contrato"]["id"]) for r in averages if r["tipo"]["nome"] == "FLAT"}
+    hourly = {int(r["contrato"]["id"]) for r in market.truth(HOURLY, contracts, *DAY)}
+    assert flat == set(market.all_flat_contracts) == {610007, 620004, 630003}
+    assert hourly == {int(r["contrato"]["id"]) for r in averages} - flat
+
+
+@pytest.mark.parametrize(
+    ("contract", "start", "end", "years"),
+    [
+        (610008, date(2019, 1, 1), date(2020, 1, 1), [("2018", "2021-12-31")]),
+        (
+            610008,
+            date(2021, 12, 1),
+            date(2022, 2, 1),
+            [("2018", "2021-12-31"), ("2022", "2025-12-31")],
+        ),
+        (630002, date(2023, 1, 1), date(2023, 5, 1), []),
+    ],
+)
+def test_contractual_year_answers_for_its_supply_period(market, contract, start, end, years):
+    assert years == [
+        (r["periodoReferencia"]["ano"], r["montanteAnoContratual"]["periodoSuprimento"]["fim"][:10])
+        for r in market.truth("montantes_ano_contratual", contract, start, end)
+    ]
+
+
+def test_hourly_prices_begin_in_april_2018(market):
+    assert len(market.truth("pld_horario", None, date(2018, 3, 1), date(2018, 4, 2))) == 24
 
 
 def test_amounts_not_yet_validated_differ(market):
@@ -55,16 +88,16 @@ def test_amounts_not_yet_validated_differ(market):
     assert set(validated).isdisjoint(values(market.truth(HOURLY, 1, *DAY, nao_validados=True)))
 
 
-def test_five_minute_readings_add_up_to_the_hours_of_a_long_day(market):
-    day = (date(2019, 2, 16), date(2019, 2, 17))
+@pytest.mark.parametrize("first", [date(2018, 2, 16), date(2018, 11, 4), date(2019, 2, 16)])
+def test_five_minute_days_keep_standard_time_and_add_up_to_the_hours(market, first):
+    day = (first, first + timedelta(days=1))
     fine = market.truth("medidas_cinco_minutos", market.medidores[1], *day)
-    hourly = market.truth("medidas_finais", market.pontos[1], *day)
+    hourly = market.truth("medidas_finais", market.pontos[1], *day, hourly_standard_time=True)
     used = [Decimal(record["energiaAtiva"]["consumo"]["valor"]) for record in fine]
-    assert [fine[0]["data"], fine[-1]["data"]] == [
-        "2019-02-16T00:05:00-02:00",
-        "2019-02-17T00:00:00-03:00",
-    ]
-    assert [sum(used[n : n + 12]) for n in range(0, 300, 12)] == [
+    assert fine[0]["data"] == f"{day[0]}T00:05:00-03:00"
+    assert fine[-1]["data"] == f"{day[1]}T00:00:00-03:00"
+    assert hourly[0]["periodo"]["fim"] == f"{day[0]}T00:00:00-03:00"
+    assert [sum(used[n : n + 12]) for n in range(0, 288, 12)] == [
         Decimal(record["consumoAtivo"]) for record in hourly
     ]
 

@@ -6,7 +6,7 @@ from datetime import date, datetime
 import pytest
 
 from harvester.sandbox import Market, Sandbox
-from tests.sandbox.client import Client, amounts, flat, period
+from tests.sandbox.client import Client, amounts, flat, period, readings
 
 JULY = period("2019-07-01", "2019-08-01")
 OWNER = {"tipoRelacionamento": {"nome": "PROPRIETARIO"}}
@@ -19,11 +19,6 @@ def july_amounts(kind, end="2019-08-01"):
 
 def parcelas_of(ativo):
     return {"parcelaAtivo": {"ativoMedicao": {"numero": ativo}, "vigencia": JULY}, **OWNER}
-
-
-def readings(kind, element="pontoMedicao", code=POINT, end="2019-07-31T23:59:59"):
-    body = {element: {"codigo": code}, "tipoMedida": kind, "periodo": period("2019-07-01", end)}
-    return "listarMedida", body
 
 
 def prices(kind, start="2019-07-01", end="2019-07-31"):
@@ -97,7 +92,8 @@ CASES = {
         {
             "ativoMedicao": {
                 "tipo": {"descricao": "USINA"},
-                "parcelasAtivo": {"parcelaAtivo": {"participanteMercado": {"codigo": 530}}},
+                "vigencia": {"inicio": JULY["inicio"]},
+                "parcelasAtivo": {"parcelaAtivo": {"participanteMercado": {"codigo": 73001}}},
             }
         },
     ),
@@ -119,9 +115,9 @@ CASES = {
         {"parcelaAtivo": {"ativoMedicao": {"numero": 3101}}, "periodo": JULY, **OWNER},
     ),
     "pontos_medicao": (71001, {}, "listarPontoMedicao", {}),
-    "medidas_finais": (POINT, {}, *readings("FINAL")),
-    "medidas_consolidadas": (POINT, {}, *readings("CONSOLIDADA")),
-    "medidas_faltantes": (METER, {}, *readings("FALTANTES", "medidor", METER)),
+    "medidas_finais": (POINT, {}, *readings("FINAL", POINT)),
+    "medidas_consolidadas": (POINT, {}, *readings("CONSOLIDADA", POINT)),
+    "medidas_faltantes": (METER, {}, *readings("FALTANTES", METER)),
     "medidas_cinco_minutos": (
         METER,
         {"end": date(2019, 7, 2)},
@@ -150,7 +146,9 @@ def test_hourly_pages_run_across_months_and_clock_changes(sandbox, client):
 
 
 def test_fim_is_inclusive_for_final_readings_alone(client):
-    replies = [client.ask(*readings(kind, end="2019-07-02")) for kind in ("FINAL", "CONSOLIDADA")]
+    replies = [
+        client.ask(*readings(kind, POINT, end="2019-07-02")) for kind in ("FINAL", "CONSOLIDADA")
+    ]
     assert [len(reply.records) for reply in replies] == [25, 24]
     assert replies[0].text("paginacao") is None
 
@@ -163,7 +161,7 @@ def test_week_across_the_edge_of_the_period_is_left_out(client):
 def test_clients_data_answers_only_under_the_clients_profile(client):
     for request in [
         ("listarParcelaCarga", parcelas_of(3201)),
-        readings("FINAL", code="SINTET3201-01"),
+        readings("FINAL", "SINTET3201-01"),
         amounts([620001]),
     ]:
         assert client.ask(*request).outcome == "3001"
@@ -175,9 +173,9 @@ def test_contracts_are_filtered_by_environment_and_role(client):
         body = {**dict(before), "periodoReferencia": JULY, **after}
         return [int(dict(record)["/id"]) for record in client.harvest("listarContrato", body)]
 
-    assert ids() == [610001, 610002, 610004]
+    assert ids() == [610001, 610002, 610004, 610007]
     assert ids(papel="VENDEDOR") == [610004]
-    assert ids({"ambienteContratacao": {"nome": "REGULADO"}}) == [610003, 610005]
+    assert ids({"ambienteContratacao": {"nome": "REGULADO"}}) == [610003, 610005, 610008]
 
 
 def test_log_tells_what_was_asked(sandbox, client):

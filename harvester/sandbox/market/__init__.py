@@ -7,22 +7,14 @@ from harvester.sandbox import clock
 from harvester.sandbox.market import book
 from harvester.sandbox.market.datasets import DATASETS
 from harvester.sandbox.market.revisions import Revision, edited, revised, span
-from harvester.sandbox.query import Query
-from harvester.sandbox.records import Record, Rows, boolean
+from harvester.sandbox.query import Query, as_values
+from harvester.sandbox.records import Record, Rows
 
 _OWN_ASSETS = [asset for asset in book.ASSETS if asset.owner == book.OWN]
 _BOOK_ASSETS = [asset for asset in book.ASSETS if asset.owner in book.PROFILES]
 _OWN_CONTRACTS = [c for c in book.CONTRACTS if book.OWN in (c.seller, c.buyer)]
 _BOOK_CONTRACTS = [c for c in book.CONTRACTS if {c.seller, c.buyer} & set(book.PROFILES)]
 _OWN_PARCELAS = [parcela for parcela in book.PARCELAS if parcela.owner == book.OWN]
-
-
-def _texts(value: object) -> tuple[str, ...]:
-    if isinstance(value, bool):
-        return (boolean(value),)
-    if isinstance(value, Iterable) and not isinstance(value, str):
-        return tuple(map(str, value))
-    return (str(value),)
 
 
 class Market:
@@ -39,6 +31,7 @@ class Market:
     contracts = tuple(c.id for c in _OWN_CONTRACTS)
     free_contracts = tuple(c.id for c in _OWN_CONTRACTS if not c.regulated)
     regulated_contracts = tuple(c.id for c in _OWN_CONTRACTS if c.regulated)
+    flat_contracts = tuple(c.id for c in _OWN_CONTRACTS if c.flat)
     ativos = tuple(asset.number for asset in _OWN_ASSETS)
     usinas = tuple(asset.number for asset in _OWN_ASSETS if asset.source)
     cargas = tuple(asset.number for asset in _OWN_ASSETS if not asset.source)
@@ -50,6 +43,7 @@ class Market:
     medidores = tuple(f"{point}P" for point in pontos)
 
     all_contracts = tuple(c.id for c in _BOOK_CONTRACTS)
+    all_flat_contracts = tuple(c.id for c in _BOOK_CONTRACTS if c.flat)
     all_ativos = tuple(asset.number for asset in _BOOK_ASSETS)
     all_pontos = tuple(point for asset in _BOOK_ASSETS for point in asset.points)
     all_medidores = tuple(f"{point}P" for point in all_pontos)
@@ -77,9 +71,8 @@ class Market:
         """
         if asked_by := DATASETS[dataset].asked_by:
             filters.setdefault(asked_by, ids)
-        values = {name: _texts(value) for name, value in filters.items() if value is not None}
         first, after = (None if day is None else clock.instant(day) for day in (start, end))
-        return list(self.answer(Query(dataset, values, first, after, profile)))
+        return list(self.answer(Query(dataset, as_values(**filters), first, after, profile)))
 
     def restate(
         self,

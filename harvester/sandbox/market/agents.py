@@ -9,7 +9,7 @@ from harvester.sandbox.market.book import Agent, Contract, Term
 from harvester.sandbox.query import Query
 from harvester.sandbox.records import Record, boolean, present
 
-_FREE_TYPE, _FREE_SUBTYPE, _REGULATED_TYPE = 10185, 10777, 10186
+_FREE_TYPE, _FREE_SUBTYPE, _REGULATED_TYPE, _OTHER_TYPE = 10185, 10777, 10186, 10999
 _INCENTIVISED_SOURCE, _CONVENTIONAL_SOURCE = 3, 1
 
 
@@ -95,27 +95,33 @@ def profiles(query: Query) -> Iterator[Record]:
 
 def represented(query: Query) -> Iterator[Record]:
     if query.is_under(book.OWN):
-        for agent in book.REPRESENTED:
+        own = [book.USER] if query.is_set("represents_self") else []
+        for agent in (*own, *book.REPRESENTED):
             yield {"representado": {"id": str(agent.code)}}
 
 
-def _dates(contract: Contract, spelling: str) -> Record:
+def _dates(term: Term, spelling: str) -> Record:
     """Nobody knows where a vigência keeps its dates, or whether it has any."""
-    dates = contract.term.record()
+    dates = term.record()
     unnamed = {"absent": {}, "contract": {}, "bare": dates, "unknown": {"validade": dates}}
     return unnamed.get(spelling, {spelling: dates})
 
 
-def _contract(contract: Contract, spelling: str) -> Record:
+def _contract(contract: Contract, query: Query) -> Record:
+    spelling = query.first("vigencia", "absent")
     parties = [
         {"perfis": {"perfil": [{"id": str(profile)}]}, "tipo": {"descricao": role}}
         for role, profile in (("COMPRADOR", contract.buyer), ("VENDEDOR", contract.seller))
     ]
-    term = {**_dates(contract, spelling), "participantesMercado": {"participanteMercado": parties}}
+    terms = [
+        {**_dates(term, spelling), "participantesMercado": {"participanteMercado": parties}}
+        for term in contract.vigencias
+        if query.allows("contratos_vigencias", "all") or term.is_asked(query)
+    ]
     return present(
         id=str(contract.id),
         vigencia=contract.term.record() if spelling == "contract" else None,
-        vigencias={"vigenciaContrato": [term]},
+        vigencias={"vigenciaContrato": terms},
     )
 
 
@@ -123,12 +129,15 @@ def _has_role(contract: Contract, query: Query) -> bool:
     asked = query.all("perfis") or map(str, [query.profile] if query.profile else book.PROFILES)
     roles = {"COMPRADOR": contract.buyer, "VENDEDOR": contract.seller}
     holders = {str(profile) for role, profile in roles.items() if query.allows("papel", role)}
-    return bool(holders.intersection(asked, map(str, book.PROFILES)))
+    if not contract.regulated:  # regulated contracts are public
+        holders &= set(map(str, book.PROFILES))
+    return bool(holders.intersection(asked))
 
 
 def _has_type(contract: Contract, query: Query) -> bool:
     if contract.regulated:
-        return query.allows("tipos", _REGULATED_TYPE) and not query.all("subtipos")
+        code = _OTHER_TYPE if contract.other_type else _REGULATED_TYPE
+        return query.allows("tipos", code) and not query.all("subtipos")
     return query.allows("tipos", _FREE_TYPE) and query.allows("subtipos", _FREE_SUBTYPE)
 
 
@@ -139,5 +148,6 @@ def contracts(query: Query) -> Iterator[Record]:
             and contract.term.is_asked(query)
             and _has_role(contract, query)
             and _has_type(contract, query)
+            and (contract.has_unvalidated or not query.is_set("nao_validados"))
         ):
-            yield _contract(contract, query.first("vigencia", "absent"))
+            yield _contract(contract, query)

@@ -22,8 +22,8 @@ def _kilowatt_hours(contract: Contract, month: int, validated: bool) -> int:
     return average_kilowatts(contract, month, validated) * len(clock.month_hours(month))
 
 
-def _months_in_force(contract: Contract, year: int) -> list[int]:
-    return [m for m in range(clock.month(year), clock.month(year + 1)) if contract.term.covers(m)]
+def _months_in_force(contract: Contract, year: int, years: int = 1) -> list[int]:
+    return list(filter(contract.term.covers, range(clock.month(year), clock.month(year + years))))
 
 
 def _power(contract: Contract) -> Record:
@@ -33,7 +33,7 @@ def _power(contract: Contract) -> Record:
 def _status(validated: bool) -> Record:
     if validated:
         return {"id": "10784", "nome": "Ajustado Validado"}
-    return {"id": "10783", "nome": "Ajustado Não Validado"}
+    return {"id": "10786", "nome": "Ajustado Não Validado"}
 
 
 def _hour(contract: Contract, validated: bool, month: int, label: str, value: str) -> Record:
@@ -51,7 +51,7 @@ def _hour(contract: Contract, validated: bool, month: int, label: str, value: st
 def _hour_record(contract: Contract, validated: bool, at: int) -> Record:
     month = clock.month_of(at)
     index = (at - clock.month_start(month)) // clock.HOUR
-    weight = hourly_weights(month, contract.flat)[index]
+    weight = hourly_weights(month, contract.level)[index]
     value = decimal(average_kilowatts(contract, month, validated) * weight, 6)
     return _hour(contract, validated, month, clock.hour_labels(month)[index], value)
 
@@ -66,7 +66,7 @@ def _hours_xml(contract: Contract, validated: bool, tag: str, hours: range) -> s
             (at - clock.month_start(month)) // clock.HOUR for at in (hours[0], hours[-1])
         )
         wanted = slice(max(first, 0), last + 1)
-        labels, weights = clock.hour_labels(month), hourly_weights(month, contract.flat)
+        labels, weights = clock.hour_labels(month), hourly_weights(month, contract.level)
         parts += [
             f"{head}{label}{middle}{kilowatts * weight / 1e6:.6f}{tail}"
             for label, weight in zip(labels[wanted], weights[wanted], strict=True)
@@ -75,7 +75,7 @@ def _hours_xml(contract: Contract, validated: bool, tag: str, hours: range) -> s
 
 
 def _average(contract: Contract, validated: bool, month: int) -> Record:
-    modulation = ("10240", "FLAT") if contract.flat else ("10241", "CARGA")
+    modulation = ("10240", "FLAT") if contract.flat else ("10242", "DECLARADA")
     audit = {
         "autorModificacao": "sistema.sintetico",
         "dataModificacao": clock.label(clock.month_start(month) - 5 * clock.DAY + 14 * clock.HOUR),
@@ -123,16 +123,15 @@ def _obligation(contract: Contract, validated: bool, month: int) -> Record:
     )
 
 
-def _year_totals(contract: Contract, validated: bool, year: int) -> tuple[str, str]:
-    """The year's MWh and its average MW."""
-    months = _months_in_force(contract, year)
+def _totals(contract: Contract, validated: bool, months: list[int]) -> tuple[str, str]:
+    """Those months' MWh and their average MW."""
     energy = sum(_kilowatt_hours(contract, month, validated) for month in months)
     hours = sum(len(clock.month_hours(month)) for month in months)
     return decimal(energy, 3), decimal(round(energy * 1000 / hours), 6)
 
 
 def _yearly(contract: Contract, validated: bool, year: int) -> Record:
-    energy, average = _year_totals(contract, validated, year)
+    energy, average = _totals(contract, validated, _months_in_force(contract, year))
     quota = {"fatorRateio": quantity("MWm", "0.0125"), "montanteAnual": quantity("MWm", average)}
     return _regulated(
         contract,
@@ -144,8 +143,8 @@ def _yearly(contract: Contract, validated: bool, year: int) -> Record:
 
 
 def _contract_year(contract: Contract, validated: bool, year: int) -> Record:
-    months = _months_in_force(contract, year)
-    average = quantity("MWm", _year_totals(contract, validated, year)[1])
+    months = _months_in_force(contract, year, contract.supply_years)
+    average = quantity("MWm", _totals(contract, validated, months)[1])
     supply = {"inicio": clock.month_label(months[0]), "fim": clock.hour_labels(months[-1])[-1]}
     return _regulated(
         contract,
@@ -156,8 +155,14 @@ def _contract_year(contract: Contract, validated: bool, year: int) -> Record:
     )
 
 
-def _is_validated(query: Query) -> bool:
-    return query.first("nao_validados", "false") == "false"
+def _versions(query: Query) -> Iterator[tuple[Contract, bool]]:
+    """Each contract that answers, and whether with its validated amounts."""
+    wants_unvalidated = query.is_set("nao_validados")
+    for contract in asked_contracts(query):
+        if not wants_unvalidated or query.is_set("also_validated"):
+            yield contract, True
+        if wants_unvalidated and contract.has_unvalidated:
+            yield contract, False
 
 
 def _months(contract: Contract, query: Query) -> range:
@@ -173,31 +178,41 @@ def _years(contract: Contract, query: Query) -> range:
     return range(first // 12, last // 12 + 1)
 
 
+def _supplies(contract: Contract, query: Query) -> range:
+    """The first year of each supply period that the period asked touches."""
+    months = _months(contract, query)
+    if not months:
+        return months
+    year, length = months[0] // 12, contract.supply_years
+    first = year - (year - contract.term.since // 12) % length
+    return range(first, months[-1] // 12 + 1, length)
+
+
 def _runs(
     record: Callable[[Contract, bool, int], Record],
     positions: Callable[[Contract, Query], range],
     regulated_only: bool,
     query: Query,
 ) -> Iterator[Run]:
-    for contract in asked_contracts(query):
+    for contract, validated in _versions(query):
         if contract.regulated or not regulated_only:
-            make = partial(record, contract, _is_validated(query))
+            make = partial(record, contract, validated)
             yield Run(positions(contract, query), make, str(contract.id))
 
 
 def hourly(query: Query) -> Iterator[Run]:
-    validated = _is_validated(query)
-    for contract in asked_contracts(query):
-        yield Run(
-            clock.hours_in(*query.window(*contract.term.span)),
-            partial(_hour_record, contract, validated),
-            str(contract.id),
-            partial(_hours_xml, contract, validated),
-        )
+    for contract, validated in _versions(query):
+        if not contract.flat:
+            yield Run(
+                clock.hours_in(*query.window(*contract.term.span)),
+                partial(_hour_record, contract, validated),
+                str(contract.id),
+                partial(_hours_xml, contract, validated),
+            )
 
 
 averages = partial(_runs, _average, _months, False)
 monthly = partial(_runs, _monthly, _months, True)
 obligations = partial(_runs, _obligation, _months, True)
 yearly = partial(_runs, _yearly, _years, True)
-contract_years = partial(_runs, _contract_year, _years, True)
+contract_years = partial(_runs, _contract_year, _supplies, True)

@@ -28,6 +28,7 @@ def ativos(query: Query) -> Iterator[Record]:
     for asset in book.ASSETS:
         if (
             query.allows("tipo", asset.kind)
+            and query.allows("perfis", *asset.owners)
             and query.allows("agentes", *(book.AGENT_OF[owner].code for owner in asset.owners))
             and query.mentions("nome", asset.name)
             and query.mentions("nome_reduzido", asset.short_name)

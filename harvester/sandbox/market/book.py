@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 from harvester.sandbox import clock
 from harvester.sandbox.clock import month
@@ -80,6 +81,10 @@ def _client(code: int, trade: str, category: int, *profiles: int, submarket: int
     return Agent(code, name, acronym, category, profiles, make_cnpj(f"00999{code}"), submarket)
 
 
+# A profile's code says nothing of an agent's: these strangers' are those of agents 510 and 520.
+_SECOND_PROFILES = {20: (510,), 40: (520,)}
+
+
 def _bystander(number: int) -> Agent:
     root = f"SINT{number:04}" if number % 10 == 0 else f"{number % 4 * 33:02}999{number:03}"
     since = FIRST_MONTH + (pick(170, "joined", number) if number > 100 else 0)
@@ -89,7 +94,7 @@ def _bystander(number: int) -> Agent:
         name=f"Empresa Fictícia {number:03}{' & Cia.' if number % 7 == 0 else ''} Ltda.",
         acronym=f"FICT {number:03}",
         category=(2, 4, 6, 7, 12, 12, 1)[number % 7],
-        profiles=(80000 + number,),
+        profiles=(80000 + number, *_SECOND_PROFILES.get(number, ())),
         cnpj=None if number == 13 else make_cnpj(root),
         submarket=1 + number % 4,
         term=Term(since, until),
@@ -124,16 +129,39 @@ class Contract:
     kilowatts: int
     term: Term = LONG_TERM
     regulated: bool = False
-    flat: bool = False
+    level: bool = False
+    """It declares the same amount for each hour of a month."""
     parcelas: tuple[int, ...] = ()
     proinfa: bool = False
+    flat: bool = False
+    """It declares no modulation, and so has no hourly amounts."""
+    supply_years: int = 1
+    """How long each of its contractual years lasts."""
+    renewed: tuple[int, ...] = ()
+    """The months in which it began a new vigência."""
+    other_type: bool = False
+    """It is of a type that none of CCEE's examples asks for."""
+
+    @property
+    def vigencias(self) -> list[Term]:
+        edges = (self.term.since, *self.renewed, self.term.until)
+        return [Term(*pair) for pair in pairwise(edges)]
+
+    @property
+    def has_unvalidated(self) -> bool:
+        """Whether an adjustment of its amounts awaits the buyer."""
+        return not self.flat
+
+
+_FROM_MAY_2022 = Term(month(2022, 5), month(2045))
+_PART_OF_2021 = Term(month(2021, 6), month(2021, 10))
 
 
 CONTRACTS = (
     Contract(610001, 80001, OWN, 1800, parcelas=(41021,)),
-    Contract(610002, 80002, OWN, 600, Term(month(2019, 3), month(2024, 7)), flat=True),
+    Contract(610002, 80002, OWN, 600, Term(month(2019, 3), month(2024, 7)), level=True),
     Contract(610003, OWN, DISTRIBUTOR, 9000, regulated=True, parcelas=(41011,)),
-    Contract(610004, OWN, 80003, 4000, flat=True, parcelas=(41011, 41031)),
+    Contract(610004, OWN, 80003, 4000, level=True, parcelas=(41011, 41031)),
     Contract(
         610005, OWN, 80004, 7000, Term(until=month(2024)), True, parcelas=(41031,), proinfa=True
     ),
@@ -147,11 +175,26 @@ CONTRACTS = (
         parcelas=(41031,),
         proinfa=True,
     ),
+    Contract(610007, 80012, OWN, 300, flat=True, renewed=(month(2020), month(2022), month(2024))),
+    Contract(
+        610008,
+        OWN,
+        DISTRIBUTOR,
+        500,
+        Term(month(2018), month(2038)),
+        True,
+        supply_years=4,
+        other_type=True,
+    ),
     Contract(620001, 80005, STEEL, 22000, parcelas=(42011,)),
     Contract(620002, GENERATOR, STEEL, 8000, Term(month(2019, 7), month(2040)), parcelas=(43011,)),
     Contract(620003, 80006, STEEL_SOUTH, 6500, parcelas=(42021,)),
+    Contract(620004, 80014, STEEL, 1500, flat=True),
     Contract(630001, GENERATOR, DISTRIBUTOR, 30000, regulated=True, parcelas=(43021,)),
     Contract(630002, GENERATOR, DISTRIBUTOR, 5000, Term(month(2023, 5), month(2043)), True, True),
+    Contract(630003, GENERATOR, 80015, 2000, Term(month(2021, 7), month(2045)), flat=True),
+    Contract(630004, GENERATOR, 80004, 1000, _FROM_MAY_2022, True, parcelas=(43031,), proinfa=True),
+    Contract(630005, GENERATOR, 80004, 1500, _PART_OF_2021, True, parcelas=(43041,), proinfa=True),
     Contract(640001, 80007, TEXTILE, 2400, Term(until=month(2019, 6)), parcelas=(44011,)),
     Contract(640002, 80008, TEXTILE, 2700, Term(month(2019, 6), month(2045)), parcelas=(44011,)),
     Contract(650001, 80009, DAIRY, 900, Term(until=month(2024, 7)), parcelas=(45011,)),
@@ -164,16 +207,16 @@ _CONTRACT_BY_ID = {contract.id: contract for contract in CONTRACTS}
 def _made_up(number: int) -> Contract:
     kilowatts = 500 + pick(20000, "size", number)
     return Contract(
-        number, OWN, 80001, kilowatts, regulated=True, flat=number % 5 == 0, parcelas=(41011,)
+        number, OWN, 80001, kilowatts, regulated=True, level=number % 5 == 0, parcelas=(41011,)
     )
 
 
 def asked_contracts(query: Query) -> list[Contract]:
-    """The book's contracts answer to their parties. Other ids exist for whoever asks."""
+    """The book's free contracts answer to their parties. All others exist for whoever asks."""
     found = []
     for number in map(int, dict.fromkeys(query.all("contracts"))):
         if contract := _CONTRACT_BY_ID.get(number):
-            if query.is_under(contract.seller, contract.buyer):
+            if contract.regulated or query.is_under(contract.seller, contract.buyer):
                 found.append(contract)
         elif 0 <= number < FIRST_EMPTY_CONTRACT:
             found.append(_made_up(number))
@@ -196,6 +239,8 @@ class Asset:
     """The owner of a second parcela."""
     enlarged: int | None = None
     """The month in which its parcelas began a second vigência."""
+    influenced: int | None = None
+    """A second concessionaire, whose network it affects."""
 
     @property
     def kind(self) -> str:
@@ -223,22 +268,38 @@ class Asset:
 
     def answers(self, query: Query) -> bool:
         """Whether the header's profile stands to this asset as the request says it does."""
-        related = {"PROPRIETARIO": self.owners, "CONCESSIONARIO": (self.concessionaire,)}
+        related = {
+            "PROPRIETARIO": self.owners,
+            "CONCESSIONARIO": (self.concessionaire,),
+            "CONCESSIONARIO_INFLUENCIADO": (self.influenced,) if self.influenced else (),
+        }
         profiles = related.get(query.first("relacionamento", "PROPRIETARIO"), ())
         return bool(profiles) and query.is_under(*profiles)
 
 
 ASSETS = (
-    Asset(3101, "PCH Sintética Rio Imaginário", OWN, 24, "Hidráulica", enlarged=month(2019, 7)),
+    Asset(
+        3101,
+        "PCH Sintética Rio Imaginário",
+        OWN,
+        24,
+        "Hidráulica",
+        enlarged=month(2019, 7),
+        influenced=80011,
+    ),
     Asset(3102, "Escritório Sintético", OWN, 4, enlarged=month(2024)),
     Asset(3103, "Eólica Sintética Vento Fictício", OWN, 20, "Eólica", submarket=3),
     Asset(3201, "Aciaria Sintética", STEEL, 45, point_count=2),
     Asset(3202, "Laminação Sintética", STEEL_SOUTH, 10, submarket=2),
     Asset(3301, "Solar Sintética", GENERATOR, 40, "Solar", 3, Term(month(2019, 7)), OWN),
     Asset(3302, "Térmica Sintética", GENERATOR, 60, "Gás Natural", submarket=3, partner=80001),
-    Asset(3401, "Fiação Sintética", TEXTILE, 4, submarket=2),
+    Asset(3303, "Eólica Sintética Nova", GENERATOR, 3, "Eólica", 3, _FROM_MAY_2022),
+    Asset(3304, "Eólica Sintética Passageira", GENERATOR, 4, "Eólica", 3, _PART_OF_2021),
+    Asset(3401, "Fiação Sintética", TEXTILE, 4, submarket=2, influenced=OWN),
     Asset(3501, "Laticínio Sintético", DAIRY, 2, submarket=4, term=Term(until=month(2024, 7))),
     Asset(3901, "Subestação Sintética", DISTRIBUTOR, 80),
+    Asset(3951, "Usina Alheia", 510, 12, "Solar"),
+    Asset(3952, "Fábrica Alheia", 520, 6),
 )
 ASSET_AT = {point: asset for asset in ASSETS for point in asset.points}
 

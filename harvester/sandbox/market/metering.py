@@ -1,7 +1,8 @@
-"""Meter readings. Loads follow what their owners bought; plants follow the weather."""
+"""Meter readings. Loads follow their owners' modulated purchases; plants follow the weather."""
 
 import math
 from collections.abc import Iterator
+from decimal import Decimal
 from functools import lru_cache, partial
 
 from harvester.sandbox import clock
@@ -17,7 +18,7 @@ _POINT_OF = {f"{point}P": point for point in ASSET_AT}
 
 @lru_cache(maxsize=1024)
 def _bought_kilowatts(profile: int, month: int) -> int:
-    bought = (c for c in CONTRACTS if c.buyer == profile and c.term.covers(month))
+    bought = (c for c in CONTRACTS if c.buyer == profile and not c.flat and c.term.covers(month))
     return sum(average_kilowatts(contract, month) for contract in bought)
 
 
@@ -63,38 +64,58 @@ def _status(point: str, at: int) -> str:
     return "HE" if at in _missed_hours(point, clock.month_of(at)) else "HCC"
 
 
-def _hour(point: str, measurement: str | None, at: int) -> Record:
+def _label_shift(query: Query) -> int:
+    """An hour's label is named `fim`, yet is reported to be its start."""
+    return clock.HOUR if query.first("hour_label") == "end" else 0
+
+
+def _period(at: int, query: Query) -> Record:
+    label = clock.standard_label if query.is_set("hourly_standard_time") else clock.label
+    return {"fim": label(at + _label_shift(query))}
+
+
+def _hour(point: str, measurement: str | None, query: Query, at: int) -> Record:
     active = _watt_hours(point, at)
     if measurement == "INSPECAO":
         active += active // 500
     names = ("geracaoAtiva", "geracaoReativo", "consumoAtivo", "consumoReativo")
+    flows = _flows(point, active, _reactive(active))
+    if (scale := query.first("readings_scale", "1")) != "1":
+        flows = tuple(f"{Decimal(flow) * Decimal(scale):f}" for flow in flows)
     return present(
-        periodo={"fim": clock.label(at)},  # named fim, yet it is the start of the hour
+        periodo=_period(at, query),
         pontoMedicao={"codigo": point},
         tipoMedicao=measurement,
         subTipo="L",
         status=_status(point, at),
-        **dict(zip(names, _flows(point, active, _reactive(active)), strict=True)),
+        **dict(zip(names, flows, strict=True)),
     )
 
 
 def _may_read(point: str, query: Query) -> bool:
     if point not in ASSET_AT:
         return False
-    agents = point_agents(ASSET_AT[point])
-    roles = [role for role in ("MEDICAO", "CONECTANTE") if query.allows("relacionamento", role)]
-    return query.is_under(*(agents[f"AGENTE_{role}"] for role in roles))
+    return any(
+        query.is_under(profile) and query.allows("relacionamento", role.removeprefix("AGENTE_"))
+        for role, profile in point_agents(ASSET_AT[point]).items()
+    )
 
 
 def _hours(point: str, query: Query) -> range:
-    return clock.hours_in(*query.window(*ASSET_AT[point].term.span))
+    """The start of each hour that is asked for."""
+    shift = _label_shift(query) if query.allows("readings_chosen_by", "label") else 0
+    since, until = ASSET_AT[point].term.span
+    start, end = query.window(since + shift, until + shift)
+    if query.is_set("hourly_standard_time"):
+        start, end = clock.as_standard(start), clock.as_standard(end)
+    return clock.hours_in(start - shift, end - shift)
 
 
 def _readings(default_measurement: str | None, query: Query) -> Iterator[Run]:
     measurement = query.first("tipo_medicao") or default_measurement
     for point in query.all("pontos"):
         if _may_read(point, query):
-            run = Run(_hours(point, query), partial(_hour, point, measurement), point)
+            run = Run(_hours(point, query), partial(_hour, point, measurement, query), point)
             if query.all("status"):
                 run = Run.of(record for record in run if query.allows("status", record["status"]))
             yield run
@@ -110,10 +131,10 @@ def missing(query: Query) -> Iterator[Record]:
         if not _may_read(point, query) or not query.allows("status", "HIF"):
             continue
         hours = _hours(point, query)
-        for month in ASSET_AT[point].term.months(query):
+        for month in clock.months_touching(hours.start, hours.stop):
             for at in filter(hours.__contains__, _missed_hours(point, month)):
                 yield {
-                    "periodo": {"fim": clock.label(at)},
+                    "periodo": _period(at, query),
                     "medidor": {"codigo": meter},
                     "tipoMedicao": query.first("tipo_medicao", "COLETA"),
                     "subTipo": "L",
@@ -134,7 +155,7 @@ def _five_minutes(meter: str, start: int) -> Record:
     generated, generated_reactive, used, used_reactive = _flows(point, *energy)
     return {
         "coletaMedicao": {"tipo": {"nome": "Coleta Diária"}},
-        "data": clock.label(start + _FIVE_MINUTES),
+        "data": clock.standard_label(start + _FIVE_MINUTES),
         "energiaAtiva": {"consumo": quantity("kWh", used), "geracao": quantity("kWh", generated)},
         "energiaReativa": {
             "consumo": quantity("kVArh", used_reactive),
@@ -146,8 +167,10 @@ def _five_minutes(meter: str, start: int) -> Record:
 
 
 def five_minutes(query: Query) -> Iterator[Run]:
+    """A metering day keeps standard time all year, and so always has 288 intervals."""
     for meter in query.all("medidores"):
         asset = ASSET_AT.get(_POINT_OF.get(meter, ""))
         if asset and query.is_under(*point_agents(asset).values()):
-            starts = range(*query.window(*asset.term.span), _FIVE_MINUTES)
+            start, end = map(clock.as_standard, query.window(*asset.term.span))
+            starts = range(start, end, _FIVE_MINUTES)
             yield Run(starts, partial(_five_minutes, meter), meter)

@@ -46,8 +46,8 @@ def _relationships(asset: Asset) -> dict[str, int]:
     related = {"PROPRIETARIO": asset.owner, "CONCESSIONARIO": asset.concessionaire}
     if asset.owner in book.PROFILES and asset.owner != book.OWN:
         related["REPRESENTADO"] = asset.owner
-    if asset.source == "Hidráulica":
-        related["CONCESSIONARIO_INFLUENCIADO"] = 80011
+    if asset.influenced:
+        related["CONCESSIONARIO_INFLUENCIADO"] = asset.influenced
     return related
 
 

@@ -31,10 +31,10 @@ def demand(at: int) -> float:
 
 
 @lru_cache(maxsize=600)
-def hourly_weights(month: int, flat: bool) -> tuple[int, ...]:
+def hourly_weights(month: int, level: bool) -> tuple[int, ...]:
     """Thousandths of the month's average, by hour. Their mean is exactly 1000."""
     hours = clock.month_hours(month)
-    if flat:
+    if level:
         return (1000,) * len(hours)
     shape = [demand(at) * (1 + 0.03 * noise("demand", at)) for at in hours]
     return split(1000 * len(hours), shape)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from statistics import fmean
 
 from harvester.sandbox import clock
-from harvester.sandbox.market.book import ALWAYS
+from harvester.sandbox.market.book import ALWAYS, Term
 from harvester.sandbox.market.patterns import decimal, demand, noise
 from harvester.sandbox.query import Query
 from harvester.sandbox.records import Record, Run, present
@@ -15,6 +15,7 @@ from harvester.sandbox.records import Record, Run, present
 _SUBMARKETS = {1: "SUDESTE", 2: "SUL", 3: "NORDESTE", 4: "NORTE"}
 _FLOOR_CENTS = 4000
 _SATURDAY = 5
+_PUBLISHED_HOURLY = Term(clock.month(2018, 4))
 
 
 def _wander(day: float, days_per_step: int, key: object) -> float:
@@ -79,7 +80,7 @@ def _week(ordinal: int) -> Record:
 
 
 def hourly(query: Query) -> Iterator[Run]:
-    yield Run(clock.hours_in(*query.window(*ALWAYS.span)), _hour)
+    yield Run(clock.hours_in(*query.window(*_PUBLISHED_HOURLY.span)), _hour)
 
 
 def weekly(query: Query) -> Iterator[Run]:
