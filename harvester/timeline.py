@@ -75,6 +75,12 @@ def start_of(day: date) -> int:
     return int(datetime(day.year, day.month, day.day, tzinfo=ZONE).timestamp())
 
 
+def standard_day_of(instant: int) -> date:
+    """The day that a clock which ignores summer time shows."""
+    shown = wall_clock(instant)
+    return (shown - (shown.dst() or timedelta())).date()
+
+
 def is_ambiguous(instant: int) -> bool:
     """Whether the clocks showed this instant's time twice."""
     shown = wall_clock(instant)

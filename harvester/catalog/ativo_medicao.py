@@ -2,6 +2,7 @@
 
 from harvester.catalog.columns import Type, coded, field, group, period, texts
 from harvester.catalog.common import (
+    NOT_RELATED,
     PERIODO_VIGENCIA,
     REFERENCE_MONTH,
     RELATIONSHIP,
@@ -92,6 +93,7 @@ DATASETS = (
         windows=SNAPSHOT_WINDOWS,
         partitions=Unit.MONTH,
         leads=Leads(owners_from="perfis", traits=_ativo_type),
+        if_empty="the profile owned no ativo in that month, or the code is an agent's",
     ),
     Dataset(
         "topologias",
@@ -112,6 +114,7 @@ DATASETS = (
         options=(RELATIONSHIP,),
         rows_from=_POINTS.name,
         leads=Leads(suffixed=_MAIN_METER),
+        if_empty=NOT_RELATED,
     ),
     Dataset(
         "expressoes_contabeis",
@@ -138,6 +141,7 @@ DATASETS = (
         span=PERIODO_VIGENCIA,
         selectors=(Selector("ativos"), Selector("parcelas")),
         options=(_types("The types of expression to list", _EXPRESSION_TYPES), RELATIONSHIP),
+        if_empty=NOT_RELATED,
     ),
     Dataset(
         "pontos_medicao",
@@ -172,5 +176,6 @@ DATASETS = (
         windows=None,
         always_asked=True,
         leads=Leads(suffixed=_MAIN_METER, owner_choices=_may_read_meters),
+        if_empty="the profile is related to no point in those ways",
     ),
 )

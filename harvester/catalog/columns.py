@@ -12,6 +12,7 @@ class Type(StrEnum):
 
     INT = "int64"
     DECIMAL = "decimal128(28, 10)"
+    WIDE_DECIMAL = "decimal128(38, 12)"
     DOUBLE = "double"
     BOOL = "bool"
     TIME = "timestamp[us, tz=America/Sao_Paulo]"

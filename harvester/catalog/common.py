@@ -25,6 +25,7 @@ RELATIONSHIP = Option(
     as_owner="PROPRIETARIO",
 )
 RELATIONSHIP_SLOT: Slot = ("tipoRelacionamento/nome", Filter("relacionamento"))
+NOT_RELATED = "CCEE answers only to a profile that has that relationship to the ativo"
 
 
 def asked_id(column: str, type: Type = Type.INT) -> Asked:

@@ -118,6 +118,7 @@ DATASETS = (
         leads=Leads(
             traits=lambda row, filters: {"ambiente": str(filters["ambientes"])}, bounds_life=True
         ),
+        if_empty="the profile had no contract then, or the code is an agent's",
         refine=_as_in_the_examples,
         caveat="CCEE publishes no example reply. The layout is that of one client, itself unproven "
         "against the live service, and the vigência dates are read under guessed spellings. "

@@ -67,6 +67,7 @@ _HOURLY_COLUMNS: tuple[Column, ...] = (
     field("unidade/codigo"),
 )
 _ACTIVE_ENERGY = (("consumo_ativo", "unidade_codigo"), ("geracao_ativa", "unidade_codigo"))
+_NO_READINGS = "CCEE answers only to the profile of the point's connecting or metering agent"
 _WSDL_ALONE = "The fields are the WSDL's; there is no example reply."
 _LAYOUT_FROM = {
     "FINAL": "The fields are the WSDL's, and agree with a reply that a third party kept."
@@ -120,6 +121,8 @@ def _hourly(
         partitions=Unit.MONTH,
         page_size=None,
         measures=_ACTIVE_ENERGY if by == "pontos" else (),
+        if_empty=_NO_READINGS,
+        often_empty=kind == "FALTANTES",
         caveat=f"{_LAYOUT_FROM.get(kind, _WSDL_ALONE)} That `periodo/fim` labels the start of the "
         "hour rests on a single report; other clients assume the end.",
     )
@@ -165,14 +168,19 @@ DATASETS = (
         key_may_lack=("tipo_energia_codigo",),
         span=INTERVAL,
         selectors=(Selector("medidores"),),
-        windows=Windows(step=Unit.DAY, record_seconds=_FIVE_MINUTES, past_only=True),
+        windows=Windows(
+            step=Unit.DAY, record_seconds=_FIVE_MINUTES, past_only=True, standard_time=True
+        ),
         partitions=Unit.MONTH,
         page_size=500,
         measures=tuple(
             (f"energia_ativa_{flow}_valor", f"energia_ativa_{flow}_unidade_medida")
             for flow in ("consumo", "geracao")
         ),
-        caveat="That `data` labels the end of the five minutes, and that a point's main meter is "
-        "its code plus `P`, are third-party reports.",
+        if_empty="a meter's code is its point's plus P or R, and CCEE answers only to an agent "
+        "that is related to the point",
+        caveat="That `data` labels the end of the five minutes is a third-party report. Its days "
+        "seem to keep standard time, so a period that starts in an old summer also asks for the "
+        "day before.",
     ),
 )

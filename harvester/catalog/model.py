@@ -156,6 +156,8 @@ class Windows:
     past_only: bool = False
     sparse: bool = False
     """Whether rows come only now and then, so that a missing one means nothing."""
+    standard_time: bool = False
+    """Whether the service's days ignore summer time, and so may begin an hour after ours."""
     only_with: str | None = None
     """The option without which the request takes no period."""
 
@@ -206,7 +208,10 @@ class Dataset:
     table_key: tuple[str, ...] = ()
     """The key's first columns, where rows that share them are a table that is replaced whole."""
     span: tuple[str, ...] = ()
-    """The columns with a row's start (a time or a year) and, where it has one, its end."""
+    """The columns with a row's start (a time or a year) and, where it has one, its end.
+
+    A third is the year that the row is filed under, which also stands in for a missing start.
+    """
     selectors: tuple[Selector, ...] = ()
     ids_optional: bool = False
     options: tuple[Option, ...] = ()
@@ -226,6 +231,10 @@ class Dataset:
     """Traits without which a discovered id has nothing here."""
     refine: Callable[[Filters], Iterable[Filters]] | None = None
     """Splits one set of filters further, where the service's examples call for it."""
+    if_empty: str = ""
+    """The likeliest reason, in one clause, why an id has no rows."""
+    often_empty: bool = False
+    """Whether an id with no rows is natural, and so not worth a word."""
     caveat: str = ""
     """What a user should know before trusting the rows: where the evidence is thin."""
 
@@ -245,6 +254,11 @@ class Dataset:
     def partition_keys(self) -> tuple[str, ...]:
         """The columns that its folders' names hold."""
         return {None: (), Unit.YEAR: ("ano",), Unit.MONTH: ("ano", "mes")}[self.partitions]
+
+    @property
+    def placed_by(self) -> str | None:
+        """The column that picks a row's partition, where that is not its start."""
+        return self.span[2] if len(self.span) > 2 else None
 
     @property
     def needs_ids(self) -> bool:

@@ -120,6 +120,7 @@ DATASETS = (
         options=_OPTIONS,
         windows=Windows(only_with="tipo_data"),
         always_asked=True,
+        often_empty=True,
         caveat="The manual's lists of codes are incomplete, and a reply carries no id of its own.",
     ),
 )

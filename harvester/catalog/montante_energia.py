@@ -1,5 +1,7 @@
 """listarMontanteEnergia: a contract's energy amounts."""
 
+from dataclasses import replace
+
 from harvester.catalog.columns import Asked, Column, Type, field, period, quantity
 from harvester.catalog.common import INTERVAL, PERIODO_VIGENCIA, interval
 from harvester.catalog.model import (
@@ -24,7 +26,10 @@ SERVICE = Service(
 
 _BY_CONTRACT = (Selector("contracts", per_request=50),)
 _UNVALIDATED = Option(
-    "nao_validados", "Include amounts that are not validated yet", default=False, type=bool
+    "nao_validados",
+    "Ask for amounts that are not validated yet. Whether the validated ones come too is unknown",
+    default=False,
+    type=bool,
 )
 _UNVALIDATED_COLUMN = Asked("nao_validados", Type.BOOL, "the filter", option="nao_validados")
 _CONTRACT = field("contrato/id", Type.INT)
@@ -41,6 +46,8 @@ _YEAR = field("periodoReferencia/ano", Type.INT)
 _CERTIFIED = field("periodoCertificado/inicio", Type.TIME)
 _POWER = quantity("potenciaAssociada", "pontenciaAssociada")
 _QUANTITY = (("quantidade_valor", "quantidade_unidade_medida"),)
+
+_SUPPLY = period("montanteAnoContratual/periodoSuprimento")
 
 _MONTHLY = Windows(Unit.MONTH, Unit.YEAR, longest=10, record_seconds=365.25 * DAY / 12)
 _YEARLY = Windows(Unit.YEAR, Unit.YEAR, longest=30, record_seconds=365.25 * DAY)
@@ -69,10 +76,11 @@ def _regulated(
     kind: str,
     windows: Windows,
     columns: tuple[Column, ...],
-    subdivided_by: tuple[str, ...] = (),
+    in_force: tuple[str, ...] = (),
     measures: tuple[tuple[str, str], ...] = _QUANTITY,
 ) -> Dataset:
     time = _YEAR if windows.grain is Unit.YEAR else _REFERENCE
+    subdivided_by = in_force[:1]
     return Dataset(
         name,
         summary,
@@ -83,13 +91,14 @@ def _regulated(
         (_CONTRACT, time, *_AMOUNT, *columns),
         key=("contrato_id", time.name, *subdivided_by),
         key_may_lack=subdivided_by,
-        span=(time.name,),
+        span=(*in_force, time.name),
         selectors=_BY_CONTRACT,
         windows=windows,
         partitions=Unit.YEAR,
         page_size=100,
         measures=measures,
         needs={"ambiente": "REGULADO"},
+        if_empty="only regulated contracts have these amounts, and a free one has none",
     )
 
 
@@ -119,6 +128,7 @@ DATASETS = (
         selectors=_BY_CONTRACT,
         options=(_UNVALIDATED,),
         page_size=100,
+        if_empty="the contract may be mistyped, another profile's, or not in force then",
     ),
     Dataset(
         "montantes_modularizados",
@@ -144,7 +154,10 @@ DATASETS = (
         partitions=Unit.MONTH,
         page_size=500,
         measures=_QUANTITY,
-        caveat="The manual has a field table for it, but no example reply.",
+        if_empty="hourly amounts exist only for contracts with declared modulation, and a flat "
+        "or load-modulated one has montantes_medios alone",
+        caveat="Only a contract whose modulation is declared has hourly amounts. The manual has "
+        "a field table for them, but no example reply.",
     ),
     _regulated(
         "montantes_anuais",
@@ -168,16 +181,17 @@ DATASETS = (
         "montantes_ano_contratual",
         "A regulated contract's average amount for each contractual year",
         "MONTANTE_ANO_CONTRATUAL",
-        _YEARLY,
+        # One contractual year can supply several calendar years.
+        replace(_YEARLY, sparse=True),
         (
-            *period("montanteAnoContratual/periodoSuprimento"),
+            *_SUPPLY,
             *quantity(
                 "montanteAnoContratual/montanteMedioComercializado",
                 "montanteEnergiaAnual/montanteMedioComercializado",
             ),
             *_POWER,
         ),
-        subdivided_by=("montante_ano_contratual_periodo_suprimento_inicio",),
+        in_force=tuple(end.name for end in _SUPPLY),
         measures=(
             (
                 "montante_ano_contratual_montante_medio_comercializado_valor",

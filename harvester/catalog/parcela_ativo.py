@@ -66,6 +66,7 @@ def _with_contracts(
         options=options,
         page_size=100,
         rows_from=_CONTRACTS.name,
+        often_empty=True,
     )
 
 
@@ -89,6 +90,7 @@ DATASETS = (
         selectors=tuple(map(Selector, ("ativos", "parcelas", "perfis", "cnpjs", "codigos_mae"))),
         page_size=100,
         leads=Leads(owner="perfil_id", shared_within="ativo_id"),
+        if_empty="the id may be mistyped, or had no parcela then",
     ),
     _with_contracts(
         "parcelas_contrato",

@@ -3,6 +3,7 @@
 from harvester.catalog.columns import Column, Type, field, fields, group, period, quantity, texts
 from harvester.catalog.common import (
     IDENTIFICATION,
+    NOT_RELATED,
     OWNER_PROFILE,
     PARTIES,
     RELATIONSHIP,
@@ -99,6 +100,7 @@ def _parcelas(kind: str, summary: str, evidence: Evidence, columns: tuple[Column
         options=(RELATIONSHIP,),
         leads=Leads(owner="perfil_proprietario", shared_within="ativo_id"),
         needs={"tipo_ativo": kind.upper()},
+        if_empty=f"it may not be a {kind.lower()}, and {NOT_RELATED}",
     )
 
 

@@ -38,6 +38,8 @@ _CLASS = Option(
     one_per_request=True,
     aliases=("classes",),
 )
+_SHORT_NAME = Option("sigla", "Only short names that contain this text")
+_NO_SUCH_AGENT = "no agent had that code in that month, and a profile's code is not its agent's"
 _STANDING = (field("sigla"), *coded("classe"), *coded("situacao"), *period("periodoVigencia"))
 _PROFILE = "perfilParticipanteMercado"
 
@@ -82,11 +84,12 @@ DATASETS = (
         ids_optional=True,
         options=(
             _CLASS,
-            Option("sigla", "Only this short name"),
+            _SHORT_NAME,
             Option("nome_empresarial", "Only this company name", aliases=("razao_social",)),
         ),
         windows=SNAPSHOT_WINDOWS,
         partitions=Unit.MONTH,
+        if_empty=_NO_SUCH_AGENT,
     ),
     Dataset(
         "perfis",
@@ -124,11 +127,12 @@ DATASETS = (
             _CLASS,
             Option("codigo", "Only the profile with this code", type=int),
             Option("fonte_energia", "Only this type of energy source, by its code", type=int),
-            Option("sigla", "Only this short name"),
+            _SHORT_NAME,
         ),
         windows=SNAPSHOT_WINDOWS,
         partitions=Unit.MONTH,
         leads=Leads(owner="perfil_id"),
+        if_empty=_NO_SUCH_AGENT,
     ),
     Dataset(
         "representados",

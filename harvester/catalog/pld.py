@@ -31,7 +31,6 @@ def _prices(
     evidence: Evidence,
     labels: tuple[Column, Column],
     windows: Windows,
-    caveat: str = "",
 ) -> Dataset:
     return Dataset(
         name,
@@ -49,7 +48,6 @@ def _prices(
         rows_from=_VALUES.name,
         measures=(("valor", "valor_codigo"),),
         is_price=True,
-        caveat=caveat,
     )
 
 
@@ -81,6 +79,5 @@ DATASETS = (
         ),
         # Eleven months and both margins still fit in a year.
         Windows(step=Unit.MONTH, longest=11, record_seconds=7 * DAY, margin_days=6),
-        "The example reply is of hourly prices: none shows `patamar` or a week's mean.",
     ),
 )

@@ -17,6 +17,7 @@ COLUMN_HEADINGS = ("column", "type", "XML path, or source")
 _TYPE_NAMES = {
     Type.INT: "int64",
     Type.DECIMAL: "decimal",
+    Type.WIDE_DECIMAL: "wide decimal",
     Type.DOUBLE: "float64",
     Type.BOOL: "bool",
     Type.TIME: "timestamp",

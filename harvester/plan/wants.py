@@ -6,7 +6,18 @@ from dataclasses import dataclass
 from harvester.catalog.model import Id, Kind
 from harvester.job.model import Task
 from harvester.soap.query import NO_ID, Query, Scope
-from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect, merge, widen
+from harvester.timeline import (
+    ALWAYS,
+    Span,
+    Unit,
+    advance,
+    floor,
+    intersect,
+    merge,
+    standard_day_of,
+    start_of,
+    widen,
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,8 @@ def spans_of(task: Task, now: int) -> tuple[Span, ...]:
     spans = [widen(period, windows.grain) for period in task.periods]
     if dataset.kind is Kind.SNAPSHOT:
         spans = [month for span in spans for month in _snapshot_months(task, span, now)]
+    if windows.standard_time:
+        spans = [Span(start_of(standard_day_of(span.start)), span.end) for span in spans]
     if windows.past_only:
         spans = intersect(spans, [Span(ALWAYS.start, advance(now, windows.step or Unit.DAY))])
     return tuple(merge(spans))

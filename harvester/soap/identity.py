@@ -65,13 +65,29 @@ def spans_of(dataset: Dataset, rows: pa.Table) -> tuple[pa.Array, pa.Array]:
     """Each row's start and end in epoch seconds. Null where its start is not known."""
     if not dataset.span:
         return (pa.nulls(len(rows), pa.int64()),) * 2
-    first, *last = (rows[name].combine_chunks() for name in dataset.span)
+    stated = _span(dataset, rows, dataset.span[:2])
+    if dataset.placed_by is None:
+        return stated
+    start, end = map(pc.coalesce, stated, _span(dataset, rows, (dataset.placed_by,)))
+    return start, end
+
+
+def placed_at(dataset: Dataset, rows: pa.Table) -> pa.Array:
+    """The epoch second that picks each row's partition. Null where it is not known."""
+    if dataset.placed_by is None:
+        return spans_of(dataset, rows)[0]
+    return _span(dataset, rows, (dataset.placed_by,))[0]
+
+
+def _span(dataset: Dataset, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Array, pa.Array]:
+    first, *last = (rows[name].combine_chunks() for name in names)
     if pa.types.is_integer(first.type):
         year = pc.index_in(first, pa.array(_YEARS, pa.int64()))
         return _year_starts().take(year), _year_starts()[1:].take(year)
     start = _seconds(first)
     end = _seconds(last[0]) if last else pa.nulls(len(rows), pa.int64())
-    open_end = pa.scalar(ALWAYS.end) if dataset.kind is Kind.REGISTER else pc.add(start, 1)
+    lasts = dataset.kind is Kind.REGISTER or dataset.placed_by is not None
+    open_end = pa.scalar(ALWAYS.end) if lasts else pc.add(start, 1)
     return start, pc.if_else(start.is_null(), start, pc.coalesce(end, open_end))
 
 

@@ -14,6 +14,7 @@ TIME = pa.timestamp("us", ZONE_NAME)
 ARROW_TYPES = {
     Type.INT: pa.int64(),
     Type.DECIMAL: pa.decimal128(28, 10),
+    Type.WIDE_DECIMAL: pa.decimal128(38, 12),
     Type.DOUBLE: pa.float64(),
     Type.BOOL: pa.bool_(),
     Type.TIME: TIME,

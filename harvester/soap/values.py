@@ -1,10 +1,10 @@
-"""XML text into typed values. What does not fit exactly is refused, never rounded."""
+"""XML text into typed values. The caller keeps the text of what does not fit exactly."""
 
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
-from decimal import Context, Decimal, DecimalException, Inexact, InvalidOperation
-from functools import lru_cache
+from decimal import Context, Decimal, DecimalException
+from functools import lru_cache, partial
 
 import pyarrow as pa
 
@@ -17,13 +17,13 @@ _TIME = re.compile(
     r"(\d{4}-\d\d)(-\d\d)?(?:T(\d\d)(:\d\d(?::\d\d(?:\.\d{1,6})?)?)0*)?(Z|[+-]\d\d:?\d\d)?",
     re.ASCII,
 )
-_EXACT = Context(prec=28, traps=[Inexact, InvalidOperation])
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 # Texts of these shapes are cast a whole column at a time; Arrow alone is too lenient.
 _PLAIN = {
     Type.INT: r"-?\d{1,18}+",
     Type.DECIMAL: r"-?\d{1,18}+(?:\.\d{1,10}+)?",
+    Type.WIDE_DECIMAL: r"-?\d{1,26}+(?:\.\d{1,12}+)?",
     Type.DOUBLE: r"-?\d{1,18}+(?:\.\d{1,18}+)?",
     Type.BOOL: r"true|false",
     Type.TIME: r"(?:19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:Z|[+-]\d\d:\d\d)",
@@ -33,8 +33,12 @@ _ALL_PLAIN = {type: re.compile(f"(?:(?:{one})\0)*+", re.ASCII) for type, one in 
 _CACHED_LENGTH = 1000
 
 
-class Unfit(ValueError):
+class Unfit(Exception):
     """The text is not a value of its column's type."""
+
+    def __init__(self, nearest: Decimal | None = None) -> None:
+        self.nearest = nearest
+        """What the column holds instead."""
 
 
 def _integer(text: str) -> int:
@@ -44,10 +48,14 @@ def _integer(text: str) -> int:
     return int(whole[1])
 
 
-def _decimal(text: str) -> Decimal:
+def _decimal(type: pa.Decimal128Type, text: str) -> Decimal:
     if not re.fullmatch(_NUMBER, text):
         raise Unfit
-    return _EXACT.quantize(Decimal(text), Decimal("1e-10"))
+    exact = Decimal(text)
+    rounded = Context(prec=type.precision).quantize(exact, Decimal(f"1e-{type.scale}"))
+    if rounded != exact:
+        raise Unfit(rounded)
+    return rounded
 
 
 def _double(text: str) -> float:
@@ -74,7 +82,7 @@ def _time(text: str) -> int:
 
 _READERS: dict[Type, Callable[[str], object]] = {
     Type.INT: _integer,
-    Type.DECIMAL: _decimal,
+    **{type: partial(_decimal, ARROW_TYPES[type]) for type in (Type.DECIMAL, Type.WIDE_DECIMAL)},
     Type.DOUBLE: _double,
     Type.BOOL: _boolean,
     Type.TIME: _time,
@@ -113,7 +121,7 @@ def _are_plain(texts: list[str | None], type: Type) -> bool:
 
 
 def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int]]:
-    """The typed column, and the positions of the texts that did not fit and became null."""
+    """The typed column, and the positions of the texts that were rounded or became null."""
     target = ARROW_TYPES[type]
     try:
         if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):
@@ -128,7 +136,7 @@ def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int
     for position, text in enumerate(texts):
         try:
             values.append(read_value(text, type))
-        except Unfit:
-            values.append(None)
+        except Unfit as misfit:
+            values.append(misfit.nearest)
             unfit.append(position)
     return pa.array(values, target), unfit

@@ -101,7 +101,9 @@ class _Walk:
             return _note(item.extra, node.path, text)
         try:
             value = read_value(text, column.type) if item.typed else text
-        except Unfit:
+        except Unfit as misfit:
+            if misfit.nearest is not None:
+                item.values.setdefault(column.name, misfit.nearest)
             return _note(item.extra, node.path, text)
         if item.values.setdefault(column.name, value) != value:
             return _note(item.extra, node.path, text)

@@ -65,7 +65,7 @@ def test_a_time_is_the_instant_that_it_names(text, instant):
         ("1.5", Type.INT),
         ("9223372036854775808", Type.INT),
         ("1,5", Type.DECIMAL),
-        ("0.12345678912", Type.DECIMAL),
+        ("999999999999999999.99999999999", Type.DECIMAL),
         ("1e18", Type.DECIMAL),
         ("NaN", Type.DECIMAL),
         ("1_0", Type.DOUBLE),
@@ -74,5 +74,20 @@ def test_a_time_is_the_instant_that_it_names(text, instant):
         ("01/03/2021", Type.TIME),
     ],
 )
-def test_what_does_not_fit_is_never_rounded_or_guessed(text, type):
+def test_what_does_not_fit_is_never_guessed(text, type):
     assert read(text, type) == "unfit"
+    assert read_column([text], type)[0].null_count == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "type", "nearest"),
+    [
+        ("0.52578091397849", Type.DECIMAL, "0.525780914"),
+        ("-1234.567890123456", Type.DECIMAL, "-1234.5678901235"),
+        ("1e-30", Type.DECIMAL, "0"),
+        ("0.1234567890126", Type.WIDE_DECIMAL, "0.123456789013"),
+    ],
+)
+def test_a_decimal_with_too_many_places_is_rounded_and_flagged(text, type, nearest):
+    column, flagged = read_column([text, text], type)
+    assert (column.to_pylist(), flagged) == ([Decimal(nearest)] * 2, [0, 1])
