@@ -1,13 +1,22 @@
-"""Finding a list's ids in a table, under whatever title and header stand above them."""
+"""Finding a list's ids in a table, between whatever title and closing rows it has."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from harvester.catalog.model import Id, IdList
-from harvester.job.ids import MAX_CODE_LENGTH, MAX_IDS, SPREADSHEET_ERROR, clean, distinct, parse_id
+from harvester.job.ids import (
+    MAX_CODE_LENGTH,
+    MAX_IDS,
+    METERING_LISTS,
+    SPREADSHEET_ERROR,
+    clean,
+    distinct,
+    parse_id,
+)
 from harvester.job.problems import Mistake, closest, either, shown
-from harvester.job.tables import Row, Table, Unreadable, read_tables
+from harvester.job.tables import Row, Table, read_tables
+from harvester.job.workbooks import Unreadable
 from harvester.text import fold
 
 MAX_BAD_ROWS = 10
@@ -17,7 +26,20 @@ _HEADER = re.compile(
     "(?:(?:cod|codigo|code|id|numero|contrato|contract|ativo|parcela|perfil|agente|cnpj|mae|ponto"
     "|point|medidor|meter|medicao|scde|ccee|de|do|da)s?|medidores|perfis)+"
 )
-_TOTAL = re.compile("(sub|grand)?total(geral)?|totais|soma|sum")
+_TOTAL = re.compile(
+    "(sub|grand)?tota(l|is|ls)(geral|gerais|general)?|soma|sum|contagem|count"
+    "|(total(de)?)?(registros|linhas|itens|contratos|ativos|pontos|rows|records)"
+)
+_NOTE = re.compile(
+    r"(filtros?|filters?|fonte|source|notas?|notes?|obs|observac\w+|legenda|total[\w ]*)\.? ?:"
+    r"|filtros aplicados|applied filters|nenhum filtro|no filters|sem filtros|selection status"
+    r"|(\w+ )?(gerad|exportad|emitid|extraid|atualizad)[oa]s? (em|por)\b|(data|hora) d[ae] "
+    r"|(\w+ )?(generated|exported|printed|created) (on|at|by)\b|(pagina|page) [0-9]"
+    r"|\(?[0-9.,]+ (linhas?|registros?|rows?|records?)\b"
+)
+_CUT_SHORT = re.compile(r"(exported data|dados exportados) .*(exce[ed]|limit|omit)")
+_CODE = re.compile(r"(?=.*[0-9]|[A-Z]+[-_]+[A-Z]{2})(?=.*[A-Za-z]|[0-9]+$)[\w.&+-]{1,30}")
+"""A point or a meter, as opposed to a word, a date or an amount that strayed into its column."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +64,8 @@ def _find(tables: list[Table], kind: IdList, column: str | None) -> _Column:
     tables = [table for table in tables if table.rows]
     if not tables:
         raise Mistake(f"is empty: list at least one {kind.noun}")
+    for table in tables:
+        _refuse_cut_export(table)
     named = [found for table in tables if column and (found := _under(table, column))]
     if len(named) == 1:
         return named[0]
@@ -51,6 +75,19 @@ def _find(tables: list[Table], kind: IdList, column: str | None) -> _Column:
     if column and not (len(tables) == 1 and _is_bare_list(tables[0], kind)):
         raise Mistake(f"has no column {shown(column)}: {_other_columns(tables, column)}")
     return _only_column(tables[0], kind)
+
+
+def _refuse_cut_export(table: Table) -> None:
+    for row in (*table.rows[:HEADER_WITHIN], *table.rows[-HEADER_WITHIN:]):
+        if _CUT_SHORT.search(_first_words(row)):
+            raise Mistake(
+                f"row {row.number} says that the export was cut short, so ids may be missing:"
+                " export it again with fewer rows, or only the column of ids"
+            )
+
+
+def _first_words(row: Row) -> str:
+    return fold(next(iter(row.cells.values()))[:MAX_CODE_LENGTH])
 
 
 def _spelling(cell: str) -> str:
@@ -147,14 +184,15 @@ def _ids(column: _Column, kind: IdList, path: Path) -> tuple[Id, ...]:
     source = f"{path}, sheet {shown(column.table.sheet)}" if column.table.sheet else str(path)
     ids: list[Id] = []
     errors = []
+    closing = _closing_start(column, kind)
     for position, row in enumerate(column.rows):
         if position % MAX_IDS == 0:
             distinct(ids, kind)  # refuses a list past the limit without reading all of it
         try:
-            if row is column.rows[-1] and _is_total(row, column.index, ids):
-                continue
-            if cell := _cell(column, row):
-                ids.append(parse_id(cell, kind))
+            if position >= closing:
+                _refuse_doubtful_total(row, column.index, ids)
+            elif cell := _cell(column, row):
+                ids.append(_id_in(cell, kind))
         except Mistake as mistake:
             errors.append(f"{source}, row {row.number}: {mistake}")
         if len(errors) == MAX_BAD_ROWS:
@@ -164,15 +202,51 @@ def _ids(column: _Column, kind: IdList, path: Path) -> tuple[Id, ...]:
     return distinct(ids, kind)
 
 
-def _is_total(row: Row, index: int, ids: list[Id]) -> bool:
-    """Whether this last row sums up the others. Its number would pass for an id."""
-    labels = [i for i, cell in row.cells.items() if _TOTAL.fullmatch(_spelling(cell))]
-    if not labels or min(labels) != min(row.cells):
+def _id_in(cell: str, kind: IdList) -> Id:
+    id = parse_id(cell, kind)
+    if kind.name in METERING_LISTS and not _CODE.fullmatch(str(id)):
+        raise Mistake(
+            f"{shown(cell)} does not look like the code of a {kind.noun}, such as ABCDEFGH01-01:"
+            " delete the row, or if it is one, write it in the job itself"
+        )
+    return id
+
+
+def _closing_start(column: _Column, kind: IdList) -> int:
+    """Where the totals and notes of an export begin. Only words may follow the first of them."""
+    start = len(column.rows)
+    for position in reversed(range(max(start - HEADER_WITHIN, 0), start)):
+        row = column.rows[position]
+        cell = row.cells.get(column.index, "")
+        if _is_total(row):
+            start = position
+        elif _is_id(cell, kind):
+            break
+        elif _NOTE.match(_first_words(row)):
+            start = position
+        elif cell and (isinstance(cell, Unreadable) or not re.search(r"[^\W\d]{3}.* ", cell[:200])):
+            break
+    return start
+
+
+def _is_id(cell: str, kind: IdList) -> bool:
+    try:
+        return bool(_id_in(cell, kind))
+    except Mistake:
         return False
-    total = str(sum(each for each in ids if isinstance(each, int)))
-    if index in labels or re.sub(r"[.,]00?$|\W", "", row.cells.get(index, total)) == total:
-        return True
-    raise Mistake("it looks like a row of totals: delete it, or move it up if it is not")
+
+
+def _is_total(row: Row) -> bool:
+    return bool(_TOTAL.fullmatch(_spelling(_first_words(row))))
+
+
+def _refuse_doubtful_total(row: Row, index: int, ids: list[Id]) -> None:
+    """A client may be named Total. The ids' sum or count shows that this is no client."""
+    if not _is_total(row) or index == min(row.cells) or not _has_digit(row.cells.get(index, "")):
+        return
+    totals = (sum(each for each in ids if isinstance(each, int)), len(ids), len(set(ids)))
+    if re.sub(r"[.,]00?$|\W", "", row.cells[index]) not in map(str, totals):
+        raise Mistake("it looks like a row of totals: delete it, or move it up if it is not")
 
 
 def _cell(column: _Column, row: Row) -> str | None:

@@ -14,6 +14,7 @@ from harvester.job.values import fits_xml
 MAX_IDS = 100_000
 MAX_NUMBER = 2**63 - 1
 MAX_CODE_LENGTH = 100
+METERING_LISTS = ("pontos", "medidores")
 LIST_ALIASES = {"contratos": "contracts"}
 
 SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+[eE][-+]?|[eE][-+])[0-9]{1,3}")
@@ -22,6 +23,9 @@ SPREADSHEET_ERROR = re.compile(r"#+|#N/[AD]|#[A-ZÚ/0]+[!?]")
 _PLAIN = re.compile(r"([0-9]+)(?:[.,]0+)?")
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([., ])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]0+)?")
 _CNPJ = re.compile("[0-9A-Z]{12}[0-9]{2}")
+_METERING_MARK = re.compile(r" ?\([A-Za-z]\)$")
+"""CCEE's metering export writes a point as `CODE (L)`."""
+_LONGEST_METER = 14
 
 
 def list_named(name: str) -> IdList:
@@ -67,6 +71,8 @@ def parse_id(written: str, kind: IdList) -> Id:
         _refuse_damage(text)
         if kind.numeric:
             return _number(text)
+        if kind.name in METERING_LISTS:
+            return _metering_code(text)
         return _cnpj(text) if kind.name == "cnpjs" else _code(text)
     except Mistake as cause:
         raise Mistake(f"{shown(written)} is not a valid {kind.noun}: {cause}") from None
@@ -130,6 +136,14 @@ def _checks_out(cnpj: str) -> bool:
         return str(0 if total % 11 < 2 else 11 - total % 11)
 
     return cnpj[12:] == check_digit(cnpj[:12]) + check_digit(cnpj[:13])
+
+
+def _metering_code(text: str) -> str:
+    code = _code(re.sub("[\u2010-\u2015\u2212]", "-", _METERING_MARK.sub("", text)))
+    is_phrase = " " in code and not (code.isupper() and len(code) <= _LONGEST_METER)
+    if is_phrase or not code.isascii() or re.search("[():]", code):
+        raise Mistake("write the code alone, as in ABCDEFGH01-01, with no name or note")
+    return code
 
 
 def _code(text: str) -> str:

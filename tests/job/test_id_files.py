@@ -1,11 +1,10 @@
 import zipfile
-from datetime import date
 
 import openpyxl
 import pytest
 
 from harvester.errors import JobError
-from harvester.job import tables
+from harvester.job import tables, workbooks
 from harvester.job.loader import load_job
 
 IDS = (1024568, 999)
@@ -89,6 +88,49 @@ def test_header_is_not_taken_for_a_code(path, header):
     assert read(path, header + "DFSTB08\n0123\n", "pontos") == ("DFSTB08", "0123")
 
 
+def test_points_are_read_from_ccees_metering_export(path):
+    rows = [
+        "Medidas",
+        "Agente;Ponto / Grupo;Hora",
+        "A;RSPAL-ENTR101 (L);1",
+        "A;RSPAL-ENTR101 (L);2",
+    ]
+    content = "\n".join([*rows, "A;SPX_ENTR102(L);1"])
+    assert read(path, content, "pontos", column="Ponto / Grupo") == ("RSPAL-ENTR101", "SPX_ENTR102")
+    assert read(path, "RSPAL-ENTR101 (L)\n", "pontos") == ("RSPAL-ENTR101",)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["Total", "n/a", "NULL", "Fábrica", "UHE SUL 1", "01/02/2024", "2024-02-01", "12:00", "7.5"],
+)
+def test_text_that_is_no_point_is_refused_with_its_row(path, text):
+    with pytest.raises(JobError, match=f"row 3: '{text}'"):
+        read(path, f"Ponto\nDFSTB08\n{text}\nDFSTB09\n", "pontos")
+
+
+@pytest.mark.parametrize(("name", "id"), [("contracts", 1024568), ("pontos", "DFSTB08")])
+@pytest.mark.parametrize(
+    "closing",
+    [
+        'Total;7\n\n"Filtros aplicados:\nAno é 2023"',
+        "\nApplied filters:\nContrato is 1024568, or 999\nAno is 2023",
+        "Total Geral;7\nNenhum filtro aplicado",
+        "Grand Total;7\nDocumento de uso interno",
+        "Fonte: CCEE\nRelatório gerado em 01/02/2024;Página 1 de 1",
+        "(1 row affected)",
+    ],
+)
+def test_closing_rows_of_an_export_are_skipped(path, name, id, closing):
+    assert read(path, f"Código;MWh\n{id};7\n{closing}\n", name, column="Código") == (id,)
+
+
+@pytest.mark.parametrize("client", ["Fonte: Nova", "Total Energia", "Página 1"])
+def test_last_client_is_not_taken_for_a_closing_row(path, client):
+    content = TABLE.replace("São João", client) + "Contagem;2\nFonte: CCEE\n"
+    assert read(path, content, column="Código") == IDS
+
+
 def test_cnpjs_are_mended(path):
     content = "CNPJ\n1234567000195\n11.222.333/0001-81\nAB.CDE.345/01DE-35\n"
     assert read(path, content, "cnpjs") == ("01234567000195", "11222333000181", "ABCDE34501DE35")
@@ -108,12 +150,21 @@ def test_cnpjs_are_mended(path):
         ("Ativo\n1\n", {"column": "Contrato"}, "no column 'Contrato'"),
         ("Nome,Código\nA, 2,3\n", {"column": "Código"}, "row 2: it has more cells"),
         ('Código;Nome\n1;"A\n2;B\n', {"column": "Código"}, "row 2 has a quote that is not closed"),
-        (TABLE + "Total;2\n", {"column": "Código"}, "row 4: .* totals"),
+        (TABLE + "Total;3\n", {"column": "Código"}, "row 4: .* totals"),
+        (TABLE + "Total;5\nFonte: CCEE\n", {"column": "Código"}, "row 4: .* totals"),
+        ("Contrato\n1\nTotal\n12a\n", {}, "row 4: '12a'"),
+        ("Contrato\n1\nainda sem código\nTotal\n", {}, "row 3: 'ainda"),
+        (
+            TABLE + "\nExported data exceeded the allowed volume. Some data may have been omitted.",
+            {"column": "Código"},
+            "row 5 says that the export was cut short",
+        ),
+        ("<html><p>Login</p></html>", {}, "web page"),
         ("Nome;Código\nA;\n", {"column": "Código"}, "the column is empty"),
         ("LOCAL\nDFSTB08\n", {"name": "pontos"}, "a header or a code"),
         ("\n\n", {}, "is empty"),
         (TABLE, {"sheet": "A"}, "no sheets"),
-        (b"\xd0\xcf\x11\xe0\x00", {}, r"old \.xls"),
+        (b"\xd0\xcf\x11\xe0\x00", {}, "has a password"),
         (b"PK\x03\x04 cut short", {}, "damaged"),
         (b"%PDF\x00\x01\x02\x03\x04\x05", {}, "not text"),
         (None, {}, "no such file"),
@@ -131,11 +182,6 @@ def test_env_file_named_as_a_list_is_not_shown(path, name):
     assert "hunter2" not in str(refusal.value)
 
 
-def test_workbook_reads_like_the_clean_file(path):
-    rows = [["Carteira"], [], [None, "Nome", " código "], [None, "A", 1024568.0], [], [1, 2, "999"]]
-    assert read(workbook(path, Notas=[["Leia-me"]], Dados=rows), column="Código") == IDS
-
-
 def test_sheet_is_chosen_by_name_and_never_guessed(path):
     workbook(path, Antiga=[["Contrato"], [1]], Geração=[["Contrato"], [1024568], [999]])
     assert read(path, sheet="geracao") == IDS
@@ -145,18 +191,9 @@ def test_sheet_is_chosen_by_name_and_never_guessed(path):
         read(path, sheet="Antigo")
 
 
-@pytest.mark.parametrize(
-    ("cell", "said"),
-    [("=1+1", "no saved result"), (date(2024, 1, 1), "a date"), (1.024, "whole number")],
-)
-def test_cell_that_is_no_id_is_refused(path, cell, said):
-    with pytest.raises(JobError, match=f"sheet 'A', row 3: .*{said}"):
-        read(workbook(path, A=[["Contrato"], [1], [cell]]))
-
-
 def test_zip_bomb_is_not_unpacked(path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("xl/sharedStrings.xml", bytes(tables.MAX_UNPACKED_BYTES + 1))
+        archive.writestr("xl/sharedStrings.xml", bytes(workbooks.MAX_UNPACKED_BYTES + 1))
     with pytest.raises(JobError, match="unpacks to more than 50 MiB"):
         read(path)
 

@@ -45,6 +45,11 @@ def test_code_keeps_its_zeros_and_case():
     assert parse_ids("pontos", [" 0123 ", "RSpal-ENTR101"]) == ("0123", "RSpal-ENTR101")
 
 
+@pytest.mark.parametrize("name", ["pontos", "medidores"])
+def test_metering_code_loses_the_exports_mark_and_typeset_dashes(name):
+    assert parse_ids(name, ["RSPAL-ENTR101 (L)", "RSPAL\u2013ENTR101"]) == ("RSPAL-ENTR101",)
+
+
 @pytest.mark.parametrize(
     "values", ["3,1, 2", ("3,1", 2, 3), np.array([3, 1, 2]), pd.Series([3.0, 1.0, 2.0, 1.0])]
 )
@@ -72,6 +77,8 @@ def test_ids_keep_their_order_and_count_once(values):
         ("cnpjs", "123456780001950", "14 characters"),
         ("pontos", "#N/D", "shows an error"),
         ("pontos", "A\x01B", "control character"),
+        ("pontos", "Ponto 1 da sede", "the code alone"),
+        ("medidores", "RSPAL-ENTR101P (principal)", "the code alone"),
         ("pontos", "-", "no letter or digit"),
         ("ativo", 1, "did you mean ativos"),
     ],
