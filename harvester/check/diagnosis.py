@@ -3,6 +3,12 @@
 from dataclasses import dataclass
 
 from harvester.check.steps import HOST, LOGIN, PROFILE, TLS
+from harvester.client.connection_errors import (
+    CERTIFICATE_REFUSED,
+    CONNECT,
+    DISCONNECT,
+    HANDSHAKE_CUT,
+)
 from harvester.client.problems import (
     AskForLess,
     Denied,
@@ -12,7 +18,6 @@ from harvester.client.problems import (
     StopService,
     Unreachable,
 )
-from harvester.client.transport import CONNECT, DISCONNECT
 from harvester.errors import AccessError, HarvesterError
 from harvester.soap.query import Scope
 
@@ -24,6 +29,11 @@ _CERTIFICATE_ADVICE = (
 _NETWORK_ADVICE = (
     "Check the network, the firewall and CCEE_URL. If your company has a proxy, set HTTPS_PROXY. "
     "CCEE's pilot is not always up."
+)
+_GATEWAY_ADVICE = (
+    "This is the answer of a gateway or a proxy, not the service's fault for a wrong login. Ask "
+    "whether your IP address and certificate are registered with CCEE, and whether a proxy that "
+    "inspects TLS stands in the way: it cannot pass the certificate on."
 )
 _PROFILE_ADVICE = (
     "Set CCEE_PERFIL, or the job's `perfil`, to a profile of your own or of an agent that you "
@@ -40,7 +50,7 @@ class Diagnosis:
 
 def diagnose(setback: Setback, scope: Scope, has_contact: bool, logged_in: bool) -> Diagnosis:
     return (
-        _of_the_connection(setback, has_contact)
+        _of_the_connection(setback, has_contact, logged_in)
         or _of_a_refusal(setback, scope, logged_in)
         or Diagnosis(None, HarvesterError(f"{setback.problem}\n{_service_advice(setback)}"))
     )
@@ -50,10 +60,10 @@ def _barred(step: str | None, *lines: object) -> Diagnosis:
     return Diagnosis(step, AccessError("\n".join(map(str, lines))))
 
 
-def _of_the_connection(setback: Setback, has_contact: bool) -> Diagnosis | None:
+def _of_the_connection(setback: Setback, has_contact: bool, logged_in: bool) -> Diagnosis | None:
     code, message = setback.problem.code, setback.problem.message
     if isinstance(setback, Unreachable):
-        about_ours = "client certificate" in message
+        about_ours = CERTIFICATE_REFUSED in message
         return _barred(TLS, message, _CERTIFICATE_ADVICE) if about_ours else _barred(TLS, message)
     if code in ("HTTP 495", "HTTP 496"):
         return _barred(TLS, f"{code}: the client certificate was refused", _CERTIFICATE_ADVICE)
@@ -61,10 +71,12 @@ def _of_the_connection(setback: Setback, has_contact: bool) -> Diagnosis | None:
         # Under TLS 1.3 the handshake ends before the server has judged the client.
         cause = "The host hangs up on every request, as it does when it refuses a certificate."
         return _barred(TLS, message, cause, _CERTIFICATE_ADVICE)
-    if code == CONNECT and "[SSL" in message:
-        return _barred(TLS, message, "The host speaks no TLS 1.2 or later there: check CCEE_URL.")
+    if code == CONNECT and ("[SSL" in message or HANDSHAKE_CUT in message):
+        return _barred(TLS, message, _NETWORK_ADVICE)
     if code == CONNECT:
-        return _barred(HOST, message, _NETWORK_ADVICE)
+        return _barred(HOST, message, *([] if "HTTPS_PROXY" in message else [_NETWORK_ADVICE]))
+    if code in ("HTTP 401", "HTTP 403") and not logged_in:
+        return _barred(HOST, setback.problem, _GATEWAY_ADVICE)
     is_redirect = type(setback) is StopService
     return _barred(HOST, setback.problem) if is_redirect or code == "HTTP 407" else None
 

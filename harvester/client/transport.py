@@ -9,13 +9,18 @@ from email.utils import parsedate_to_datetime
 from importlib.metadata import version
 
 import aiohttp
+from aiohttp.http_exceptions import HttpProcessingError
 
 from harvester.catalog.model import Service
-from harvester.client.problems import Denied, FailQuery, Problem, Setback, TryAgain, Unreachable
+from harvester.client.connection_errors import CONNECT, DISCONNECT, TIMEOUT, Connector, setback_for
+from harvester.client.problems import FailQuery, Problem, TryAgain
+from harvester.settings.proxy import Proxy
+
+__all__ = ["CONNECT", "DISCONNECT", "TIMEOUT", "Response", "Transport"]
 
 MAX_REPLY_BYTES = 32 * 2**20
-CONNECT, DISCONNECT, TIMEOUT = "connect", "disconnect", "timeout"
-_CERTIFICATE_ALERTS = ("CERTIFICATE", "UNKNOWN_CA", "HANDSHAKE_FAILURE", "ACCESS_DENIED")
+MAX_HEADER_BYTES = 256 * 2**10
+"""A gateway's cookies and policies outgrow the 8 KiB that aiohttp takes by default."""
 
 
 def _too_large() -> FailQuery:
@@ -49,11 +54,11 @@ class Transport:
         self, url: str, tls: ssl.SSLContext | None, proxy: str | None, timeout: float
     ) -> None:
         self._url = url
-        self._proxy = proxy
+        self._proxy = Proxy.at(proxy) if proxy else None
         self._timeout = timeout
         self._session = aiohttp.ClientSession(
             # No limit here: the timeout would run while a request queued for a connection.
-            connector=aiohttp.TCPConnector(ssl=tls or True, limit=0, keepalive_timeout=75),
+            connector=Connector(ssl=tls or True, limit=0, keepalive_timeout=75),
             timeout=aiohttp.ClientTimeout(
                 total=timeout, connect=min(timeout / 2, 30) + timeout / 4
             ),
@@ -64,6 +69,8 @@ class Transport:
             },
             auto_decompress=False,
             read_bufsize=2**20,
+            max_line_size=MAX_HEADER_BYTES,
+            max_field_size=MAX_HEADER_BYTES,
         )
 
     async def close(self) -> None:
@@ -75,7 +82,8 @@ class Transport:
                 self._url + service.path,
                 data=envelope,
                 headers={"SOAPAction": service.action},
-                proxy=self._proxy,
+                proxy=self._proxy.url if self._proxy else None,
+                proxy_headers=self._proxy.headers if self._proxy else None,
                 allow_redirects=False,
             ) as response:
                 return Response(
@@ -84,37 +92,8 @@ class Transport:
                     response.headers.get("Content-Encoding", "").strip().lower(),
                     await _read(response),
                 )
-        except (aiohttp.ClientError, OSError) as error:
-            raise self._setback(error) from None
-
-    def _setback(self, error: Exception) -> Setback:
-        if isinstance(error, aiohttp.ClientConnectorCertificateError):
-            cause = getattr(error.certificate_error, "verify_message", error.certificate_error)
-            message = (
-                f"the certificate of {self._url} is not trusted ({cause}): check CCEE_URL, or "
-                "put your network's root certificate in CCEE_CA_BUNDLE"
-            )
-            return Unreachable(Problem("tls", message))
-        if alert := _certificate_alert(error):
-            message = (
-                f"{self._url} refused the client certificate ({alert}): check CCEE_CERTIFICATE"
-            )
-            return Unreachable(Problem("tls", message))
-        if isinstance(error, aiohttp.ClientHttpProxyError):
-            problem = Problem(CONNECT, f"the proxy answered HTTP {error.status}: check HTTPS_PROXY")
-            return Denied(problem) if error.status == 407 else TryAgain(problem)
-        if isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError):
-            return TryAgain(self._connect_problem(error))
-        if isinstance(error, TimeoutError):
-            return TryAgain(Problem(TIMEOUT, f"no whole reply within {self._timeout:g} s"))
-        return TryAgain(Problem(DISCONNECT, "the connection closed before the reply was whole"))
-
-    def _connect_problem(self, error: Exception) -> Problem:
-        cause = getattr(error, "os_error", None)
-        if isinstance(cause, ConnectionResetError):
-            return Problem(DISCONNECT, "the connection closed during the TLS handshake")
-        where = self._url + (" through the proxy" if self._proxy else "")
-        return Problem(CONNECT, f"cannot connect to {where} ({cause or 'timed out'})")
+        except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
+            raise setback_for(error, self._url, self._proxy, self._timeout) from None
 
 
 async def _read(response: aiohttp.ClientResponse) -> bytes:
@@ -126,15 +105,6 @@ async def _read(response: aiohttp.ClientResponse) -> bytes:
         if (size := size + len(part)) > MAX_REPLY_BYTES:
             raise _too_large()
     return b"".join(parts)
-
-
-def _certificate_alert(error: BaseException | None) -> str | None:
-    while error is not None:
-        reason = str(getattr(error, "reason", "")) if isinstance(error, ssl.SSLError) else ""
-        if "ALERT" in reason and any(word in reason for word in _CERTIFICATE_ALERTS):
-            return reason
-        error = error.__cause__
-    return None
 
 
 def _seconds(retry_after: str) -> float | None:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote
 from urllib.request import url2pathname
@@ -10,6 +10,8 @@ from urllib.request import url2pathname
 from pyarrow import fs
 
 from harvester.errors import JobError
+from harvester.settings.proxy import Proxy
+from harvester.settings.values import load_settings
 from harvester.text import printable
 
 # Two letters at least: `C:` is a drive.
@@ -47,6 +49,7 @@ class Remote:
     user: str = field(repr=False)
     secret: str = field(repr=False)
     query: str = field(repr=False)
+    proxy: Proxy | None
 
     def __str__(self) -> str:
         # What precedes an `@` may be a token.
@@ -55,6 +58,16 @@ class Remote:
     @property
     def options(self) -> dict[str, str]:
         return dict(parse_qsl(self.query))
+
+    @property
+    def endpoint(self) -> str | None:
+        """Of an S3 server that is not Amazon's."""
+        from_settings = _variable("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")
+        return self.options.get("endpoint_override", from_settings)
+
+    @property
+    def bucket(self) -> str:
+        return self.path.partition("/")[0]
 
     def connect(self) -> tuple[fs.FileSystem, str]:
         if self.scheme == "s3":
@@ -77,18 +90,35 @@ class Remote:
             name: value.lower() in ("true", "1") if name in _S3_SWITCHES else value
             for name, value in self.options.items()
         }
-        if endpoint := _variable("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"):
-            options.setdefault("endpoint_override", endpoint)
+        if self.endpoint:
+            options["endpoint_override"] = self.endpoint
+        if proxy := self.proxy:
+            place = {"scheme": proxy.scheme, "host": proxy.host, "port": proxy.port}
+            login = {"username": unquote(proxy.user), "password": unquote(proxy.password)}
+            options["proxy_options"] = place | login
         if "region" not in options:
-            options["region"] = (
-                _variable("AWS_REGION", "AWS_DEFAULT_REGION") or "us-east-1"
-                if "endpoint_override" in options
-                else fs.resolve_s3_region(self.path.partition("/")[0])
-            )
+            options["region"] = self._region()
         if self.user:
             options |= {"access_key": unquote(self.user), "secret_key": unquote(self.secret)}
         retries = fs.AwsStandardS3RetryStrategy(max_attempts=_S3_ATTEMPTS)
-        return fs.S3FileSystem(retry_strategy=retries, **_S3_PATIENCE, **options)
+        filesystem = fs.S3FileSystem(retry_strategy=retries, **_S3_PATIENCE, **options)
+        # pyarrow makes a bucket only when it is asked for a folder, which writing never does.
+        may_create = options.get("allow_bucket_creation")
+        if may_create and filesystem.get_file_info(self.bucket).type == fs.FileType.NotFound:
+            filesystem.create_dir(self.bucket)
+        return filesystem
+
+    def _region(self) -> str:
+        stated = _variable("AWS_REGION", "AWS_DEFAULT_REGION")
+        if self.endpoint or (self.proxy and stated):
+            return stated or "us-east-1"
+        try:
+            return str(fs.resolve_s3_region(self.bucket))
+        except OSError as error:
+            # This one call cannot go through a proxy, nor find a bucket that is yet to be made.
+            raise OSError(
+                f"add ?region=NAME to the URI, as it cannot be learned: {error}"
+            ) from None
 
 
 def address_of(uri: str) -> Folder | Remote:
@@ -96,6 +126,8 @@ def address_of(uri: str) -> Folder | Remote:
     uri = uri.strip()
     start = _SCHEME.match(uri)
     if not start:
+        if (scheme := uri.partition(":")[0].lower()) in _SCHEMES and ":" in uri:
+            raise JobError(f"publish: write {scheme}:// with its slashes, or ./ before a folder")
         if not uri or "://" in uri[2:] or "\0" in uri:
             raise JobError(f"publish: this is not a folder or a URI: {_EXAMPLE}")
         return Folder(Path(os.path.expanduser(uri)))  # noqa: PTH111  (Path's raises on ~nobody)
@@ -107,10 +139,11 @@ def address_of(uri: str) -> Folder | Remote:
     parts = _PARTS.fullmatch(rest)
     if not (start[2] and parts and parts["path"]):
         raise JobError(f"publish: a name must follow {scheme}://: {_EXAMPLE}")
-    remote = Remote(scheme, uri=uri, **parts.groupdict(""))
-    if scheme == "s3":
-        _check_s3(remote)
-    return remote
+    remote = Remote(scheme, uri=uri, proxy=None, **parts.groupdict(""))
+    if scheme != "s3":
+        return remote
+    _check_s3(remote)
+    return replace(remote, proxy=_s3_proxy(remote))
 
 
 def _file_path(rest: str) -> str:
@@ -130,6 +163,17 @@ def _check_s3(remote: Remote) -> None:
     if unknown := remote.options.keys() - known:
         name = printable(min(unknown), 40)
         raise JobError(f"publish: {name!r} is not an option of {remote}: use {', '.join(known)}")
+
+
+def _s3_proxy(remote: Remote) -> Proxy | None:
+    """pyarrow's S3 client heeds no variable by itself. HTTPS_PROXY is not for plain http."""
+    url = remote.endpoint or f"{remote.bucket}.s3.amazonaws.com"
+    url = url if "://" in url else f"{remote.options.get('scheme', 'https')}://{url}"
+    try:
+        address = load_settings().proxy_for(url) if url.startswith("https://") else None
+    except ValueError:
+        raise JobError("publish: the S3 endpoint is not an address: write host:port") from None
+    return Proxy.at(address) if address else None
 
 
 def _variable(*names: str) -> str | None:

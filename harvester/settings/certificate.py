@@ -38,6 +38,24 @@ class Identity:
         return (self.expires - datetime.now(UTC)).days
 
 
+class CertificateRefused(ssl.SSLError):
+    """The server ended the handshake on seeing our certificate."""
+
+
+class _Session(ssl.SSLObject):
+    def do_handshake(self) -> None:
+        """One alert serves for a cipher and for a certificate. The cipher is agreed first."""
+        try:
+            super().do_handshake()
+        except ssl.SSLError as error:
+            reason = getattr(error, "reason", None) or ""
+            if not (reason.endswith(("HANDSHAKE_FAILURE", "ACCESS_DENIED")) and self.cipher()):
+                raise
+            refused = CertificateRefused(*error.args)
+            refused.reason = reason
+            raise refused from None
+
+
 def load_identity(settings: Settings) -> Identity:
     from harvester.settings.keystore import read_key_pair
 
@@ -49,9 +67,12 @@ def load_identity(settings: Settings) -> Identity:
     starts, expires = pair.certificate.not_valid_before_utc, pair.certificate.not_valid_after_utc
     place = printable(f"CCEE_CERTIFICATE: {settings.certificate}")
     if expires < datetime.now(UTC):
-        raise JobError(
-            f"{place}: expired on {expires:%Y-%m-%d}: renew it, and register the new one with CCEE"
-        )
+        remedy = "renew it, and register the new one with CCEE"
+        if pair.has_valid_sibling:
+            remedy = (
+                "the file has a valid one too, but no readable key for it: export that one alone"
+            )
+        raise JobError(f"{place}: expired on {expires:%Y-%m-%d}: {remedy}")
     if starts > datetime.now(UTC):
         raise JobError(
             f"{place}: is not valid until {starts:%Y-%m-%d %H:%M} UTC:"
@@ -63,9 +84,14 @@ def load_identity(settings: Settings) -> Identity:
 def tls_context(settings: Settings, identity: Identity | None) -> ssl.SSLContext:
     context = _trusting_the_system()
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.sslobject_class = _Session
+    # A server that guards only some paths asks for the certificate once it has seen the request.
+    context.post_handshake_auth = True
     if settings.ca_bundle:
         from harvester.settings.keystore import read_roots
 
+        # The file may hold an intermediate, or the server's own certificate, and not its root.
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         context.load_verify_locations(cadata=read_roots(settings.ca_bundle))
     if identity:
         _present(context, identity)

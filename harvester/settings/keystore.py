@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 from cryptography import x509
@@ -16,18 +17,27 @@ from cryptography.hazmat.primitives.serialization import Encoding, pkcs7, pkcs12
 from harvester.errors import JobError
 from harvester.job.files import MIB, decode, read_bytes
 from harvester.job.problems import Mistake
+from harvester.settings.passwords import unlocked
 from harvester.text import printable
 
 MAX_FILE_BYTES = 5 * MIB
 
 _JAVA_KEYSTORES = (b"\xfe\xed\xfe\xed", b"\xce\xce\xce\xce")
 _PKCS12 = re.compile(rb"(?s)\x30(\x80|\x81.|\x82..|\x83...)\x02\x01\x03")
+_PEM_KEY = re.compile(
+    rb"-----BEGIN [A-Z ]*PRIVATE KEY-----(?:[^-]|-(?!----))*+-----END [A-Z ]*-----"
+)
+_KEY_BAG = re.compile(
+    rb"(?s)\x06\x0b\x2a\x86\x48\x86\xf7\x0d\x01\x0c\x0a\x01[\x01\x02]\xa0(\x81.|\x82..)"
+)
+"""The object identifier of a PKCS#12 key bag, and the length of the key that follows."""
+_MOST_KEYS = 20
 _NO_KEY = (
     "has a certificate but no private key: export it again as a .pfx with the key included,"
     " or set CCEE_CERTIFICATE_KEY to the key's file"
 )
 
-_Contents = tuple[PrivateKeyTypes | None, list[x509.Certificate]]
+_Contents = tuple[list[PrivateKeyTypes], list[x509.Certificate]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +45,8 @@ class KeyPair:
     key: PrivateKeyTypes
     certificate: x509.Certificate
     chain: tuple[x509.Certificate, ...]
+    has_valid_sibling: bool
+    """Whether the file has another certificate that is valid today, and no authority's."""
 
     def as_pem(self, password: bytes) -> bytes:
         encryption = serialization.BestAvailableEncryption(password)
@@ -43,15 +55,14 @@ class KeyPair:
 
 
 def read_key_pair(path: Path, key_path: Path | None, password: str | None) -> KeyPair:
-    secret = password.encode("utf-8", "surrogateescape") if password else None
     with _reading("CCEE_CERTIFICATE", path):
-        key, certificates = _contents(read_bytes(path, MAX_FILE_BYTES), secret)
-        if key is None and key_path:
+        keys, certificates = _contents(read_bytes(path, MAX_FILE_BYTES), password)
+        if not keys and key_path:
             with _reading("CCEE_CERTIFICATE_KEY", key_path):
-                key = _separate_key(read_bytes(key_path, MAX_FILE_BYTES), secret)
-        if key is None:
+                keys = _private_keys(_plain_pem(read_bytes(key_path, MAX_FILE_BYTES)), password)
+        if not keys:
             raise Mistake(_NO_KEY)
-        return _paired(key, certificates)
+        return _paired(keys, certificates)
 
 
 def read_roots(path: Path) -> bytes:
@@ -76,7 +87,7 @@ def _reading(variable: str, path: Path) -> Iterator[None]:
         raise JobError(printable(f"{variable}: {path}: {remedy}", 1000)) from None
 
 
-def _contents(data: bytes, password: bytes | None) -> _Contents:
+def _contents(data: bytes, password: str | None) -> _Contents:
     if data.startswith(_JAVA_KEYSTORES):
         raise Mistake(
             "is a Java keystore (.jks): convert it with `keytool -importkeystore"
@@ -87,7 +98,7 @@ def _contents(data: bytes, password: bytes | None) -> _Contents:
     data = _plain_pem(data)
     has_key = b"PRIVATE KEY-----" in data
     if certificates := _certificates(data):
-        return _private_key(data, password) if has_key else None, certificates
+        return _private_keys(data, password) if has_key else [], certificates
     if has_key:
         raise Mistake(
             "has a private key but no certificate: set CCEE_CERTIFICATE to the certificate's file"
@@ -96,14 +107,22 @@ def _contents(data: bytes, password: bytes | None) -> _Contents:
     raise Mistake("is damaged or not a certificate: give a .pfx, .p12 or PEM file")
 
 
-def _pkcs12(data: bytes, password: bytes | None) -> _Contents:
+def _pkcs12(data: bytes, password: str | None) -> _Contents:
     if data[1] == 0x82 and len(data) < 4 + int.from_bytes(data[2:4]):
         raise Mistake("is damaged, cut short: copy or export it again")
-    for attempt in (password, None):  # a file with no password opens whatever is set
-        with suppress(ValueError):
-            key, certificate, others = pkcs12.load_key_and_certificates(data, attempt)
-            return key, [certificate, *others] if certificate else others
-    raise _locked(password)
+    return unlocked(_pkcs12_contents, data, password)
+
+
+def _pkcs12_contents(data: bytes, password: bytes | None) -> _Contents:
+    key, certificate, others = pkcs12.load_key_and_certificates(data, password)
+    keys = [key] if key else []
+    # cryptography gives only the first key, and an export of a whole store has last year's too.
+    bags = list(_KEY_BAG.finditer(data))
+    for bag in bags[:_MOST_KEYS] if len(bags) > 1 else ():
+        content = data[bag.end() : bag.end() + int.from_bytes(bag[1][1:])]
+        with suppress(ValueError, TypeError, UnsupportedAlgorithm):
+            keys.append(serialization.load_der_private_key(content, password))
+    return keys, [certificate, *others] if certificate else others
 
 
 def _plain_pem(data: bytes) -> bytes:
@@ -127,41 +146,38 @@ def _certificates(data: bytes) -> list[x509.Certificate]:
     return []
 
 
-def _separate_key(data: bytes, password: bytes | None) -> PrivateKeyTypes:
-    return _private_key(_plain_pem(data), password)
+def _private_keys(data: bytes, password: str | None) -> list[PrivateKeyTypes]:
+    """Those that open: an old key may have had another password."""
+    if b"-----BEGIN" not in data and data.startswith(b"\x30"):
+        return [unlocked(serialization.load_der_private_key, data, password)]
+    keys, refusal = [], Mistake("has no private key that can be read: give the key's PEM file")
+    for block in _PEM_KEY.findall(data)[:_MOST_KEYS]:
+        try:
+            keys.append(unlocked(serialization.load_pem_private_key, block, password))
+        except Mistake as mistake:
+            refusal = mistake
+    if not keys:
+        raise refusal
+    return keys
 
 
-def _private_key(data: bytes, password: bytes | None) -> PrivateKeyTypes:
-    is_pem = b"-----BEGIN" in data
-    load = serialization.load_pem_private_key if is_pem else serialization.load_der_private_key
-    try:
-        return load(data, None)
-    except ValueError:
-        raise Mistake("has no private key that can be read: give the key's PEM file") from None
-    except TypeError:  # the key is encrypted
-        with suppress(ValueError, TypeError):
-            return load(data, password)
-    raise _locked(password)
-
-
-def _locked(password: bytes | None) -> Mistake:
-    if password is None:
-        return Mistake("needs a password: set CCEE_CERTIFICATE_PASSWORD")
-    return Mistake(
-        "wrong password: CCEE_CERTIFICATE_PASSWORD takes the one chosen when the file was"
-        " exported, not the system user's"
-    )
-
-
-def _paired(key: PrivateKeyTypes, certificates: list[x509.Certificate]) -> KeyPair:
-    matching = [each for each in certificates if each.public_key() == key.public_key()]
-    if not matching:
+def _paired(keys: list[PrivateKeyTypes], certificates: list[x509.Certificate]) -> KeyPair:
+    pairs = [(k, c) for k in keys for c in certificates if c.public_key() == k.public_key()]
+    if not pairs:
         raise Mistake(
             "the private key does not match the certificate: use the pair issued together"
         )
-    # A renewal may keep the key, and the file both certificates.
-    own = max(matching, key=lambda each: each.not_valid_after_utc)
-    return KeyPair(key, own, _issuers_first(own, [c for c in certificates if c not in matching]))
+    # After a renewal the file may hold both certificates, with one key or two.
+    key, own = max(pairs, key=lambda pair: (_is_valid(pair[1]), pair[1].not_valid_after_utc))
+    issuers = {each.issuer for each in certificates}
+    siblings = [each for each in certificates if each != own and each.subject not in issuers]
+    holders = [*siblings, *(certificate for _, certificate in pairs)]
+    chain = _issuers_first(own, [each for each in certificates if each not in holders])
+    return KeyPair(key, own, chain, any(map(_is_valid, siblings)))
+
+
+def _is_valid(certificate: x509.Certificate) -> bool:
+    return certificate.not_valid_before_utc <= datetime.now(UTC) <= certificate.not_valid_after_utc
 
 
 def _issuers_first(

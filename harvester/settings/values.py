@@ -11,11 +11,12 @@ from platformdirs import user_state_path
 
 from harvester.catalog.model import ID_LISTS
 from harvester.errors import JobError
-from harvester.job.files import path_of
+from harvester.job.files import QUOTES, path_of
 from harvester.job.ids import parse_id
 from harvester.job.problems import Mistake, Problems
 from harvester.job.values import fits_xml
 from harvester.settings.env_file import read_env_file
+from harvester.settings.proxy import Proxy
 from harvester.settings.target import Target, is_loopback
 
 VARIABLES = {
@@ -61,7 +62,7 @@ class Settings:
         """All that must never be shown, longest first so that none is left half hidden."""
         found = [self.password, self.certificate_password]
         for address in (self.proxy, self.url, self.publish):
-            if match := re.match(r"(?s)[\w+]+://[^:/]*:(.+)@", address or ""):
+            if match := re.match(r"(?s)[\w+]+://[^:]*:(.+)@", address or ""):
                 found += [match[1], unquote(match[1])]
         return tuple(sorted(dict.fromkeys(filter(None, found)), key=len, reverse=True))
 
@@ -89,7 +90,8 @@ class Settings:
         domains = [".".join(host.split(".")[start:]) for start in range(host.count(".") + 1)]
         if exempt & {"*", *domains, *(f"{domain}:{parts.port or 443}" for domain in domains)}:
             return None
-        return _checked_proxy(self.proxy)
+        Proxy.at(self.proxy)  # refuses a bad address before anything is sent
+        return self.proxy
 
     def _where_to_set(self) -> str:
         if not (self.folder / ".env").exists() and (self.folder / ".env.txt").exists():
@@ -164,18 +166,5 @@ def _path(text: str, folder: Path) -> Path:
 
 
 def _with_scheme(proxy: str | None) -> str | None:
-    return proxy if proxy is None or "://" in proxy else f"http://{proxy}"
-
-
-def _checked_proxy(proxy: str) -> str:
-    try:
-        parts = urlsplit(proxy)
-        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        usable = False
-    if not usable or "@" in parts.path + parts.query + parts.fragment:
-        raise JobError(
-            "HTTPS_PROXY is not a proxy's address: write http://host:port or"
-            " http://user:password@host:port, with symbols in the password percent-encoded"
-        )
-    return proxy
+    proxy = proxy and proxy.strip(QUOTES)
+    return proxy if not proxy or re.match(r"\w+://", proxy) else f"http://{proxy}"

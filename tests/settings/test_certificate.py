@@ -1,10 +1,19 @@
+import os
+import shutil
 import ssl
+import subprocess
 import tempfile
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from cryptography.hazmat.primitives.serialization import pkcs12
+from cryptography.hazmat.primitives.serialization import (
+    BestAvailableEncryption,
+    Encoding,
+    PrivateFormat,
+    pkcs12,
+)
 
 from harvester.errors import JobError
 from harvester.settings.certificate import load_identity, tls_context
@@ -27,13 +36,13 @@ def configure(tmp_path):
 @pytest.fixture
 def handshake(tmp_path):
     """The client's certificate, as a server that trusts only the root sees it."""
-    (tmp_path / "server.pem").write_bytes(SERVER.key_pem() + SERVER.pem())
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(tmp_path / "server.pem")
     context.load_verify_locations(cadata=ROOT.der())
     context.verify_mode = ssl.CERT_REQUIRED
 
-    def handshake(settings, host="localhost"):
+    def handshake(settings, host="localhost", served=SERVER):
+        (tmp_path / "server.pem").write_bytes(served.key_pem() + served.pem())
+        context.load_cert_chain(tmp_path / "server.pem")
         up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
         ours = tls_context(settings, load_identity(settings))
         client = ours.wrap_bio(down, up, server_hostname=host)
@@ -47,7 +56,36 @@ def handshake(tmp_path):
 
 
 CHAIN = CLIENT.pem() + MIDDLE.pem()
+OLD, NEXT = issue("client", MIDDLE, days=(-9, -1)), issue("client", MIDDLE, days=(1, 99))
+
+
+def der(tag, *content):
+    body = b"".join(content)
+    size = len(body).to_bytes((len(body).bit_length() + 7) // 8)
+    return bytes([tag]) + (size if len(body) < 128 else bytes([128 + len(size)]) + size) + body
+
+
+def pfx_of_a_store(*parties):
+    """No library writes several keys, as Windows and Java do. This file has no MAC."""
+
+    def typed(oid, content):
+        return der(0x30, der(6, bytes.fromhex("2a864886f70d01" + oid)), der(0xA0, content))
+
+    keys = [each.key.private_bytes(Encoding.DER, PrivateFormat.PKCS8, LOCKED) for each in parties]
+    bags = [typed("0c0a0102", key) for key in keys]
+    bags += [typed("0c0a0103", typed("091601", der(4, p.der()))) for p in (*parties, MIDDLE)]
+    safe = der(0x30, typed("0701", der(4, der(0x30, *bags))))
+    return der(0x30, der(2, b"\x03"), typed("0701", der(4, safe)))
+
+
 FORMS = {
+    "pfx with several keys": (pfx_of_a_store(OLD, NEXT, CLIENT), None),
+    "pem with several keys": (
+        b"".join(p.key_pem() + p.pem() for p in (OLD, NEXT)) + CHAIN + CLIENT.key_pem(LOCKED),
+        None,
+    ),
+    "several keys apart": (OLD.pem() + CHAIN, OLD.key_pem() + CLIENT.key_pem()),
+    "der key apart": (CHAIN, CLIENT.key.private_bytes(Encoding.DER, PrivateFormat.PKCS8, LOCKED)),
     "pfx": (CLIENT.pfx(), None),
     "pfx with no password": (CLIENT.pfx(OPEN), None),
     "pem": (CLIENT.key_pem() + CHAIN, None),
@@ -76,6 +114,52 @@ def test_legacy_rc2_pfx_opens():
     assert identity.subject == "CN=Legacy test only"
 
 
+ACCENTED = "Estação7"
+STORED = {
+    "decomposed, as on macOS": unicodedata.normalize("NFD", ACCENTED).encode(),
+    "by OpenSSL 1.0": ACCENTED.encode().decode("latin-1").encode(),
+    "on Windows": ACCENTED.encode("cp1252"),
+    "in a Windows console": ACCENTED.encode("cp850"),
+}
+
+
+@pytest.mark.parametrize("how", STORED)
+def test_password_with_accents_opens_a_key_however_it_was_stored(configure, how):
+    key = CLIENT.key_pem(BestAvailableEncryption(STORED[how]))
+    assert load_identity(configure(CHAIN + key, password=ACCENTED)).subject == "CN=client"
+
+
+@pytest.mark.skipif(os.name != "posix" or not shutil.which("openssl"), reason="needs openssl")
+@pytest.mark.parametrize("how", STORED)
+def test_password_with_accents_opens_an_old_pfx_however_it_was_stored(configure, how):
+    pem = configure(CLIENT.key_pem() + CHAIN).certificate
+    command = ["openssl", "pkcs12", "-export", "-in", pem, "-passout", b"pass:" + STORED[how]]
+    command += ["-keypbe", "PBE-SHA1-3DES", "-certpbe", "PBE-SHA1-3DES", "-macalg", "sha1"]
+    pfx = subprocess.run(command, capture_output=True, check=True).stdout
+    assert load_identity(configure(pfx, password=ACCENTED)).subject == "CN=client"
+
+
+def test_password_opens_with_the_quotes_and_space_that_cmd_leaves(configure):
+    assert load_identity(configure(CLIENT.pfx(), password=f'"{PASSWORD}" ')).subject == "CN=client"
+
+
+def test_missing_rc2_is_not_blamed_on_the_password(desk, monkeypatch):
+    monkeypatch.setenv("CRYPTOGRAPHY_OPENSSL_NO_LEGACY", "1")
+    monkeypatch.setenv("CCEE_CERTIFICATE", str(Path(__file__).parent / "data" / "rc2.pkcs12"))
+    monkeypatch.setenv("CCEE_CERTIFICATE_PASSWORD", "senha")
+
+    said = desk.start("check").communicate()[1]
+
+    assert ("RC2" in said, "password" in said) == (True, False)
+
+
+def test_an_intermediate_is_enough_to_trust_a_server_and_no_other(configure, handshake):
+    settings = configure(CLIENT.pfx(), roots=MIDDLE.pem())
+    assert handshake(settings, served=issue("localhost", MIDDLE)) == CLIENT.der()
+    with pytest.raises(ssl.SSLCertVerificationError):
+        handshake(settings, served=SERVER)
+
+
 def test_server_is_verified(configure, handshake):
     with pytest.raises(ssl.SSLCertVerificationError):
         handshake(configure(CLIENT.pfx()))
@@ -98,6 +182,9 @@ KEYLESS = pkcs12.serialize_key_and_certificates(b"a", None, CLIENT.certificate, 
 FAULTS = {
     "wrong password": (CLIENT.pfx(), None, "hunter2"),
     "KEY: .*wrong password": (CHAIN, CLIENT.key_pem(LOCKED), "hunter2"),
+    "without accents": (CLIENT.pfx(), None, "hunter2é"),
+    "cannot be read": (CLIENT.pfx()[:7] + bytes(2000),),
+    "has a valid one too": (OLD.key_pem() + OLD.pem() + CHAIN,),
     "needs a password": (CLIENT.pfx(), None, None),
     "no private key": (KEYLESS,),
     "no private key: export": (CLIENT.der(),),
@@ -106,7 +193,7 @@ FAULTS = {
     "keytool": (b"\xfe\xed\xfe\xed\x00\x00\x00\x02",),
     "cut short": (CLIENT.pfx()[:300],),
     "not a certificate": (b"<html>",),
-    "expired on": (issue("old", MIDDLE, days=(-9, -1)).pfx(),),
+    "expired on .*: renew": (issue("old", MIDDLE, days=(-9, -1)).pfx(),),
     "not valid until": (issue("new", MIDDLE, days=(1, 9)).pfx(),),
     "is not set": (None,),
 }
