@@ -125,6 +125,15 @@ class Behaviour:
     readings_chosen_by: Literal["label", "hour"] = "label"
     hourly_standard_time: bool = False
     readings_scale: float = 1
+    obter_ponto_fails: bool = False
+
+    # Settlement results.
+    report_versions: Literal["current", "all"] = "current"
+    event_only_quadro: Literal["either", "agent", "bare"] = "either"
+    acronym_paging: Literal["acronyms", "rows"] = "acronyms"
+    acronym_hour: Literal["start", "end"] = "start"
+    apostrophes: Literal["raw", "doubled"] = "raw"
+    ragged_row: Literal["short", "long"] | None = None
 
     # Results. A pass is one reading of a query, from its first page on.
     unstable_order: Literal["shuffled", "boundary"] | None = None

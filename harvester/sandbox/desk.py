@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from random import Random
 
-from harvester.sandbox import limits, styles
+from harvester.sandbox import limits, styles, tables
 from harvester.sandbox.arrivals import Arrival, Log
 from harvester.sandbox.behaviour import Behaviour, Mishap, MishapName
 from harvester.sandbox.envelope import check_headers, open_envelope
 from harvester.sandbox.faults import CODES, Fault
 from harvester.sandbox.market import Market
-from harvester.sandbox.paging import Pager
+from harvester.sandbox.paging import Page, Pager
 from harvester.sandbox.query import Query, Values
 from harvester.sandbox.quota import Quota
 from harvester.sandbox.replies import reply_xml
-from harvester.sandbox.services import SERVICE_AT, Service
+from harvester.sandbox.services import NAME_AT, OPERATIONS, Service
 
 _HEALTHY = Behaviour()
 
@@ -49,8 +49,7 @@ class Desk:
         self._dice: dict[int, Random] = {}
 
     def receive(self, call: Call) -> Verdict:
-        service = SERVICE_AT.get(call.path)
-        name = service.name if service else call.path
+        name = NAME_AT.get(call.path, call.path)
         arrival = Arrival(self.behaviour.clock(), name, str(uuid.uuid4()), call.body)
         verdict = self._decide(call, arrival)
         arrival.outcome = verdict.outcome
@@ -90,7 +89,8 @@ class Desk:
         _note_values(arrival, values)
         check_headers(envelope, service)
         # The dataset comes first, since `only` may confine the rule's switches to it.
-        arrival.dataset = service.rule(values, _HEALTHY).dataset
+        meant = service.rule(values, _HEALTHY)
+        arrival.dataset, arrival.ids = meant.dataset, meant.ids
         self._check_access(service, arrival)
         query = service.rule(values, self.behaviour.toward(arrival))
         return replace(query, profile=arrival.profile)
@@ -145,7 +145,7 @@ class Desk:
         try:
             if isinstance(asked, Fault):
                 raise asked
-            xml = self._page(asked, SERVICE_AT[call.path], arrival, behaviour)
+            xml = self._page(asked, _addressed_service(call), arrival, behaviour)
         except Fault as fault:
             xml = fault.xml(call.path, arrival.transaction_id)
             return Verdict(str(fault.code or "Client"), 500, styles.encoded(xml, behaviour))
@@ -154,24 +154,32 @@ class Desk:
 
     def _page(self, query: Query, service: Service, arrival: Arrival, behaviour: Behaviour) -> str:
         rows = self.market.answer(limits.as_answered(query, self.market, behaviour))
+        rows = tables.paged_items(query.dataset, rows, behaviour)
         if arrival.page_size is None:
             number, size = 1, 2 * len(rows) + 1  # room for every record, even if each repeats
         else:
             number = 1 if behaviour.ignores_paging else arrival.page
             size = limits.granted_page_size(arrival.page_size, service, behaviour)
-        page = self._pager.page(query, len(rows), number, size, behaviour)
+        if rows.heading and not rows and number == 1:
+            page = Page(number, size, 0, range(0))
+        else:
+            page = self._pager.page(query, len(rows), number, size, behaviour)
         arrival.rows = len(page.indexes)
-        records = page.xml(rows, service.record_tag)
+        if query.dataset in tables.TABLES:
+            records = tables.page_xml(query.dataset, service.record_tag, rows, page, behaviour)
+        else:
+            records = page.xml(rows, service.record_tag)
         records = styles.styled_records(records, query.dataset, service.record_tag, behaviour)
         return reply_xml(service, arrival, page, records, behaviour)
 
 
 def _addressed_service(call: Call) -> Service:
-    service = SERVICE_AT.get(call.path)
-    if service is None:
+    if call.path not in NAME_AT:
         raise Fault(2001, "Endereço desconhecido")
-    if call.action.strip('"') != service.action:
-        raise Fault(2001, f"SOAPAction inválida: esperada {service.action}")
+    service = OPERATIONS.get((call.path, call.action.strip('"')))
+    if service is None:
+        expected = " ou ".join(action for path, action in OPERATIONS if path == call.path)
+        raise Fault(2001, f"SOAPAction inválida: esperada {expected}")
     if call.content_type != "text/xml":
         raise Fault(2002, "Content-Type deve ser text/xml")
     return service

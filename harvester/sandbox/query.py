@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from harvester.sandbox.records import boolean
 
-NUMERIC_IDS = ("contracts", "ativos", "parcelas", "perfis", "agentes")
+NUMERIC_IDS = ("contracts", "ativos", "parcelas", "perfis", "agentes", "eventos", "acronimos")
 ID_LISTS = (*NUMERIC_IDS, "cnpjs", "codigos_mae", "pontos", "medidores")
 
 Values = Mapping[str, tuple[str, ...]]

@@ -10,6 +10,8 @@ from xml.sax.saxutils import escape
 Record = dict[str, Any]
 """Element name to text, to a record, or to a list of either where the element repeats."""
 
+NO_BREAK_SPACE = "\xa0"
+
 
 def present(**elements: Any) -> Record:
     """A record of the elements that are not None."""
@@ -44,6 +46,8 @@ class Run:
     """The id that all of them carry, where there is one."""
     template: Callable[[str, range], str] | None = None
     """A faster way to the XML of some positions, given the record's tag."""
+    heading: Record | None = None
+    """The table that they are rows of, which is served even if it has none."""
 
     @classmethod
     def of(cls, records: Iterable[Record]) -> "Run":
@@ -66,12 +70,18 @@ class Rows:
     def __init__(self, runs: Iterable[Run]) -> None:
         self._runs = list(runs)
         self._offsets = [0, *accumulate(len(run.positions) for run in self._runs)]
+        self.heading = self._runs[0].heading if self._runs else None
 
     def __len__(self) -> int:
         return self._offsets[-1]
 
     def __iter__(self) -> Iterator[Record]:
         return (record for run in self._runs for record in run)
+
+    def __getitem__(self, index: int) -> Record:
+        found = bisect_right(self._offsets, index) - 1
+        run = self._runs[found]
+        return run.record(run.positions[index - self._offsets[found]])
 
     def xml(self, tag: str, first: int, last: int) -> str:
         parts = []

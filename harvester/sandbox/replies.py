@@ -38,10 +38,12 @@ def reply_xml(
 ) -> str:
     version, response = service.version, f"bm:{service.action}Response"
     headers = _message_header(service, arrival) + _paging_header(service, arrival, page, behaviour)
+    if service.collection:
+        records = f"<bm:{service.collection}>{records}</bm:{service.collection}>"
     return (
         f'<soapenv:Envelope xmlns:soapenv="{namespaces.SOAP}" xmlns:xsi="{namespaces.INSTANCE}"'
         f' xmlns:mh="{namespaces.headers(version)}"><soapenv:Header>{headers}</soapenv:Header>'
         f'<soapenv:Body><{response} xmlns:bm="{namespaces.messages(version)}"'
-        f' xmlns:bo="{namespaces.objects(version)}"><bm:{service.collection}>{records}'
-        f"</bm:{service.collection}></{response}></soapenv:Body></soapenv:Envelope>"
+        f' xmlns:bo="{namespaces.objects(version)}">{records}'
+        f"</{response}></soapenv:Body></soapenv:Envelope>"
     )

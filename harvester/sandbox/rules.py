@@ -8,6 +8,7 @@ from datetime import datetime
 from harvester.sandbox import clock
 from harvester.sandbox.behaviour import Behaviour
 from harvester.sandbox.faults import Fault
+from harvester.sandbox.market import acronyms, reports
 from harvester.sandbox.query import Query, Values, as_values
 
 Rule = Callable[[Values, Behaviour], Query]
@@ -21,6 +22,11 @@ AMOUNT_KINDS = {
     "MONTANTE_OBRIGACAO_ENTREGA": "montantes_obrigacao_entrega",
 }
 _KINDS_OF_ANY_CONTRACT = ("montantes_medios", "montantes_modularizados")
+_MOST_ACRONYMS_AND_PROFILES = {
+    acronyms.MONTHLY: (20, 20),
+    acronyms.WEEKLY: (5, 20),
+    acronyms.HOURLY: (1, 1),
+}
 
 
 def _demand(condition: object, message: str) -> None:
@@ -149,3 +155,41 @@ def prices(values: Values, behaviour: Behaviour) -> Query:
         same_year = clock.local(first).year == clock.local(last).year
         _demand(same_year, "O período deve estar contido em um único ano")
     return replace(query, start=clock.day_start(first), end=clock.day_start(last, 1))
+
+
+def one_point(values: Values, behaviour: Behaviour) -> Query:
+    if behaviour.obter_ponto_fails:
+        raise Fault(4001)
+    return Query("medidores", values)
+
+
+def events(values: Values, behaviour: Behaviour) -> Query:
+    _demand(values, "Informe o mês ou o código do evento")
+    query = _query("eventos_contabeis", values, inclusive=False)
+    return query if query.start is None else replace(query, end=query.start + 1)
+
+
+def report_results(values: Values, behaviour: Behaviour) -> Query:
+    """Wrong parameters are no fault: the quadro just has nothing for them."""
+    names = values.get("parametros", ())
+    agent = dict(zip(names, values.get("valores", ()), strict=False)).get(reports.AGENT_PARAMETER)
+    query = Query("resultados_relatorio", _with_switches(values, behaviour, "event_only_quadro"))
+    query = query.having("parametros", names)
+    return query.having("agentes", (agent or "",)) if names else query
+
+
+def acronym_results(values: Values, behaviour: Behaviour) -> Query:
+    known = [acronyms.ACRONYMS[id] for id in values["acronimos"] if id in acronyms.ACRONYMS]
+    grains = {acronym.grain for acronym in known} or {acronyms.MONTHLY}
+    _demand(len(grains) == 1, "Os acrônimos devem ter a mesma dimensão de tempo")
+    most_acronyms, most_profiles = _MOST_ACRONYMS_AND_PROFILES[grains.pop()]
+    _demand(len(values["acronimos"]) <= most_acronyms, f"No máximo {most_acronyms} acrônimo(s)")
+    _demand(len(values["perfis"]) <= most_profiles, f"No máximo {most_profiles} perfil(is)")
+    wanted = tuple(acronym.condition for acronym in known if acronym.condition)
+    given = values.get("valores", ())
+    _demand(
+        values.get("condicoes", ()) == wanted and len(given) == len(wanted),
+        f"Condições esperadas: {', '.join(wanted) or 'nenhuma'}",
+    )
+    query = Query("resultados_acronimo", _with_switches(values, behaviour, "acronym_hour"))
+    return query.having(acronyms.CONDITION_FILTERS[wanted[0]], given) if wanted else query

@@ -29,6 +29,11 @@ def date_time(text: str) -> str:
     return datetime.fromisoformat(text).isoformat()
 
 
+def year_month(text: str) -> str:
+    """Its first instant."""
+    return date_time(f"{text}-01T00:00:00")
+
+
 def flag(text: str) -> str:
     return one_of("true", "false")({"1": "true", "0": "false"}.get(text, text))
 

@@ -5,14 +5,14 @@ from functools import cached_property
 from typing import Literal
 
 from harvester.sandbox import namespaces, rules
-from harvester.sandbox.schema import Leaf, Schema, date_time, flag, integer, one_of
+from harvester.sandbox.schema import Leaf, Schema, date_time, flag, integer, one_of, year_month
 
 
 @dataclass(frozen=True)
 class Service:
     name: str
     action: str
-    collection: str
+    collection: str | None
     record_tag: str
     rule: rules.Rule
     leaves: tuple[Leaf, ...]
@@ -55,6 +55,8 @@ _PARCELA_OR_ASSET = (
     *_period("parcelaAtivo/vigencia"),
     _RELATIONSHIP,
 )
+_EVENT = Leaf("eventoContabil/codigo", "eventos", integer, required=True)
+_CONDITION = "acronimos/acronimo*/parametroPesquisa/condicoes/codicao*"
 _READING_STATUSES = ("HCC", "HCI", "HEC", "HEI", "HIF", "HE", "HEE", "HEA", "HR")
 
 SERVICES = (
@@ -286,5 +288,77 @@ SERVICES = (
         ),
         v1_path="/ws/prec/PLDBSv1",
     ),
+    Service(
+        "PontoMedicao",
+        "obterPontoMedicao",
+        None,
+        "bm:pontoMedicao",
+        rules.one_point,
+        (Leaf("pontoMedicao/codigo", "pontos", required=True),),
+        paged=False,
+    ),
+    Service(
+        "DivulgacaoEventoContabil",
+        "listarDivulgacaoEventoContabil",
+        "resultadoDivulgacaoEventoContabil",
+        "bo:divulgacaoEventoContabil",
+        rules.events,
+        (
+            Leaf("divulgacaoEventoContabil/eventoContabil/codigo", "eventos", integer),
+            Leaf(
+                "divulgacaoEventoContabil/eventoContabil/periodoReferencia/mesAno",
+                "inicio",
+                year_month,
+            ),
+        ),
+        versao="required",
+    ),
+    Service(
+        "Relatorio",
+        "listarRelatorio",
+        "relatorios",
+        "bo:relatorio",
+        rules.plain("relatorios", "report_versions"),
+        (_EVENT,),
+    ),
+    Service(
+        "ResultadoRelatorio",
+        "listarResultadoRelatorio",
+        "resultados",
+        "bo:resultadoRelatorio",
+        rules.report_results,
+        (
+            _EVENT,
+            Leaf("quadro/id", "quadros", integer, required=True),
+            Leaf("quadro/parametros/parametro*/nome", "parametros"),
+            Leaf("quadro/parametros/parametro*/valor", "valores"),
+            Leaf("relatorio/id", "relatorios", integer, required=True),
+        ),
+    ),
+    Service(
+        "Acronimo",
+        "listarAcronimo",
+        "acronimos",
+        "bo:acronimo",
+        rules.plain("acronimos"),
+        (Leaf("acronimo/id", "acronimos", integer),),
+    ),
+    Service(
+        "Resultado",
+        "listarResultado",
+        "resultados",
+        "bo:resultado",
+        rules.acronym_results,
+        (
+            Leaf("acronimos/acronimo*/id", "acronimos", integer, required=True),
+            Leaf(f"{_CONDITION}/nome", "condicoes"),
+            Leaf(f"{_CONDITION}/valor", "valores"),
+            Leaf("agentes/agente/codigo", "agentes", integer, required=True),
+            _EVENT,
+            Leaf("participantesMercado/participanteMercado*/codigo", "perfis", integer, True),
+        ),
+        needs_paging=True,
+    ),
 )
-SERVICE_AT = {service.path: service for service in SERVICES}
+NAME_AT = {service.path: service.name for service in SERVICES}
+OPERATIONS = {(service.path, service.action): service for service in SERVICES}

@@ -4,6 +4,7 @@ import re
 from datetime import UTC, datetime
 
 from harvester.sandbox.behaviour import Behaviour
+from harvester.sandbox.tables import TABLES
 
 _PREFIXES = {"soapenv": "NS1", "mh": "hdr", "bm": "out", "bo": "out2", "flt": "tns"}
 _TYPED_LEAVES = "valor|consumoAtivo|capacidadeTotal|pendenciaAdesao|perfilPrincipal"
@@ -50,12 +51,12 @@ def styled_records(xml: str, dataset: str, tag: str, behaviour: Behaviour) -> st
             xml = re.sub(pattern, replacement, xml)
     if behaviour.unknown_element:
         xml = xml.replace(f"</{tag}>", f"<bo:campoNovo>novidade</bo:campoNovo></{tag}>")
-    if behaviour.unfit_value:
+    if behaviour.unfit_value and dataset not in TABLES:
         xml = re.sub(rf"(<bo:(?:{_TYPED_LEAVES})>)[^<]+", r"\1N/D", xml, count=1)
     if behaviour.long_decimals:
         xml = re.sub(r"(?<=<bo:valor>)(-?\d+)\.(\d{1,10})(?=<)", _with_fourteen_places, xml)
     if behaviour.nil_elements:
-        open_ended = r"(?<=</bo:inicio>)(?=</bo:(vigencia|periodoVigencia)>)"
+        open_ended = r"(?<=</bo:inicio>)(?=</bo:(vigencia|periodoVigencia|periodo)>)"
         xml = re.sub(open_ended, '<bo:fim xsi:nil="true"/>', xml)
     if behaviour.utc_times:
         xml = re.sub(r"\d{4}-\d\d-\d\dT[\d:]{8}-0[23]:00", _in_utc, xml)

@@ -90,6 +90,7 @@ _BY_NAME: dict[str, Reader] = {
     "only": _names,
     "refusal_code": _choice(CODES),
     "unstable_order": _optional(_choice(["shuffled", "boundary"])),
+    "ragged_row": _optional(_choice(["short", "long"])),
     "unasked_contracts": _several(_whole),
     "bad_ids": _bad_ids,
     "outage": _optional(_outage),

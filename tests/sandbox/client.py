@@ -10,7 +10,10 @@ from lxml import etree
 from harvester.sandbox import Sandbox
 
 V1_PATHS = {"listarMedida": "/ws/medc/ListarMedidaBSv1", "listarPLD": "/ws/prec/PLDBSv1"}
-WITH_VERSAO = "MontanteEnergia Contrato ParticipanteMercado PerfilParticipanteMercado AtivoMedicao"
+WITH_VERSAO = (
+    "MontanteEnergia Contrato ParticipanteMercado PerfilParticipanteMercado AtivoMedicao"
+    " DivulgacaoEventoContabil"
+)
 SECURITY = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity-secext-1.0.xsd"
 
 
@@ -62,7 +65,7 @@ def flat(record, path=""):
         return [pair for member in record for pair in flat(member, path)]
     if isinstance(record, dict):
         return [pair for name, child in record.items() for pair in flat(child, f"{path}/{name}")]
-    return [(path, record)]
+    return [(path, record)] if record else []
 
 
 def leaves(element, path=""):
@@ -71,6 +74,11 @@ def leaves(element, path=""):
         return [(path, element.text)] if element.text else []
     named = ((child, etree.QName(child).localname) for child in element)
     return [pair for child, name in named for pair in leaves(child, f"{path}/{name}")]
+
+
+def records_in(envelope):
+    response = envelope.find("{*}Body")[0]
+    return response if "obter" in response.tag else response[0]
 
 
 @dataclass
@@ -94,7 +102,7 @@ class Reply:
     def records(self):
         if self.outcome != "ok":
             return []
-        return [leaves(record) for record in self.root.find("{*}Body")[0][0]]
+        return [leaves(record) for record in records_in(self.root)]
 
 
 class Client:
@@ -128,8 +136,8 @@ class Client:
         )
 
     def post(self, envelope, action=None):
-        operation = re.search(r":(listar\w+?)(Request)?>", envelope)[1]
-        path = V1_PATHS.get(operation, f"/ws/v2/{operation.removeprefix('listar')}BSv2")
+        operation = re.search(r":((?:listar|obter)\w+?)(Request)?/?>", envelope)[1]
+        path = V1_PATHS.get(operation, f"/ws/v2/{re.sub('^listar|^obter', '', operation)}BSv2")
         headers = {"SOAPAction": action or operation, "Content-Type": "text/xml; charset=utf-8"}
         return self.send("POST", path, envelope.encode(), headers)
 

@@ -33,6 +33,7 @@ def filled(example, sandbox):
         "Ativo": market.usinas[0],
         "Parcela": market.parcelas[0],
         "Perfil": market.profile,
+        "Contrato": market.contracts[0],
         "Medidor": market.medidores[0],
     }
     return re.sub(r"\{\{testeCodigo(\w+)\}\}", lambda match: str(ids[match[1]]), example)

@@ -1,12 +1,13 @@
 """The sandbox against CCEE's own examples and WSDL."""
 
+from collections import defaultdict
 from datetime import date, datetime
 
 import pytest
 from lxml import etree
 
 from harvester.sandbox import Market
-from tests.sandbox.client import SECURITY, flat, leaves
+from tests.sandbox.client import SECURITY, flat, leaves, records_in
 from tests.sandbox.examples import ask_with_zeep, filled, manual_requests
 
 ACCEPTED = ("ok", "3001")
@@ -19,6 +20,21 @@ def test_every_example_request_is_accepted_as_its_dataset(documents, sandbox, cl
         reply = client.post(filled(path.read_text(encoding="utf-8"), sandbox))
         assert reply.outcome in ACCEPTED, (path.name, reply.text("message"))
         assert path.stem.startswith(sandbox.requests[-1].dataset)
+
+
+def test_settlement_examples_are_accepted_and_answered_in_their_shape(documents, sandbox, client):
+    folder, served = documents / "samples" / "dri", defaultdict(set)
+    for path in sorted((folder / "requests").glob("*.xml")):
+        request = filled(path.read_text(encoding="utf-8"), sandbox)
+        reply = client.post(request.replace("ABCDEFGH1--01", sandbox.market.pontos[0]))
+        assert reply.outcome in ACCEPTED, (path.name, reply.text("message"))
+        assert path.stem.split("-")[0] == sandbox.requests[-1].dataset
+        served[sandbox.requests[-1].dataset] |= {name for r in reply.records for name, _ in r}
+    assert len(served) == 6
+    for path in (folder / "replies").glob("*.xml"):
+        root = etree.parse(path, etree.XMLParser(remove_comments=True))
+        theirs = {name for record in records_in(root) for name, _ in leaves(record)}
+        assert theirs == served[path.stem.split("-")[0]] - {"/periodo/fim"}, path.name
 
 
 def test_every_request_in_the_manuals_is_accepted(documents, sandbox, client):

@@ -126,10 +126,28 @@ CASES = {
     ),
     "pld_horario": (None, {}, *prices("HORARIO")),
     "pld_semanal": (None, {}, *prices("SEMANAL")),
+    "medidores": (POINT, {}, "obterPontoMedicao", {"pontoMedicao": {"codigo": POINT}}),
+    "eventos_contabeis": (
+        None,
+        {},
+        "listarDivulgacaoEventoContabil",
+        {
+            "divulgacaoEventoContabil": {
+                "eventoContabil": {"periodoReferencia": {"mesAno": "2019-07"}}
+            }
+        },
+    ),
+    "relatorios": (
+        201907098000,
+        {},
+        "listarRelatorio",
+        {"eventoContabil": {"codigo": 201907098000}},
+    ),
+    "acronimos": (None, {}, "listarAcronimo", {}),
 }
 
 
-@pytest.mark.parametrize("dataset", Market.datasets)
+@pytest.mark.parametrize("dataset", [name for name in Market.datasets if "resultados" not in name])
 def test_pages_add_up_to_the_truth(sandbox, client, dataset):
     ids, filters, action, body = CASES[dataset]
     july = {"start": date(2019, 7, 1), "end": date(2019, 8, 1)}

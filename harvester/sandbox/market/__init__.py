@@ -1,10 +1,11 @@
 """A deterministic synthetic market whose datasets agree with each other."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from datetime import date
 
 from harvester.sandbox import clock
-from harvester.sandbox.market import book
+from harvester.sandbox.market import book, events
 from harvester.sandbox.market.datasets import DATASETS
 from harvester.sandbox.market.revisions import Revision, edited, revised, span
 from harvester.sandbox.query import Query, as_values
@@ -47,13 +48,16 @@ class Market:
     all_ativos = tuple(asset.number for asset in _BOOK_ASSETS)
     all_pontos = tuple(point for asset in _BOOK_ASSETS for point in asset.points)
     all_medidores = tuple(f"{point}P" for point in all_pontos)
+    backup_medidores = tuple(m for a in _OWN_ASSETS for p in a.points for m in a.meters(p)[1:])
     empty_contract = book.FIRST_EMPTY_CONTRACT
 
     def __init__(self) -> None:
         self._revisions: dict[str, list[Revision]] = {}
+        self._reruns: tuple[str, ...] = ()
 
     def answer(self, query: Query) -> Rows:
         revisions = self._revisions.get(query.dataset, [])
+        query = query.having("reruns", self._reruns)
         return Rows(revised(run, revisions) for run in DATASETS[query.dataset].runs(query))
 
     def truth(
@@ -83,10 +87,11 @@ class Market:
         *,
         value: object = None,
         changes: Mapping[str, object] | None = None,
+        where: Mapping[str, object] | None = None,
     ) -> None:
         """Give the chosen records a new main `value`, or new text at the paths of `changes`."""
         edits = self._edits(dataset, value, changes)
-        self._revise(dataset, id, at, until, lambda record: [edited(record, edits)])
+        self._revise(dataset, id, at, until, where, lambda record: [edited(record, edits)])
 
     def add(
         self,
@@ -97,10 +102,11 @@ class Market:
         *,
         value: object = None,
         changes: Mapping[str, object] | None = None,
+        where: Mapping[str, object] | None = None,
     ) -> None:
         """Follow each chosen record with a copy, changed as `restate` would change it."""
         edits = self._edits(dataset, value, changes)
-        self._revise(dataset, id, at, until, lambda record: [record, edited(record, edits)])
+        self._revise(dataset, id, at, until, where, lambda record: [record, edited(record, edits)])
 
     def withdraw(
         self,
@@ -108,8 +114,21 @@ class Market:
         id: int | str | None = None,
         at: date | None = None,
         until: date | None = None,
+        *,
+        where: Mapping[str, object] | None = None,
     ) -> None:
-        self._revise(dataset, id, at, until, lambda record: [])
+        self._revise(dataset, id, at, until, where, lambda record: [])
+
+    def rerun(self, year: int, month: int, kind: int = events.ACCOUNTING) -> int:
+        """Publish the next run of a past month's event, and give its code."""
+        start = clock.instant(date(year, month, 1))
+        filters = as_values(tipos_evento=kind, reruns=self._reruns)
+        runs = list(events.asked_events(Query("eventos_contabeis", filters, start, start + 1)))
+        if not runs:
+            raise ValueError(f"{year}-{month:02} has no event of kind {kind} to run again")
+        code = replace(runs[-1], run=len(runs)).code
+        self._reruns += (code,)
+        return int(code)
 
     def restore(self) -> None:
         """Undo every revision. Rows that were withdrawn before a harvest then arrive late."""
@@ -131,8 +150,9 @@ class Market:
         id: int | str | None,
         at: date | None,
         until: date | None,
+        where: Mapping[str, object] | None,
         replacements: Callable[[Record], list[Record]],
     ) -> None:
         chosen = None if id is None else str(id)
-        revision = Revision(DATASETS[dataset], chosen, span(at, until), replacements)
+        revision = Revision(DATASETS[dataset], chosen, span(at, until), where or {}, replacements)
         self._revisions.setdefault(dataset, []).append(revision)

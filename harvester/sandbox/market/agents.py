@@ -62,19 +62,19 @@ def participants(query: Query) -> Iterator[Record]:
             yield _participant(agent, month)
 
 
-def _profile(agent: Agent, position: int, month: int) -> Record:
+def _profile(agent: Agent, profile: int, month: int) -> Record:
     code, status = ("1", "ATIVO") if agent.term.covers(month) else ("2", "ENCERRADO")
-    submarket = agent.submarket + position
+    submarket = agent.submarket_of(profile)
     return {
         "classe": _category(agent),
-        "codigo": str(agent.profiles[position]),
+        "codigo": str(profile),
         "comercializadorVarejista": "false",
         "periodoVigencia": _term_as_known(agent, month),
-        "sigla": f"{agent.acronym} {position + 1}",
+        "sigla": agent.acronym_of(profile),
         "situacao": {"codigo": code, "descricao": status},
         "submercado": {"id": str(submarket), "nome": book.SUBMARKETS[submarket]},
         "participanteMercado": {"codigo": str(agent.code)},
-        "perfilPrincipal": boolean(position == 0),
+        "perfilPrincipal": boolean(profile == agent.profiles[0]),
         "regimeCotas": "false",
     }
 
@@ -83,8 +83,8 @@ def profiles(query: Query) -> Iterator[Record]:
     month = reference_month(query)
     for agent in _agents(query, month):
         source = _INCENTIVISED_SOURCE if agent.category == 12 else _CONVENTIONAL_SOURCE
-        for position, code in enumerate(agent.profiles):
-            record = _profile(agent, position, month)
+        for code in agent.profiles:
+            record = _profile(agent, code, month)
             if (
                 query.allows("perfis", code)
                 and query.allows("fonte", source)

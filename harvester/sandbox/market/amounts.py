@@ -18,6 +18,12 @@ def average_kilowatts(contract: Contract, month: int, validated: bool = True) ->
     return round(contract.kilowatts * (1 + rhythm + trend) * (1 if validated else 1.04))
 
 
+def watt_hours(contract: Contract, month: int) -> list[int]:
+    """Each hour as it is settled, which for a flat contract is the month's average."""
+    kilowatts = average_kilowatts(contract, month)
+    return [kilowatts * weight for weight in hourly_weights(month, contract.level or contract.flat)]
+
+
 def _kilowatt_hours(contract: Contract, month: int, validated: bool) -> int:
     return average_kilowatts(contract, month, validated) * len(clock.month_hours(month))
 

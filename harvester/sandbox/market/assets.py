@@ -94,7 +94,7 @@ def points(query: Query) -> Iterator[Record]:
             related = [_related_agent(role, profile) for role, profile in agents]
             yield {
                 "codigo": point,
-                "nome": f"{asset.name} {point[-2:]}",
+                "nome": asset.point_name(point),
                 "agentesRelacionados": {"participanteMercadoRelacionado": related},
                 "tipoColeta": {"codigo": "DIRETA"},
             }

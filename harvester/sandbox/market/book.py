@@ -75,6 +75,12 @@ class Agent:
     submarket: int = 1
     term: Term = ALWAYS
 
+    def acronym_of(self, profile: int) -> str:
+        return f"{self.acronym} {self.profiles.index(profile) + 1}"
+
+    def submarket_of(self, profile: int) -> int:
+        return self.submarket + self.profiles.index(profile)
+
 
 def _client(code: int, trade: str, category: int, *profiles: int, submarket: int = 1) -> Agent:
     name, acronym = f"{trade} Sintética S.A.", f"SINT {trade.upper()}"
@@ -265,6 +271,13 @@ class Asset:
     @property
     def points(self) -> tuple[str, ...]:
         return tuple(f"SINTET{self.number}-{n + 1:02}" for n in range(self.point_count))
+
+    def point_name(self, point: str) -> str:
+        return f"{self.name} {point[-2:]}"
+
+    def meters(self, point: str) -> tuple[str, ...]:
+        """The main one and its backup, which a small asset does without."""
+        return (f"{point}P", f"{point}R") if self.megawatts > 4 else (f"{point}P",)
 
     def answers(self, query: Query) -> bool:
         """Whether the header's profile stands to this asset as the request says it does."""

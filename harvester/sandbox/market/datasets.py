@@ -3,7 +3,19 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from harvester.sandbox.market import agents, amounts, assets, metering, modelling, parcelas, prices
+from harvester.sandbox.market import (
+    acronyms,
+    agents,
+    amounts,
+    assets,
+    events,
+    metering,
+    meters,
+    modelling,
+    parcelas,
+    prices,
+    reports,
+)
 from harvester.sandbox.query import Query
 from harvester.sandbox.records import Record, Run
 
@@ -103,4 +115,16 @@ DATASETS = {
     ),
     "pld_horario": _price(prices.hourly),
     "pld_semanal": _price(prices.weekly),
+    "medidores": _register(meters.points_in_force, "pontos", value="medidores/medidor/numeroSerie"),
+    "eventos_contabeis": _register(
+        events.listed,
+        "eventos",
+        "eventoContabil/codigo",
+        "eventoContabil/periodoReferencia/mesAno",
+        "eventoContabil/nome",
+    ),
+    "relatorios": _register(reports.listed, "eventos", "nome", value="descricao"),
+    "resultados_relatorio": Dataset(reports.results, "agentes", "agente", "mes", "celulas/-1"),
+    "acronimos": _register(acronyms.listed, "acronimos", "id", value="descricao"),
+    "resultados_acronimo": Dataset(acronyms.results, "agentes", "agente", "mes", "celulas/0"),
 }

@@ -13,7 +13,7 @@ from harvester.sandbox.query import Query
 from harvester.sandbox.records import Record, Run, present, quantity
 
 _FIVE_MINUTES = 300
-_POINT_OF = {f"{point}P": point for point in ASSET_AT}
+_POINT_OF = {meter: point for point, asset in ASSET_AT.items() for meter in asset.meters(point)}
 
 
 @lru_cache(maxsize=1024)
@@ -40,6 +40,11 @@ def _watt_hours(point: str, at: int) -> int:
     else:
         kilowatts = _bought_kilowatts(asset.owner, clock.month_of(at)) * demand(at)
     return round(kilowatts * 1000 / asset.point_count * (1 + 0.05 * noise(point, at)))
+
+
+@lru_cache(maxsize=256)
+def month_watt_hours(point: str, month: int) -> tuple[int, ...]:
+    return tuple(_watt_hours(point, at) for at in clock.month_hours(month))
 
 
 def _flows(point: str, active: int, reactive: int) -> tuple[str, ...]:
@@ -143,15 +148,18 @@ def missing(query: Query) -> Iterator[Record]:
 
 
 @lru_cache(maxsize=64)
-def _twelfths(point: str, hour: int) -> list[tuple[int, int]]:
+def _twelfths(meter: str, hour: int) -> list[tuple[int, int]]:
+    point = _POINT_OF[meter]
     active = _watt_hours(point, hour)
+    if meter.endswith("R"):  # no two meters quite agree
+        active += active // 1000
     shares = [1 + 0.04 * noise(point, hour, step) for step in range(12)]
     return list(zip(split(active, shares), split(_reactive(active), shares), strict=True))
 
 
 def _five_minutes(meter: str, start: int) -> Record:
     point, into_hour = _POINT_OF[meter], start % clock.HOUR
-    energy = _twelfths(point, start - into_hour)[into_hour // _FIVE_MINUTES]
+    energy = _twelfths(meter, start - into_hour)[into_hour // _FIVE_MINUTES]
     generated, generated_reactive, used, used_reactive = _flows(point, *energy)
     return {
         "coletaMedicao": {"tipo": {"nome": "Coleta Diária"}},

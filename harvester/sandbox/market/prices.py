@@ -12,10 +12,11 @@ from harvester.sandbox.market.patterns import decimal, demand, noise
 from harvester.sandbox.query import Query
 from harvester.sandbox.records import Record, Run, present
 
-_SUBMARKETS = {1: "SUDESTE", 2: "SUL", 3: "NORDESTE", 4: "NORTE"}
+SUBMARKETS = {1: "SUDESTE", 2: "SUL", 3: "NORDESTE", 4: "NORTE"}
 _FLOOR_CENTS = 4000
 _SATURDAY = 5
 _PUBLISHED_HOURLY = Term(clock.month(2018, 4))
+_SETTLED_HOURLY = Term(clock.month(2021))
 
 
 def _wander(day: float, days_per_step: int, key: object) -> float:
@@ -38,7 +39,7 @@ def _value(submarket: int, kind: str, cents: float, block: str | None = None) ->
     return present(
         indicadorRedeEletrica="false",
         patamar=block,
-        submercado={"codigo": str(submarket), "nome": _SUBMARKETS[submarket]},
+        submercado={"codigo": str(submarket), "nome": SUBMARKETS[submarket]},
         tipo=kind,
         valor={"codigo": "BRL", "valor": decimal(round(cents), 2)},
     )
@@ -65,7 +66,7 @@ def _week_means(saturday: date) -> dict[tuple[int, str | None], float]:
     prices = [(_block(at), _cents(at)) for at in hours]
     return {
         (number, block): fmean([cents[number - 1] for of, cents in prices if block in (of, None)])
-        for number in _SUBMARKETS
+        for number in SUBMARKETS
         for block in ("LEVE", "MEDIO", "PESADO", None)
     }
 
@@ -77,6 +78,24 @@ def _week(ordinal: int) -> Record:
         for (number, block), cents in _week_means(saturday).items()
     ]
     return _item(clock.instant(saturday), clock.instant(saturday + timedelta(days=6)), values)
+
+
+def week_of(at: int) -> date:
+    """The Saturday on which its week starts."""
+    day = clock.local(at).date()
+    return day - timedelta(days=(day.weekday() - _SATURDAY) % 7)
+
+
+def _block_cents(at: int) -> tuple[int, ...]:
+    means, block = _week_means(week_of(at)), _block(at)
+    return tuple(round(means[number, block]) for number in SUBMARKETS)
+
+
+@lru_cache(maxsize=64)
+def settled(month: int) -> dict[int, tuple[int, ...]]:
+    """By submarket, the cents at which each hour is settled: before 2021, its week's block's."""
+    cents = map(_cents if _SETTLED_HOURLY.covers(month) else _block_cents, clock.month_hours(month))
+    return dict(zip(SUBMARKETS, zip(*cents, strict=True), strict=True))
 
 
 def hourly(query: Query) -> Iterator[Run]:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
+from itertools import chain
 from typing import Any
 
 from harvester.sandbox import clock
@@ -11,9 +12,12 @@ from harvester.sandbox.market.datasets import Dataset
 from harvester.sandbox.records import Record, Run
 
 
-def _parent(record: Record, path: str) -> tuple[Record, str]:
-    """The record that holds the path's last element. A list stands for its first member."""
+def _parent(record: Record, path: str) -> tuple[Any, str | int]:
+    """What holds the path's end. A list stands for its first member, unless an index follows."""
     *steps, name = path.split("/")
+    if name.lstrip("-").isdecimal():
+        holder, key = _parent(record, "/".join(steps))
+        return holder[key], int(name)
     node: Any = record
     for step in steps:
         node = node.setdefault(step, {})
@@ -31,16 +35,16 @@ def edited(record: Record, changes: Mapping[str, object]) -> Record:
     copy = deepcopy(record)
     for path, value in changes.items():
         parent, name = _parent(copy, path)
-        if value is None:
-            parent.pop(name, None)
-        else:
+        if value is not None:
             parent[name] = str(value)
+        elif isinstance(name, int) or name in parent:
+            del parent[name]
     return copy
 
 
 def _moment(text: str) -> int:
-    is_year = text.isdecimal()
-    return clock.instant(date(int(text), 1, 1) if is_year else datetime.fromisoformat(text))
+    """A year and a month stand for their first day."""
+    return clock.instant(datetime.fromisoformat(text + "0000-01-01"[len(text) :]))
 
 
 def span(at: date | None, until: date | None) -> range | None:
@@ -58,6 +62,7 @@ class Revision:
     dataset: Dataset
     id: str | None
     span: range | None
+    where: Mapping[str, object]
     replacements: Callable[[Record], list[Record]]
 
     def __post_init__(self) -> None:
@@ -70,14 +75,15 @@ class Revision:
         id_path, time_path = self.dataset.id_path, self.dataset.time_path
         if id_path and self.id is not None and _text(record, id_path) != self.id:
             return False
+        if any(_text(record, path) != str(text) for path, text in self.where.items()):
+            return False
         return not time_path or self.span is None or _moment(_text(record, time_path)) in self.span
 
     def apply(self, run: Run) -> Run:
         if None not in (run.id, self.id) and run.id != self.id:
             return run  # left lazy, and so still fast
-        return Run.of(
-            new for old in run for new in (self.replacements(old) if self._matches(old) else [old])
-        )
+        records = (self.replacements(old) if self._matches(old) else [old] for old in run)
+        return replace(Run.of(chain.from_iterable(records)), heading=run.heading)
 
 
 def revised(run: Run, revisions: Iterable[Revision]) -> Run:
