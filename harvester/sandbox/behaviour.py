@@ -116,6 +116,7 @@ class Behaviour:
     parcelas_at_inicio: bool = False
     nao_validados: Literal["also", "only"] = "only"
     represents_self: bool = False
+    perfis_need_agente: bool = False
     contratos_need_tipos: bool = False
     contratos_vigencia: Literal[
         "absent", "periodoVigencia", "vigencia", "periodo", "bare", "contract", "unknown"

@@ -123,6 +123,12 @@ def contracts(values: Values, behaviour: Behaviour) -> Query:
     return _query("contratos", {**defaults, **values}, behaviour.fim_inclusive)
 
 
+def profiles(values: Values, behaviour: Behaviour) -> Query:
+    if behaviour.perfis_need_agente:
+        _demand("agentes" in values, "Campo obrigatório não informado: participanteMercado/codigo")
+    return _query("perfis", values, inclusive=False)
+
+
 def assets(values: Values, behaviour: Behaviour) -> Query:
     if "nome" in values and "nome_reduzido" in values:
         raise Fault(4001, "Pesquise por apenas um dos nomes do ativo")

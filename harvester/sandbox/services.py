@@ -176,7 +176,7 @@ SERVICES = (
         "listarPerfilParticipanteMercado",
         "perfis",
         "bo:perfil",
-        rules.plain("perfis"),
+        rules.profiles,
         (
             Leaf("perfilParticipanteMercado/classe/codigo", "classe"),
             Leaf("perfilParticipanteMercado/codigo", "perfis", integer),

@@ -107,6 +107,13 @@ def test_user_can_be_among_the_represented(sandbox, client):
     assert texts(client.harvest("listarRepresentacao", {}), "/representado/id") == ["510", *others]
 
 
+def test_profile_is_found_by_its_code_alone_unless_an_agent_is_demanded(sandbox, client):
+    request = ("listarPerfilParticipanteMercado", {"perfilParticipanteMercado": {"codigo": 71001}})
+    assert texts(client.harvest(*request), "/participanteMercado/codigo") == ["510"]
+    sandbox.behaviour.perfis_need_agente = True
+    assert client.ask(*request).outcome == "3006"
+
+
 def test_readings_are_filtered_by_status_and_by_relationship(client):
     assert texts(client.harvest(*readings("FINAL", LOAD, status="HE")), "/status") == ["HE"] * 2
     outcomes = [
