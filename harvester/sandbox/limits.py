@@ -25,7 +25,8 @@ def as_answered(query: Query, market: Market, behaviour: Behaviour) -> Query:
     _check_period(query, behaviour)
     query = _with_ids_honoured(query, behaviour)
     if behaviour.empty_id_fails_list:
-        alone = (query.having(name, (id,)) for name in ID_LISTS for id in query.all(name))
+        lists = [name for name in ID_LISTS if len(query.all(name)) > 1]
+        alone = (query.having(name, (id,)) for name in lists for id in query.all(name))
         if not all(map(market.answer, alone)):
             raise Fault(3001, "Nenhum dado encontrado")
     return _with_unasked(query, behaviour)
