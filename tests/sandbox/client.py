@@ -65,7 +65,7 @@ def flat(record, path=""):
         return [pair for member in record for pair in flat(member, path)]
     if isinstance(record, dict):
         return [pair for name, child in record.items() for pair in flat(child, f"{path}/{name}")]
-    return [(path, record)] if record else []
+    return [] if record == "" else [(path, record)]
 
 
 def leaves(element, path=""):
