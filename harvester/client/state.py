@@ -133,7 +133,7 @@ class SavedLimits:
             self._connection.execute("INSERT OR REPLACE INTO learned VALUES (?, ?, ?, ?)", row)
 
 
-def connect(name: Path | str = ":saved:") -> sqlite3.Connection:
+def connect(name: Path | str = ":memory:") -> sqlite3.Connection:
     connection = sqlite3.connect(name, timeout=30, isolation_level=None, check_same_thread=False)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = NORMAL")
