@@ -8,22 +8,20 @@ perfis: {from: perfis}
 contracts: {from: contratos}
 ativos: {from: parcelas_ativo}
 pontos: {from: pontos_medicao}
-medidores: {from: pontos_medicao}
+medidores: {from: medidores}
 
 datasets:
-  # The clients.
+  # Your own agent and its clients.
   - representados
   - participantes
   - perfis
-  - ativos
+  - ativos: {agentes: {from: representados}}
 
-  # `representados` may leave out your own agent, so `all: true` asks for your own profile too.
+  # Each profile.
   - contratos
-  - contratos: {all: true}
   - pontos_medicao: {relacoes: [AGENTE_CONECTANTE, AGENTE_MEDICAO]}
-  - pontos_medicao: {relacoes: [AGENTE_CONECTANTE, AGENTE_MEDICAO], all: true}
   - parcelas_ativo
-  - parcelas_ativo: {perfis: {from: pontos_medicao}}
+  - parcelas_proinfa
 
   # Each contract.
   - montantes_modularizados
@@ -33,7 +31,6 @@ datasets:
   - montantes_ano_contratual
   - montantes_obrigacao_entrega
   - parcelas_contrato
-  - parcelas_proinfa: {perfis: {from: contratos}}
 
   # Each ativo.
   - parcelas_usina
@@ -43,6 +40,7 @@ datasets:
   - modelagens: {ativos: {from: parcelas_ativo}}
 
   # Each metering point. Five-minute readings cost a request per meter and day.
+  - medidores
   - medidas_finais
   - medidas_consolidadas
   - medidas_faltantes
@@ -50,3 +48,7 @@ datasets:
 
   - pld_horario
   - pld_semanal
+
+  # What CCEE settled. Events, reports and acronyms join the job by themselves.
+  - resultados_relatorio: {relatorios: [SUM001, LFN001], tipos_evento: [1, 10]}
+  - resultados_acronimo: {acronimos: [V_TOT_LIQUI]}

@@ -3,15 +3,19 @@
 from difflib import get_close_matches
 
 from harvester.catalog import (
+    acronimo,
     ativo_medicao,
     contrato,
+    evento_contabil,
     medida,
+    medidor,
     modelagem_ativo,
     montante_energia,
     parcela_ativo,
     parcela_modelada,
     participante_mercado,
     pld,
+    relatorio,
 )
 from harvester.catalog.model import Dataset
 from harvester.errors import JobError
@@ -27,8 +31,12 @@ DATASETS: dict[str, Dataset] = {
         parcela_modelada,
         modelagem_ativo,
         ativo_medicao,
+        medidor,
         medida,
         pld,
+        evento_contabil,
+        relatorio,
+        acronimo,
     )
     for dataset in module.DATASETS
 }

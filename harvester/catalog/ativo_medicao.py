@@ -1,6 +1,8 @@
 """An agent's ativos and how they are metered: four small services."""
 
-from harvester.catalog.columns import Type, coded, field, group, period, texts
+from collections.abc import Iterator
+
+from harvester.catalog.columns import Asked, Type, coded, field, group, period, texts
 from harvester.catalog.common import (
     NOT_RELATED,
     PERIODO_VIGENCIA,
@@ -10,6 +12,7 @@ from harvester.catalog.common import (
     SNAPSHOT_WINDOWS,
     asked_id,
 )
+from harvester.catalog.lookup import Findings, Lookup, Wording
 from harvester.catalog.model import (
     Dataset,
     Edge,
@@ -25,6 +28,7 @@ from harvester.catalog.model import (
     Service,
     window_slots,
 )
+from harvester.catalog.participante_mercado import profiles_by_month
 from harvester.timeline import Unit
 
 _ATIVO_TYPES = ("CARGA", "USINA")
@@ -47,6 +51,12 @@ def _ativo_type(row: Row, filters: Filters) -> dict[str, str]:
     return {"tipo_ativo": stated} if stated in _ATIVO_TYPES else {}
 
 
+def _each_profile(found: Findings) -> Iterator[Wording]:
+    for (agent, month), profiles in profiles_by_month(found).items():
+        for filters in found.variants:
+            yield Wording({**filters, "agente": str(agent)}, month, tuple(profiles))
+
+
 def _may_read_meters(row: Row) -> list[int]:
     return [
         profile["codigo"]
@@ -61,7 +71,7 @@ def _may_read_meters(row: Row) -> list[int]:
 DATASETS = (
     Dataset(
         "ativos",
-        "An agent's loads and plants",
+        "A profile's loads and plants",
         Service("AtivoMedicao", "listarAtivoMedicao", "ativosMedicao/ativo", version="2.1"),
         Kind.SNAPSHOT,
         Evidence.EXAMPLE,
@@ -70,29 +80,33 @@ DATASETS = (
             ("ativoMedicao/nomeReduzido", Filter("nome_reduzido")),
             ("ativoMedicao/tipo/descricao", Filter("tipos")),
             ("ativoMedicao/vigencia/inicio", Edge.START),
-            ("ativoMedicao/parcelasAtivo/parcelaAtivo/participanteMercado/codigo", Ids("agentes")),
+            ("ativoMedicao/parcelasAtivo/parcelaAtivo/participanteMercado/codigo", Ids("perfis")),
         ),
         (
             field("codigo", Type.INT, "ativo_id"),
             REFERENCE_MONTH,
-            asked_id("agente_id"),
+            Asked("agente_id", Type.INT, "the agent, where asked through it", option="agente"),
             *texts("nome", "nomeReduzido", "ceg"),
             *coded("tipo"),
             *coded("situacao"),
             *period("vigencia"),
+            asked_id("perfil_id"),
         ),
         key=("ativo_id", "mes_referencia", "vigencia_inicio"),
         key_may_lack=("vigencia_inicio",),
         span=("mes_referencia",),
-        selectors=(Selector("agentes"),),
+        selectors=(Selector("perfis"), Selector("agentes")),
         options=(
             _types("The types of ativo to list", _ATIVO_TYPES),
-            Option("nome", "Only this full name"),
-            Option("nome_reduzido", "Only this short name; not together with `nome`"),
+            Option("nome", "Only full names that contain this text"),
+            Option("nome_reduzido", "The same for short names. Just one of the two may be partial"),
         ),
         windows=SNAPSHOT_WINDOWS,
         partitions=Unit.MONTH,
-        leads=Leads(owners_from="perfis", traits=_ativo_type),
+        lookup=Lookup(
+            ("perfis",), _each_profile, {"tipos": "CARGA"}, through="agentes", by="perfis"
+        ),
+        leads=Leads(owner="perfil_id", traits=_ativo_type),
         if_empty="the profile owned no ativo in that month, or the code is an agent's",
     ),
     Dataset(

@@ -1,10 +1,12 @@
 """How a dataset declares its columns."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
+
+from harvester.timeline import Span
 
 
 class Type(StrEnum):
@@ -57,6 +59,8 @@ class Computed:
     inputs: tuple[str, ...]
     function: Callable[..., Any]
     doc: str
+    options: tuple[str, ...] = ()
+    """Filters whose values it gets after the inputs."""
 
 
 @dataclass(frozen=True)
@@ -67,9 +71,20 @@ class Asked:
     type: Type
     doc: str
     option: str | None = None
+    of: Callable[[Mapping[str, Any], Span], object] | None = None
+    """Its value, from the query's filters and window."""
 
 
-Column = Field | Group | Shifted | Computed | Asked
+@dataclass(frozen=True)
+class Parsed:
+    """Taken from a line of quoted cells by the dataset's `rows_of_line`."""
+
+    name: str
+    type: Type
+    doc: str
+
+
+Column = Field | Group | Shifted | Computed | Asked | Parsed
 
 
 def snake_case(path: str) -> str:
@@ -89,8 +104,8 @@ def texts(*paths: str) -> tuple[Field, ...]:
     return fields(Type.TEXT, *paths)
 
 
-def group(path: str, *members: Field | Group) -> Group:
-    return Group(snake_case(path.rpartition("/")[0]), path, members)
+def group(path: str, *members: Field | Group, name: str = "") -> Group:
+    return Group(name or snake_case(path.rpartition("/")[0]), path, members)
 
 
 def period(path: str, *also: str) -> tuple[Field, ...]:

@@ -1,8 +1,19 @@
 """Declarations that several services share."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
-from harvester.catalog.columns import Asked, Computed, Field, Shifted, Type, field, group, texts
+from harvester.catalog.columns import (
+    Asked,
+    Computed,
+    Field,
+    Parsed,
+    Shifted,
+    Type,
+    field,
+    group,
+    texts,
+)
 from harvester.catalog.model import Filter, Option, Row, Slot, Windows
 from harvester.text import fold
 from harvester.timeline import Unit
@@ -11,7 +22,13 @@ INTERVAL = ("intervalo_inicio", "intervalo_fim")
 VIGENCIA = ("vigencia_inicio", "vigencia_fim")
 PERIODO_VIGENCIA = ("periodo_vigencia_inicio", "periodo_vigencia_fim")
 
-REFERENCE_MONTH = Asked("mes_referencia", Type.TIME, "first instant of the month asked for")
+REFERENCE_MONTH = Asked(
+    "mes_referencia",
+    Type.TIME,
+    "first instant of the month asked for",
+    of=lambda filters, month: month.start * 1_000_000,
+)
+LINE_NUMBER = Parsed("linha", Type.INT, "the row's place in its table, from 1")
 SNAPSHOT_WINDOWS = Windows(grain=Unit.MONTH, step=Unit.MONTH)
 
 RELATIONSHIP = Option(
@@ -20,7 +37,7 @@ RELATIONSHIP = Option(
     default=("PROPRIETARIO",),
     many=True,
     one_per_request=True,
-    known=("PROPRIETARIO", "CONCESSIONARIO"),
+    known=("PROPRIETARIO", "CONCESSIONARIO", "CONCESSIONARIO_INFLUENCIADO"),
     aliases=("relacionamentos", "tipo_relacionamento"),
     as_owner="PROPRIETARIO",
 )
@@ -41,8 +58,11 @@ def interval(label: str, start: int, end: int) -> tuple[Shifted, Shifted]:
 
 
 def _submarket(code: int | None, name: str | None) -> int | None:
-    if code is not None or name is None:
-        return code
+    return submarket_named(name) if code is None and name is not None else code
+
+
+@lru_cache(maxsize=256)
+def submarket_named(name: str) -> int | None:
     letters = "".join(filter(str.isalpha, fold(name)))
     if letters.startswith("sudeste") or letters in ("se", "seco"):
         return 1

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from harvester.catalog.columns import Asked, Computed, Type, field, group, period
-from harvester.catalog.common import VIGENCIA, asked_id
+from harvester.catalog.common import PERIODO_VIGENCIA, VIGENCIA, asked_id
 from harvester.catalog.model import (
     Dataset,
     Evidence,
+    Fallback,
     Filter,
     Filters,
     Ids,
@@ -57,6 +58,14 @@ def _as_in_the_examples(filters: Filters) -> list[Filters]:
     return [regulated] if set(roles) == set(_ROLES) else [{**regulated, "papel": roles[0]}]
 
 
+def _with_example_type(filters: Filters) -> Filters | None:
+    if "tipos" in filters or "codigos_tipo" in filters:
+        return None
+    typed = {"tipos": "10185"} if filters["ambientes"] == "LIVRE" else {"codigos_tipo": "10186"}
+    # Marked, so that a job which asked for these types is not taken for a refusal.
+    return {**filters, **typed, "fallback": True}
+
+
 DATASETS = (
     Dataset(
         "contratos",
@@ -84,6 +93,7 @@ DATASETS = (
         ),
         key=("contrato_id",),
         span=VIGENCIA,
+        parts=(_VIGENCIAS.name, *PERIODO_VIGENCIA),
         selectors=(Selector("perfis", as_profile=True),),
         options=(
             Option(
@@ -120,9 +130,15 @@ DATASETS = (
         ),
         if_empty="the profile had no contract then, or the code is an agent's",
         refine=_as_in_the_examples,
+        fallback=Fallback(
+            _with_example_type,
+            "CCEE refuses to list contracts without `tipos`, so its examples' were used: 10185 "
+            "(free) and 10186 (regulated). Contracts of other types may be missing: list your "
+            "types under `tipos`",
+        ),
         caveat="CCEE publishes no example reply. The layout is that of one client, itself unproven "
         "against the live service, and the vigência dates are read under guessed spellings. "
-        "Expect other fields in `_extra`. Should CCEE demand `tipos`, its examples have 10185 "
-        "(free) and 10186 (regulated).",
+        "Expect other fields in `_extra`. Should CCEE demand `tipos`, the run falls back to its "
+        "examples' 10185 (free) and 10186 (regulated), with a warning.",
     ),
 )

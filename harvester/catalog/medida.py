@@ -19,6 +19,7 @@ from harvester.catalog.model import (
     End,
     Evidence,
     Filter,
+    Filters,
     Ids,
     Kind,
     Option,
@@ -27,7 +28,7 @@ from harvester.catalog.model import (
     Windows,
     window_slots,
 )
-from harvester.timeline import HOUR, Unit
+from harvester.timeline import HOUR, Span, Unit, wall_clock
 
 _HOURLY_SERVICE = Service(
     "ListarMedida",
@@ -41,25 +42,60 @@ _FIVE_MINUTES = 300
 _HOUR_MICROS = HOUR * 1_000_000
 
 
-def _start(inicio: int | None, fim: int | None) -> int | None:
-    # Alone, `fim` labels the start of the hour.
-    return fim if inicio is None else inicio
+def _start(inicio: int | None, fim: int | None, hour_label: str | None) -> int | None:
+    if inicio is not None and (hour_label is None or inicio != fim):
+        return inicio
+    return fim - _HOUR_MICROS if fim is not None and hour_label == "end" else fim
 
 
-def _end(inicio: int | None, fim: int | None) -> int | None:
+def _end(inicio: int | None, fim: int | None, hour_label: str | None) -> int | None:
     if inicio is not None and fim is not None and inicio < fim:
         return fim
-    start = _start(inicio, fim)
+    start = _start(inicio, fim, hour_label)
     return None if start is None else start + _HOUR_MICROS
 
 
+def _reach(filters: Filters, window: Span) -> Span:
+    """The service may read a period in standard time, and may choose hours by their labels."""
+    early = HOUR if wall_clock(window.start).dst() else 0
+    late = HOUR if filters.get(_HOUR_LABEL.name) == "end" else 0
+    return Span(window.start - early, window.end + late)
+
+
+def _wsdl_filter(name: str, doc: str, known: tuple[str, ...], alias: str) -> Option:
+    return Option(
+        name, doc, many=True, one_per_request=True, known=known, closed=True, aliases=(alias,)
+    )
+
+
+_HOUR_LABEL = Option(
+    "hour_label",
+    "Which edge of its hour `periodo/fim` marks",
+    default="start",
+    known=("start", "end"),
+    closed=True,
+    implicit=True,
+)
+_RELATIONSHIP = _wsdl_filter(
+    "relacionamento_agente_ponto",
+    "How the asking profile relates to the point",
+    ("MEDICAO", "CONECTANTE", "CONECTADO"),
+    "relacionamento",
+)
+_STATUS = _wsdl_filter(
+    "status_medida",
+    "Only readings with this status",
+    ("HCC", "HCI", "HEC", "HEI", "HIF", "HE", "HEE", "HEA", "HR"),
+    "status",
+)
+_LABELLED = (_HOUR_LABEL.name,)
 _LABELS = ("periodo_inicio", "periodo_fim")
 _HOURLY_COLUMNS: tuple[Column, ...] = (
     field("pontoMedicao/codigo", name="ponto_id"),
     field("medidor/codigo", name="medidor_id"),
     *period("periodo"),
-    Computed("intervalo_inicio", Type.TIME, _LABELS, _start, "start of the hour"),
-    Computed("intervalo_fim", Type.TIME, _LABELS, _end, "end of the hour, not included"),
+    Computed("intervalo_inicio", Type.TIME, _LABELS, _start, "start of the hour", _LABELLED),
+    Computed("intervalo_fim", Type.TIME, _LABELS, _end, "end of the hour, not included", _LABELLED),
     *texts("tipoMedicao", "tipo", "subTipo", "status"),
     Asked("tipo_medicao", Type.TEXT, "else the filter", option="tipo_medicao"),
     *fields(Type.DOUBLE, "geracaoAtiva", "geracaoReativo", "consumoAtivo", "consumoReativo"),
@@ -89,10 +125,12 @@ def _hourly(
         Kind.SERIES,
         evidence,
         (
+            ("relacionamentoAgentePonto", Filter(_RELATIONSHIP.name)),
             ("pontoMedicao/codigo", Ids("pontos")),
             ("medidor/codigo", Ids("medidores")),
             ("tipoMedida", kind),
             ("tipoMedicao", Filter("tipo_medicao")),
+            ("statusMedida", Filter(_STATUS.name)),
             *window_slots("periodo"),
         ),
         _HOURLY_COLUMNS,
@@ -110,6 +148,9 @@ def _hourly(
                 known=("COLETA", "INSPECAO"),
                 closed=True,
             ),
+            _STATUS,
+            _RELATIONSHIP,
+            _HOUR_LABEL,
         ),
         windows=Windows(
             step=Unit.MONTH,
@@ -117,6 +158,7 @@ def _hourly(
             record_seconds=HOUR,
             past_only=True,
             sparse=kind == "FALTANTES",
+            reach=_reach,
         ),
         partitions=Unit.MONTH,
         page_size=None,
@@ -124,7 +166,7 @@ def _hourly(
         if_empty=_NO_READINGS,
         often_empty=kind == "FALTANTES",
         caveat=f"{_LAYOUT_FROM.get(kind, _WSDL_ALONE)} That `periodo/fim` labels the start of the "
-        "hour rests on a single report; other clients assume the end.",
+        "hour rests on a single report; other clients assume the end, as `hour_label: end` does.",
     )
 
 

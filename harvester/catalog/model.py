@@ -1,6 +1,6 @@
 """How a dataset declares its request, its identity and its limits."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 from functools import cached_property
@@ -8,13 +8,20 @@ from itertools import product
 from typing import Any
 
 from harvester.catalog.columns import Column
-from harvester.timeline import Unit
+from harvester.catalog.lookup import Lookup
+from harvester.timeline import Span, Unit
 
 Id = int | str
 OptionValue = bool | str | tuple[str, ...]
 OptionType = type[bool] | type[str] | type[int]
 Filters = Mapping[str, OptionValue]
 Row = Mapping[str, Any]
+
+
+def listed(filters: Filters, name: str) -> tuple[str, ...] | None:
+    """The values of an option that takes several, if it is set."""
+    values = filters.get(name)
+    return values if isinstance(values, tuple) else None
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,25 @@ class Evidence(StrEnum):
 
 
 @dataclass(frozen=True)
+class TablePaths:
+    """Where a record that is a table of quoted cells keeps its header and its rows."""
+
+    header: str
+    lines: str
+
+
+@dataclass(frozen=True)
+class Line:
+    """One row of such a table, and what was asked."""
+
+    headings: tuple[str, ...]
+    cells: tuple[str, ...] | None
+    """None where they do not match the headings."""
+    filters: Filters
+    ids: tuple[Id, ...]
+
+
+@dataclass(frozen=True)
 class Service:
     """One endpoint, with a quota of its own."""
 
@@ -72,6 +98,8 @@ class Service:
     message_depth: int = 1
     """How many levels below the request element are in the message namespace."""
     paging_before_security: bool = False
+    table: TablePaths | None = None
+    """Set where records are tables. Paging may then count their rows."""
 
     @property
     def path(self) -> str:
@@ -94,6 +122,8 @@ class Option:
     closed: bool = False
     """Whether `known` is the whole list; otherwise other codes are passed through."""
     aliases: tuple[str, ...] = ()
+    implicit: bool = False
+    """Whether its default is left out of a query's filters."""
     as_owner: str | None = None
     """The value that speaks for a discovered id's owner. Any other is asked by who found the id."""
 
@@ -113,6 +143,13 @@ class Filter:
     omit_false: bool = False
 
 
+@dataclass(frozen=True)
+class Worded:
+    """In a request: the values that a function makes of the filters, the ids and the window."""
+
+    values: Callable[[Filters, tuple[Id, ...], Span], Sequence[object]]
+
+
 class Edge(Enum):
     """In a request: an end of the window."""
 
@@ -120,7 +157,7 @@ class Edge(Enum):
     END = auto()
 
 
-Slot = tuple[str, str | Ids | Filter | Edge]
+Slot = tuple[str, str | Ids | Filter | Edge | Worded]
 """An element path and its value. A `*` marks the element that repeats for each value."""
 
 
@@ -158,6 +195,12 @@ class Windows:
     """Whether rows come only now and then, so that a missing one means nothing."""
     standard_time: bool = False
     """Whether the service's days ignore summer time, and so may begin an hour after ours."""
+    every_month: bool = False
+    """Whether a snapshot is taken of all months, whatever the job says."""
+    reach: Callable[[Filters, Span], Span] | None = None
+    """What to ask for to be sure of a window's hours. Its neighbours' hours are left to them."""
+    may_ignore_end: bool = False
+    """Whether the service may answer for a window's start alone."""
     only_with: str | None = None
     """The option without which the request takes no period."""
 
@@ -170,6 +213,8 @@ class Selector:
     per_request: int = 1
     as_profile: bool = False
     """The id is the profile to ask under; with no list, the job's profile serves."""
+    as_condition: bool = False
+    """The ids only narrow what a lookup words for the dataset's other list."""
 
 
 @dataclass(frozen=True)
@@ -184,11 +229,22 @@ class Leads:
     """The column whose rows all answer to the owner of any one of them."""
     owner_choices: Callable[[Row], list[int]] | None = None
     """Profiles of which any one will do, best first."""
-    owners_from: str | None = None
-    """The dataset that lists the profiles of a row's `agente_id`."""
+    own_id_from: tuple[str, str] | None = None
+    """The dataset, and its filter for one profile, that give the asker's own id: it counts too."""
     traits: Callable[[Row, Filters], Mapping[str, str]] | None = None
     bounds_life: bool = False
     """Whether nothing exists for an id outside its rows' spans."""
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """Another way to ask, for when the service refuses the first."""
+
+    filters: Callable[[Filters], Filters | None]
+    """None where these filters have no other way."""
+    warning: str = ""
+    also_if_empty: bool = False
+    """Whether the service's refusal may be an empty answer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,6 +268,8 @@ class Dataset:
 
     A third is the year that the row is filed under, which also stands in for a missing start.
     """
+    parts: tuple[str, str, str] | None = None
+    """A group of which an answer may show only some members, with their start and end columns."""
     selectors: tuple[Selector, ...] = ()
     ids_optional: bool = False
     options: tuple[Option, ...] = ()
@@ -221,6 +279,10 @@ class Dataset:
     """None where the service has no paging."""
     rows_from: str | None = None
     """The group of which each member is a row."""
+    rows_of_line: Callable[[Line], list[Row]] | None = None
+    """Where records are tables: the `Parsed` columns of the rows that one line makes."""
+    lookup: Lookup | None = None
+    fallback: Fallback | None = None
     always_asked: bool = False
     measures: tuple[tuple[str, str], ...] = ()
     """What to chart: (value column, unit column)."""
@@ -293,7 +355,7 @@ class Dataset:
                 choices.append([(option.name, each) for each in value])
             elif isinstance(value, tuple):
                 choices.append([(option.name, tuple(sorted(value)))])
-            elif value is not None:
+            elif value is not None and not (option.implicit and value == option.default):
                 choices.append([(option.name, value)])
         variants: list[Filters] = [dict(choice) for choice in product(*choices)]
         if self.refine is None:

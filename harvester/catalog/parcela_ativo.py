@@ -13,11 +13,14 @@ from harvester.catalog.model import (
     Selector,
     Service,
     Slot,
+    Windows,
     window_slots,
 )
 
 SERVICE = Service("ParcelaAtivo", "listarParcelaAtivo", "parcelasAtivo/parcelaAtivo")
 
+# No example of the scenarios by parcela or profile sends `fim`.
+_PERHAPS_AT_START = Windows(may_ignore_end=True)
 _PROFILE = "participanteMercado/perfis/perfil/codigo"
 _CONTRACTS = group(
     "contratosAssociado/contratoAssociado",
@@ -50,6 +53,7 @@ def _with_contracts(
     summary: str,
     request: tuple[Slot, ...],
     lists: tuple[str, ...],
+    windows: Windows,
     options: tuple[Option, ...] = (),
 ) -> Dataset:
     return Dataset(
@@ -64,6 +68,7 @@ def _with_contracts(
         span=("periodo_associado_inicio", "periodo_associado_fim"),
         selectors=tuple(map(Selector, lists)),
         options=options,
+        windows=windows,
         page_size=100,
         rows_from=_CONTRACTS.name,
         often_empty=True,
@@ -88,6 +93,7 @@ DATASETS = (
         key=("parcela_id", "vigencia_inicio"),
         span=VIGENCIA,
         selectors=tuple(map(Selector, ("ativos", "parcelas", "perfis", "cnpjs", "codigos_mae"))),
+        windows=_PERHAPS_AT_START,
         page_size=100,
         leads=Leads(owner="perfil_id", shared_within="ativo_id"),
         if_empty="the id may be mistyped, or had no parcela then",
@@ -102,6 +108,7 @@ DATASETS = (
             ("contrato/tipo/codigo", Filter("tipo_contrato")),
         ),
         ("contracts",),
+        Windows(),
         (Option("tipo_contrato", "Only contracts of this type", known=("PROINFA",)),),
     ),
     _with_contracts(
@@ -114,5 +121,6 @@ DATASETS = (
             *_BY_PARCELA_OR_PROFILE,
         ),
         ("parcelas", "perfis"),
+        _PERHAPS_AT_START,
     ),
 )

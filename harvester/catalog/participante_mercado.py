@@ -1,5 +1,6 @@
 """listarParticipanteMercado, listarPerfilParticipanteMercado and listarRepresentacao: agents."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 from harvester.catalog.columns import Computed, Type, coded, field, fields, group, period, texts
@@ -10,6 +11,7 @@ from harvester.catalog.common import (
     SUBMARKET_FROM_NAME,
     cnpj_of,
 )
+from harvester.catalog.lookup import Findings
 from harvester.catalog.model import (
     Dataset,
     Edge,
@@ -23,7 +25,8 @@ from harvester.catalog.model import (
     Selector,
     Service,
 )
-from harvester.timeline import Unit
+from harvester.text import abridged
+from harvester.timeline import Span, Unit
 
 _IDENTIFICATIONS = group(
     "parte/pessoaJuridica/identificacoes/identificacao", *texts("numero", "tipo/codigo")
@@ -47,6 +50,20 @@ _PROFILE = "perfilParticipanteMercado"
 def _first_cnpj(identifications: Sequence[Row] | None) -> str | None:
     numbers = (cnpj_of(each["numero"], each["tipo_codigo"]) for each in identifications or ())
     return next(filter(None, numbers), None)
+
+
+def profiles_by_month(found: Findings) -> dict[tuple[int, Span], list[int]]:
+    """For a lookup through `perfis`: the profiles of each agent in each month."""
+    agents, profiles = set(found.ids), defaultdict(set)
+    for row, month in found.rows["perfis"]:
+        if row["agente_id"] in agents and row["perfil_id"] is not None:
+            profiles[row["agente_id"], month].add(row["perfil_id"])
+    if unknown := sorted(agents - {agent for agent, _ in profiles}):
+        found.warnings.append(
+            f"nothing was asked for agent {abridged(unknown)}, as perfis found no profile: "
+            + _NO_SUCH_AGENT
+        )
+    return {when: sorted(own) for when, own in profiles.items()}
 
 
 DATASETS = (
@@ -146,6 +163,7 @@ DATASETS = (
         whole_record_key=True,
         windows=None,
         always_asked=True,
+        leads=Leads(own_id_from=("perfis", "codigo")),
         caveat="No example request or reply is at hand. Only the agent's code is known to come: "
         "expect other fields in `_extra`.",
     ),

@@ -65,6 +65,10 @@ class DatasetFacts:
     key: tuple[str, ...]
     """Empty where only the whole record tells rows apart."""
     feeds: tuple[str, ...]
+    looks_up: tuple[str, ...]
+    """The datasets that may join a job to word its requests."""
+    conditions: tuple[str, ...]
+    """The id lists that only narrow a request."""
     options: tuple[OptionFacts, ...]
     columns: tuple[ColumnFacts, ...]
 
@@ -79,7 +83,7 @@ def facts_of(dataset: Dataset) -> DatasetFacts:
         record=dataset.service.records,
         kind=dataset.kind.value,
         always_asked=dataset.always_asked,
-        asked_by=tuple(selector.list for selector in dataset.selectors),
+        asked_by=tuple(each.list for each in dataset.selectors if not each.as_condition),
         without_ids=None if dataset.needs_ids else without_ids,
         partitions=dataset.partition_keys,
         evidence=dataset.evidence.value,
@@ -87,6 +91,8 @@ def facts_of(dataset: Dataset) -> DatasetFacts:
         page_size=dataset.page_size,
         key=() if dataset.whole_record_key else dataset.key,
         feeds=tuple(filter(dataset.offers, ID_LISTS)),
+        looks_up=dataset.lookup.datasets if dataset.lookup else (),
+        conditions=tuple(each.list for each in dataset.selectors if each.as_condition),
         options=tuple(map(_option_facts, dataset.options)),
         columns=_merged(_columns(dataset.columns, dataset.rows_from)),
     )
@@ -153,6 +159,8 @@ def details(facts: DatasetFacts) -> dict[str, str]:
         "Service": f"{facts.operation}, records at {facts.record}, {paging}{again}",
         "Key": ", ".join(facts.key) or "the whole record",
         "Can feed": ", ".join(facts.feeds),
+        "Looks up": ", ".join(facts.looks_up),
+        "Conditions": ", ".join(facts.conditions),
         "Caveat": facts.caveat or "",
     }
 

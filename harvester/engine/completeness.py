@@ -10,14 +10,18 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from harvester.catalog.model import Dataset
 from harvester.engine.fetch import Fetch, Page
 from harvester.soap.identity import contents_of, has_repeats, keys_of
+from harvester.soap.tables import line_contents
 
 
 def keys_cross_pages(fetched: Fetch) -> bool:
     tables = fetched.tables
     if len(tables) < 2:
         return False
+    if fetched.query.dataset.table_key:
+        return Census(fetched).has_repeats_across_pages
     keys = keys_of(fetched.query.dataset, pa.concat_tables(tables))
     if not has_repeats(keys):
         return False
@@ -39,15 +43,22 @@ class Census:
         self.sure_keys: Counter[str] = Counter()
         for page in fetched.pages.values():
             if page.rows:
-                dataset, table = fetched.query.dataset, page.rows.table
-                contents = _per_record(page, contents_of(dataset, table))
+                contents, keys = _counted(fetched.query.dataset, page, page.rows.table)
                 self.records += contents
                 self.sure_records |= contents
-                self.sure_keys |= _per_record(page, keys_of(dataset, table))
+                self.sure_keys |= keys
 
     @property
     def has_repeats_across_pages(self) -> bool:
         return self.records != self.sure_records
+
+
+def _counted(dataset: Dataset, page: Page, rows: pa.Table) -> tuple[Counter[str], Counter[str]]:
+    """A page's records by content and by key. A table's line has no key but its content."""
+    if dataset.table_key:
+        lines = Counter(line_contents(dataset, rows))
+        return lines, lines
+    return _per_record(page, contents_of(dataset, rows)), _per_record(page, keys_of(dataset, rows))
 
 
 def _per_record(page: Page, texts: pa.Array) -> Counter[str]:

@@ -4,12 +4,18 @@ import asyncio
 
 from harvester.catalog.model import Dataset
 from harvester.engine.context import Context, all_of
+from harvester.engine.excuses import excusing
 from harvester.engine.harvest import Harvest
 from harvester.engine.landing import Landing
 from harvester.errors import JobError
-from harvester.plan.agenda import Agenda, refuse_if_too_large
+from harvester.plan.agenda import Agenda, refuse_if_too_large, rounds_of
+from harvester.plan.lookups import news_in
 from harvester.plan.planner import Work
+from harvester.plan.rounds import Round
 from harvester.result import Failure
+from harvester.soap.query import Query
+from harvester.store.output import Output
+from harvester.text import printable
 
 
 class Session:
@@ -19,35 +25,71 @@ class Session:
         self._done = {dataset: asyncio.Event() for dataset in agenda.parents}
 
     async def run(self) -> None:
-        await all_of(map(self._harvest, self._agenda.parents))
+        datasets, own = self._agenda.parents, self._agenda.own_id_wants
+        # A request that may be refused is not the one to try the login with.
+        first = [dataset for dataset in datasets if own and dataset.leads.own_id_from]
+        await all_of(map(self._harvest, first))
+        if own:
+            await self._ask(own[0].scope.dataset, Round.optional(own))
+        await all_of(self._harvest(dataset) for dataset in datasets if dataset not in first)
 
     async def _harvest(self, dataset: Dataset) -> None:
         context, parents = self._context, self._agenda.parents[dataset]
         for parent in parents:
             await self._done[parent].wait()
-        interrupted = context.client.is_interrupted
-        if not interrupted and (work := await self._plan(dataset)):
-            harvest = Harvest(context, dataset, work, Landing(context, dataset, work))
-            await harvest.run()
-            interrupted = harvest.interrupted
         failed = sorted(p.name for p in parents if not context.report.of(p).complete)
+        interrupted = context.client.is_interrupted or await self._ask_all(dataset, not failed)
         if failed and not interrupted:
             message = f"{', '.join(failed)} is incomplete, so some of its ids may be missing here"
             context.report.fail(dataset, Failure(dataset.name, "parent", message))
         context.report.finished(dataset, interrupted)
         self._done[dataset].set()
 
-    async def _plan(self, dataset: Dataset) -> Work | None:
+    async def _ask_all(self, dataset: Dataset, parents_are_whole: bool) -> bool:
+        """Round after round. Returns whether it was interrupted."""
+        context = self._context
+        course = await context.in_writer(self._agenda.course, dataset)
+        if not parents_are_whole:
+            # What seems not to exist may be in the part that failed.
+            course.warnings.clear()
+            course.errors.clear()
+        for error in course.errors:
+            context.report.fail(dataset, Failure(dataset.name, "job", printable(error, 2000)))
+        rounds, interrupted = rounds_of(course), False
+        while not interrupted and (round := await context.in_writer(lambda: next(rounds, None))):
+            interrupted = await self._ask(dataset, round)
+        for warning in course.warnings:
+            context.report.warn(warning)
+        return interrupted
+
+    async def _ask(self, dataset: Dataset, round: Round) -> bool:
+        context = excusing(self._context, round)
+        if not (work := await self._plan(dataset, round)):
+            return False
+        harvest = Harvest(context, dataset, work, Landing(context, dataset, work))
+        await harvest.run()
+        if round.excused:
+            await context.in_writer(_forget, context.output, round.excused)
+        return harvest.interrupted
+
+    async def _plan(self, dataset: Dataset, round: Round) -> Work | None:
         context, agenda = self._context, self._agenda
-        work, warnings = await context.in_writer(agenda.work, dataset)
-        if all(context.report.of(parent).complete for parent in agenda.parents[dataset]):
-            for warning in warnings:
-                context.report.warn(warning)
+        work = await context.in_writer(agenda.missing, dataset, round.wants)
         estimate = agenda.estimate(work, context.limits)
         try:
             refuse_if_too_large(dataset.name, estimate.queries)
         except JobError as error:
             context.report.fail(dataset, Failure(dataset.name, "limit", str(error)))
             return None
+        for news in news_in(work.missing):
+            context.report.warn(f"{dataset.name}: {news}")
         context.report.planned(dataset, estimate.requests)
         return work
+
+
+def _forget(output: Output, queries: list[Query]) -> None:
+    with output.database.transaction():
+        for query in queries:
+            scope = output.journal.scope_id(query.scope)
+            for subject in query.subjects:
+                output.coverage._clear("gap", scope, subject, query.window)

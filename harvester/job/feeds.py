@@ -1,8 +1,10 @@
-"""Which datasets feed which through `{from: DATASET}`."""
+"""Which datasets feed which through `{from: DATASET}` and through lookups."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
+from harvester.catalog import DATASETS
 from harvester.catalog.model import Kind
 from harvester.job.model import Discovered, Task
 from harvester.job.problems import Problems
@@ -13,9 +15,11 @@ def check_feeds(tasks: list[Task], sources: list[tuple[str, str]], problems: Pro
     for place, name in sources:
         if name not in places:
             problems.add(place, f"{name} is not a dataset of this job: add it under `datasets`")
-    graph = TopologicalSorter[str]()
-    for task in tasks:
-        graph.add(task.dataset.name, *_feeders(task))
+    graph, joined = TopologicalSorter[str](), with_lookups(tasks)
+    places = {task.dataset.name: task.place for task in joined} | places
+    for task in joined:
+        looked_up = (lookup.dataset.name for lookup in task.lookups)
+        graph.add(task.dataset.name, *_feeders(task), *looked_up)
     try:
         graph.prepare()
     except CycleError as error:
@@ -36,6 +40,38 @@ def with_monthly_feeders(tasks: list[Task]) -> tuple[Task, ...]:
         else task
         for task in tasks
     )
+
+
+def with_lookups(tasks: Iterable[Task]) -> tuple[Task, ...]:
+    """The tasks, followed by those that they need in order to word their requests."""
+    own = [replace(task, lookups=_lookups(task)) for task in tasks]
+    return (*own, *(lookup for task in own for lookup in _all_lookups(task)))
+
+
+def _lookups(task: Task) -> tuple[Task, ...]:
+    lookup = task.dataset.lookup
+    if lookup is None or (lookup.through and lookup.through not in task.lists):
+        return ()
+    joined = (
+        Task(
+            dataset,
+            task.place,
+            periods=task.periods if dataset.windows else (),
+            lists={
+                s.list: task.lists[s.list] for s in dataset.selectors if s.list == lookup.through
+            },
+            options={name: task.options[name] for name in lookup.passes if name in task.options},
+            perfil=task.perfil,
+            monthly_snapshots=task.monthly_snapshots,
+            joined=True,
+        )
+        for dataset in map(DATASETS.__getitem__, lookup.datasets)
+    )
+    return tuple(replace(each, lookups=_lookups(each)) for each in joined)
+
+
+def _all_lookups(task: Task) -> list[Task]:
+    return [each for lookup in task.lookups for each in (*_all_lookups(lookup), lookup)]
 
 
 def _feeders(task: Task) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 from harvester.catalog import DATASETS
 from harvester.catalog.model import ID_LISTS
 from harvester.errors import JobError
-from harvester.job.feeds import check_feeds, with_monthly_feeders
+from harvester.job.feeds import check_feeds, with_lookups, with_monthly_feeders
 from harvester.job.files import path_of
 from harvester.job.model import Environment, Job, Rate, Retry, Task
 from harvester.job.nodes import Node, from_python
@@ -49,7 +49,7 @@ def load_job(
     if isinstance(source, Mapping):
         name, folder, root = "job", Path(), from_python(source, "job")
     elif isinstance(source, str | os.PathLike):
-        path = Path(source)
+        path = Path(os.path.expanduser(source))  # noqa: PTH111
         name, folder, root = path.stem, path.parent, read_yaml(path)
     else:
         raise JobError(f"a job is a path or a dict, not of type {type(source).__name__}")
@@ -101,7 +101,7 @@ def _tasks(top: Section, scope: Scope, reading: Reading) -> tuple[Task, ...]:
     tasks: list[Task] = top.read("datasets", lambda node, _: read_tasks(node, scope, reading), [])
     if tasks:
         check_feeds(tasks, reading.sources, reading.problems)
-    return with_monthly_feeders(tasks)
+    return with_lookups(with_monthly_feeders(tasks))
 
 
 def _rate(node: Node, problems: Problems) -> Rate:

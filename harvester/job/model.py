@@ -56,6 +56,10 @@ class Task:
     ids_per_request: int | None = None
     monthly_snapshots: bool = False
     """Set by `snapshots: monthly`, and for a snapshot that feeds a `from:`."""
+    lookups: tuple["Task", ...] = ()
+    """The tasks whose rows word this one's requests."""
+    joined: bool = False
+    """Whether it is in the job only as such a lookup."""
 
 
 @dataclass(frozen=True)

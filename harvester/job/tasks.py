@@ -40,7 +40,7 @@ def keys_of(dataset: Dataset) -> list[str]:
         "periods",
         "perfil",
         *(["all"] if _needs_no_list(dataset) else []),
-        *(["snapshots"] if dataset.kind is Kind.SNAPSHOT else []),
+        *(["snapshots"] if _chooses_months(dataset) else []),
         "page_size",
         "ids_per_request",
     ]
@@ -102,7 +102,8 @@ def _task(dataset: Dataset, place: str, settings: Node, job: Scope, reading: Rea
         perfil=own.perfil,
         page_size=page_size if dataset.page_size else None,
         ids_per_request=ids_per_request if _takes_several_ids(dataset) else None,
-        monthly_snapshots=bool(monthly) and dataset.kind is Kind.SNAPSHOT,
+        monthly_snapshots=bool(monthly or not _chooses_months(dataset))
+        and dataset.kind is Kind.SNAPSHOT,
     )
 
 
@@ -138,13 +139,20 @@ def _lists(dataset: Dataset, everything: bool, own: Scope, job: Scope) -> Mappin
         raise Mistake(f"{dataset.name} has both `all: true` and {either(own.lists)}: keep one")
     if itself in own.lists.values():
         raise Mistake(f"{dataset.name} cannot feed itself: take its ids from another dataset")
-    if everything or own.lists:
+    usable = [selector.list for selector in dataset.selectors if not selector.as_condition]
+    if everything or own.lists.keys() & usable:
         return own.lists
-    usable = [selector.list for selector in dataset.selectors]
     lists = {name: job.lists[name] for name in usable if job.lists.get(name, itself) != itself}
     if not lists and not _needs_no_list(dataset):
         raise Mistake(f"{dataset.name} needs ids: add {either(usable)}, to the job or to it")
-    return lists
+    # A condition is no way to ask, so setting one does not stop the others being inherited.
+    conditions = [selector.list for selector in dataset.selectors if selector.as_condition]
+    inherited = {name: job.lists[name] for name in conditions if name in job.lists}
+    return {**lists, **(own.lists or inherited)}
+
+
+def _chooses_months(dataset: Dataset) -> bool:
+    return dataset.kind is Kind.SNAPSHOT and not (dataset.windows and dataset.windows.every_month)
 
 
 def _needs_no_list(dataset: Dataset) -> bool:
@@ -164,5 +172,5 @@ def _misplaced(dataset: Dataset) -> dict[str, str]:
         **{key: f"{dataset.name} cannot be asked by {n}: {remedy}" for key, n in lists.items()},
         **{key: f"{key} holds for the whole job: move it to the top" for key in JOB_ONLY_KEYS},
         "all": f"{dataset.name} cannot be asked for everything: {remedy}",
-        "snapshots": f"{dataset.name} is not a snapshot: remove `snapshots`",
+        "snapshots": f"{dataset.name} is not a snapshot of chosen months: remove `snapshots`",
     }

@@ -1,16 +1,21 @@
 """A job's datasets, each with what it wants and what of that is missing."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 from harvester.catalog.model import Dataset
 from harvester.errors import JobError
 from harvester.job.model import Job, Task
-from harvester.plan.discovery import Discovery, parents_of, sources_of
+from harvester.plan.discovery import Discovery, own_id_wants, parents_of, sources_of
+from harvester.plan.fallback import with_fallback
 from harvester.plan.freshness import Freshness
 from harvester.plan.limits import Limits
+from harvester.plan.lookups import looked_up_wants
 from harvester.plan.packing import Estimate, estimate, pages_for, records_in
 from harvester.plan.planner import Planner, Work
-from harvester.plan.wants import Want, written_wants
+from harvester.plan.rounds import Course, Round, Rounds
+from harvester.plan.sampling import with_samples
+from harvester.plan.wants import Want, sent_lists, written_wants
 from harvester.store.output import Output
 from harvester.store.repair import altered_partitions, pruned_queries
 
@@ -27,6 +32,10 @@ class Agenda:
 
     def __post_init__(self) -> None:
         self.parents = parents_of(self.job)
+        self.own_id_wants = own_id_wants(self.job, self.profile, self.freshness.now)
+        """Asked before the rest, since the dataset that answers may itself need the answer."""
+        for want in self.own_id_wants:
+            self.parents.setdefault(want.scope.dataset, set())
 
     def tasks(self, dataset: Dataset) -> list[Task]:
         return [task for task in self.job.tasks if task.dataset is dataset]
@@ -35,18 +44,35 @@ class Agenda:
         now = self.freshness.now
         return [w for task in self.tasks(dataset) for w in written_wants(task, self.profile, now)]
 
-    def work(self, dataset: Dataset) -> tuple[Work, list[str]]:
-        """What is missing, and any warnings. The dataset's parents must have had their turn."""
+    def course(self, dataset: Dataset) -> Course:
+        """What the job wants of a dataset, whose parents must have had their turn."""
         asked = {parent: self.asked[parent] for parent in self.parents[dataset]}
-        discovery = Discovery(self.output, asked, self.profile, self.freshness.now)
-        wants, warnings = self.written(dataset), []
+        discovery = Discovery(
+            self.output, asked, self.own_id_wants, self.profile, self.freshness.now
+        )
+        wants, errors = self.written(dataset), list[str]()
         for task in self.tasks(dataset):
             for by, parent in sources_of(task):
-                found, notes = discovery.wants(task, by, parent)
-                wants += found
-                warnings += notes
+                wants += discovery.wants(task, by, parent) if by in sent_lists(task) else []
+            if task.lookups:
+                worded, mistakes = looked_up_wants(task, discovery)
+                wants += worded
+                errors += [f"{task.place}: {mistake}" for mistake in mistakes]
         self.asked[dataset] = wants
-        return self.missing(dataset, wants), warnings
+        missing = partial(self.missing, dataset)
+        return Course(
+            dataset, wants, self.output, self.freshness, missing, discovery.warnings, errors
+        )
+
+    def work(self, dataset: Dataset) -> tuple[Work, list[str]]:
+        """The first round that has anything missing, and all that can be said so far."""
+        course = self.course(dataset)
+        rounds = rounds_of(course)
+        own = [want for want in self.own_id_wants if want.scope.dataset is dataset]
+        work = first = course.missing([*own, *next(rounds).wants])
+        while not work.missing and (later := next(rounds, None)):
+            work = course.missing(later.wants)
+        return work if work.missing else first, [*course.errors, *course.warnings]
 
     def missing(self, dataset: Dataset, wants: list[Want]) -> Work:
         lost = pruned_queries(self.output, altered_partitions(self.output, dataset))
@@ -60,6 +86,15 @@ class Agenda:
             left = pages_for(records, answer.page_size) - self.output.journal.count_pages(answer.id)
             total += Estimate(1, max(left, 0))
         return total
+
+
+def rounds_of(course: Course) -> Rounds:
+    dataset = course.dataset
+    if dataset.fallback:
+        return with_fallback(course, dataset.fallback)
+    if dataset.windows and dataset.windows.may_ignore_end:
+        return with_samples(course)
+    return iter([Round(course.wants)])
 
 
 def refuse_if_too_large(name: str, queries: int) -> None:

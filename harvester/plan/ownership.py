@@ -28,13 +28,19 @@ class Ownership:
             choices = self._leads.owner_choices(found.row) if self._leads.owner_choices else []
         return set(sorted(choices, key=lambda profile: profile not in self._represented)[:1])
 
+    def holder(self, found: Found) -> int | None:
+        """The profile whose row it is, where the row or the way that it was asked says so."""
+        scope = found.scope
+        is_the_profiles = scope.by is not None and scope.dataset.selector(scope.by).as_profile
+        return self._owner(found) or (found.row.get("perfil_id") if is_the_profiles else None)
+
     def _partners(self, found: Found) -> list[int]:
         """Those who held another share of the same whole for all of this row's time."""
         shares = self._shares[self._whole(found)]
         return sorted(p for p, held in shares.items() if not subtract(found.asked_during, held))
 
     def _owner(self, found: Found) -> int | None:
-        return found.row[self._leads.owner] if self._leads.owner else None
+        return found.row.get(self._leads.owner) if self._leads.owner else None
 
     def _whole(self, found: Found) -> object:
         return found.row[self._leads.shared_within] if self._leads.shared_within else None

@@ -1,10 +1,10 @@
 """What a task asks for, before what is held is taken away."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
 
-from harvester.catalog.model import Id, Kind
-from harvester.job.model import Task
+from harvester.catalog.model import Filters, Id, Kind
+from harvester.job.model import Discovered, Task
 from harvester.soap.query import NO_ID, Query, Scope
 from harvester.timeline import (
     ALWAYS,
@@ -29,6 +29,16 @@ class Want:
 
     def queries(self) -> list[Query]:
         return [Query(self.scope, self.ids, span) for span in self.spans]
+
+    def under(self, filters: Filters) -> "Want":
+        scope = self.scope
+        return replace(self, scope=Scope.of(scope.dataset, scope.by, filters, scope.profile))
+
+    def among(self, ids: Container[Id]) -> "Want":
+        return replace(self, ids=tuple(id for id in self.ids if id in ids))
+
+    def without(self, ids: Container[Id]) -> "Want":
+        return replace(self, ids=tuple(id for id in self.ids if id not in ids))
 
 
 def spans_of(task: Task, now: int) -> tuple[Span, ...]:
@@ -66,11 +76,31 @@ def wants_of(
     ]
 
 
+def sent_lists(task: Task) -> dict[str, tuple[Id, ...] | Discovered]:
+    """The lists whose ids go into requests as they are, with no lookup."""
+    lookup = task.dataset.lookup
+    return {
+        name: ids
+        for name, ids in task.lists.items()
+        if not (lookup and name == lookup.through) and not task.dataset.selector(name).as_condition
+    }
+
+
+def trial_want(task: Task, profile: int, now: int) -> Want:
+    """For a task with lookups that have not been made: a request that is at least well formed."""
+    lookup, profile = task.dataset.lookup, task.perfil or profile
+    assert lookup
+    given = task.lists.get(lookup.by or "")
+    id = given[0] if isinstance(given, tuple) else profile if lookup.by else NO_ID
+    scope = Scope.of(task.dataset, lookup.by, lookup.trial, profile)
+    return Want(task, scope, (id,), spans_of(task, now))
+
+
 def written_wants(task: Task, profile: int, now: int) -> list[Want]:
     """For the ids that the job itself lists, or for none where the dataset needs none."""
     spans = spans_of(task, now)
-    lists = {name: ids for name, ids in task.lists.items() if isinstance(ids, tuple)}
-    if not task.lists:
+    lists = {name: ids for name, ids in sent_lists(task).items() if isinstance(ids, tuple)}
+    if not task.lists and not task.lookups:
         own = [selector.list for selector in task.dataset.selectors if selector.as_profile]
         if not own:
             return wants_of(task, None, [NO_ID], profile, spans)

@@ -5,16 +5,32 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.soap.identity import contents_of, first_positions, has_repeats, keys_of
+from harvester.soap.identity import contents_of, first_positions, has_repeats, keys_of, spans_of
 from harvester.soap.query import Query
 from harvester.soap.schema import schema_of
+from harvester.soap.tables import numbered
+from harvester.timeline import HOUR, Unit, widen
 
 
 def distinct_rows(query: Query, pages: Sequence[pa.Table]) -> tuple[pa.Table, int]:
     """The pages' rows with identical ones collapsed, and how many more still share a key."""
     dataset = query.dataset
+    if dataset.table_key and pages:
+        return numbered(dataset, pages), 0
     rows = pa.concat_tables(pages).combine_chunks() if pages else schema_of(dataset).empty_table()
+    if query.reach != query.window:
+        rows = _without_neighbours(query, rows)
     if not has_repeats(keys_of(dataset, rows)):
         return rows, 0
     rows = rows.take(pc.unique(first_positions(contents_of(dataset, rows))))
     return rows, len(rows) - len(pc.unique(keys_of(dataset, rows)))
+
+
+def _without_neighbours(query: Query, rows: pa.Table) -> pa.Table:
+    """Less the hours beside the window, which came only because the request reached past it."""
+    window, days = query.window, widen(query.reach, Unit.DAY)
+    hours = [*range(days.start - HOUR, window.start, HOUR)]
+    if days.end > window.end:
+        hours += range(window.end, days.end + HOUR, HOUR)
+    start = spans_of(query.dataset, rows)[0]
+    return rows.filter(pc.invert(pc.is_in(start, pa.array(hours, pa.int64()))))

@@ -61,6 +61,13 @@ class Query:
         return self.scope.dataset
 
     @property
+    def reach(self) -> Span:
+        """What a request asks for, to be sure of the window."""
+        windows = self.dataset.windows
+        widen = windows.reach if windows else None
+        return widen(self.scope.filters, self.window) if widen else self.window
+
+    @property
     def subjects(self) -> list[str]:
         return [str(each) for each in self.ids]
 

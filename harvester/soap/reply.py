@@ -1,13 +1,15 @@
 """A reply's envelope: a page of records, a fault, or something unreadable."""
 
 import codecs
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from lxml import etree
 
-from harvester.catalog.model import Service
+from harvester.catalog.model import Service, TablePaths
+from harvester.soap.cells import Table, elements_at, read_table
 from harvester.soap.stencil import Stencilled, trace
 
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -44,9 +46,11 @@ class Reply:
     total_records: int | None
     total_pages: int | None
     records: Sequence[etree._Element]
+    """What the paging counts."""
     unknown: tuple[str, ...]
     """Paths of elements that stand beside the records."""
     repairs: tuple[str, ...]
+    tables: Sequence[Table] = ()
 
 
 def local_name(element: etree._Element) -> str:
@@ -59,7 +63,8 @@ def parse_reply(body: bytes, service: Service) -> Reply | Fault:
 
 def _by_stencil(body: bytes, service: Service) -> Reply | None:
     declared = _DECLARED.match(body.removeprefix(codecs.BOM_UTF8))
-    if len(body) < _WORTH_A_STENCIL or (declared and declared[1].lower() != b"utf-8"):
+    is_utf8 = not declared or declared[1].lower() == b"utf-8"
+    if len(body) < _WORTH_A_STENCIL or not is_utf8 or service.table:
         return None
     try:
         tracing = trace(body.decode(), service.records.rpartition("/")[2])
@@ -96,7 +101,7 @@ def parse_whole(body: bytes, service: Service) -> Reply | Fault:
     unknown = tuple(dict.fromkeys(_collect(content, service.records.split("/"), records, "")))
     if unknown and not records:
         raise Unreadable(f"the reply holds {unknown[0]} where {service.records} was expected")
-    return Reply(
+    reply = Reply(
         _text(root, "{*}Header/{*}messageHeader/{*}transactionId"),
         _paging(root, "numero"),
         _paging(root, "quantidadeTotalItens"),
@@ -105,6 +110,28 @@ def parse_whole(body: bytes, service: Service) -> Reply | Fault:
         unknown,
         repairs,
     )
+    return _with_tables(reply, service.table, root) if service.table else reply
+
+
+def _with_tables(reply: Reply, paths: TablePaths, root: etree._Element) -> Reply:
+    tables = [read_table(record, paths) for record in reply.records]
+    lines = [line for record in reply.records for line in elements_at(record, paths.lines)]
+    size = _text(root, "{*}Header/{*}paginacao/{*}quantidadeItens")
+    # Paging may count rows or whole tables: go by the one that its figures bear out.
+    counted = max(lines, reply.records, key=lambda each: _bears_out(reply, len(each), size))
+    unfit = any(cells is None for table in tables for _, cells in table.lines)
+    note = "a row's cells do not match its header: it is kept whole in _extra, with no value"
+    return replace(reply, records=counted, tables=tables, repairs=reply.repairs + (note,) * unfit)
+
+
+def _bears_out(reply: Reply, count: int, stated_size: str | None) -> tuple[bool, bool]:
+    """Whether this page can have so many records, and whether its stated size then fits too."""
+    total, pages = reply.total_records, reply.total_pages or 1
+    if total is None or not count or pages == 1:
+        return count == total, False
+    size, rest = divmod(total - count, pages - 1) if reply.number == pages else (count, 0)
+    fits = not rest and size >= count and math.ceil(total / size) == pages
+    return fits, fits and stated_size in (str(count), str(size))
 
 
 def _collect(

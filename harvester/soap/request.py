@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from lxml import etree
 
-from harvester.catalog.model import Edge, End, Filter, Ids, Service, Slot, Windows
+from harvester.catalog.model import Edge, End, Filter, Ids, Service, Slot, Windows, Worded
 from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, HOUR, Span, Unit, advance, is_ambiguous, wall_clock
 
@@ -83,11 +83,13 @@ def _values(slot: Slot, query: Query) -> Sequence[object]:
             if isinstance(value, bool):
                 return () if omit_false and not value else (str(value).lower(),)
             return value if isinstance(value, tuple) else (value,)
+        case Worded(values=values):
+            return values(query.scope.filters, query.ids, query.window)
         case Edge() as edge:
             windows = query.dataset.windows
             if windows is None or query.window == ALWAYS:
                 return ()
-            start, end = _stated(query.window, windows)
+            start, end = _stated(query.reach, windows)
             return (wall_clock(start if edge is Edge.START else end).strftime("%Y-%m-%dT%H:%M:%S"),)
         case constant:
             return (constant,)
@@ -95,8 +97,9 @@ def _values(slot: Slot, query: Query) -> Sequence[object]:
 
 def _stated(window: Span, windows: Windows) -> tuple[int, int]:
     """The two instants that a request names for this window."""
-    start = advance(window.start, Unit.DAY, -windows.margin_days)
-    after = advance(window.end, Unit.DAY, windows.margin_days)
+    start, after = window
+    if days := windows.margin_days:
+        start, after = advance(start, Unit.DAY, -days), advance(after, Unit.DAY, days)
     end = {
         End.NEXT_INSTANT: after,
         End.LAST_SECOND: after - 1,

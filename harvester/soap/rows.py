@@ -8,11 +8,11 @@ import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.columns import Asked, Computed, Field, Group, Shifted
-from harvester.catalog.common import REFERENCE_MONTH
+from harvester.catalog.columns import Asked, Computed, Field, Group, Parsed, Shifted, Type
 from harvester.soap.query import Query
 from harvester.soap.reply import Reply
 from harvester.soap.schema import MICROS, TIME, plain_values, row_columns, schema_of
+from harvester.soap.tables import on_page, table_cells
 from harvester.soap.values import read_column, repeated
 from harvester.soap.walk import Cells, Extra, cells_of
 
@@ -27,13 +27,16 @@ class Rows:
 
 def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
     """`harvested_at` is in epoch microseconds."""
-    dataset = query.dataset
-    cells = cells_of(dataset, reply.records)
+    dataset, filters = query.dataset, query.scope.filters
+    is_table = dataset.service.table is not None
+    cells = table_cells(query, reply.tables) if is_table else cells_of(dataset, reply.records)
     schema = schema_of(dataset)
     columns: dict[str, pa.Array] = {}
 
     def fill(name: str, value: object) -> None:
         type, held = schema.field(name).type, columns.get(name)
+        if isinstance(value, str) and pa.types.is_integer(type):
+            value = int(value)
         if held is None:
             columns[name] = repeated(value, type, cells.count)
         elif held.null_count:
@@ -46,7 +49,10 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
 
     for column in row_columns(dataset):
         match column:
-            case Field() if column.name in cells.columns:
+            case Parsed(type=Type.TEXT) if column.name in cells.columns:
+                # As sent: neither trimmed, nor null where it is empty.
+                columns[column.name] = pa.array(cells.columns[column.name], pa.string())
+            case Field() | Parsed() if column.name in cells.columns:
                 columns[column.name] = _typed(column, cells)
             case Group() if column.name in cells.columns:
                 type = schema.field(column.name).type
@@ -55,12 +61,13 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
                 columns[column.name] = _shifted(column_or_nulls(column.source), column.seconds)
             case Computed():
                 inputs = [plain_values(column_or_nulls(name)) for name in column.inputs]
+                inputs += [[filters.get(name)] * cells.count for name in column.options]
                 values = list(map(column.function, *inputs))
                 columns[column.name] = pa.array(values, schema.field(column.name).type)
             case Asked() if column.option:
-                fill(column.name, query.scope.filters.get(column.option))
-            case Asked() if column is REFERENCE_MONTH:
-                fill(column.name, query.window.start * MICROS)
+                fill(column.name, filters.get(column.option))
+            case Asked() if column.of:
+                fill(column.name, column.of(filters, query.window))
     if (asked := query.scope.id_list) and len(query.ids) == 1:
         fill(asked.column, query.ids[0])
     fill("_transaction_id", reply.transaction_id)
@@ -70,7 +77,7 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
         columns["_extra"] = pa.array(extras, pa.string())
     table = pa.Table.from_arrays(list(map(column_or_nulls, schema.names)), schema=schema)
     paths = frozenset(path for extra in cells.extras.values() for path in extra)
-    return Rows(table, paths, cells.record_of_row)
+    return Rows(on_page(table, reply.number) if is_table else table, paths, cells.record_of_row)
 
 
 def _shifted(times: pa.Array, seconds: int) -> pa.Array:
@@ -78,7 +85,7 @@ def _shifted(times: pa.Array, seconds: int) -> pa.Array:
     return pc.add(times.view(pa.int64()), shift).view(TIME) if seconds else times
 
 
-def _typed(column: Field, cells: Cells) -> pa.Array:
+def _typed(column: Field | Parsed, cells: Cells) -> pa.Array:
     texts = cells.columns[column.name]
     typed, unfit = read_column(texts, column.type)
     for row in unfit:

@@ -10,6 +10,10 @@ from lxml import etree
 
 from tests.sandbox.client import flat
 
+SETTLEMENT = (
+    *("eventos_contabeis", "relatorios", "resultados_relatorio"),
+    *("acronimos", "resultados_acronimo"),
+)
 ROW_GROUPS = {
     "pld_horario": "valores/valor",
     "pld_semanal": "valores/valor",
@@ -51,6 +55,11 @@ _ADDED = re.compile(
     r"|ambiente|nao_validados|tipo_medicao|data_finalizada"
 )
 _IN_A_LIST = "in a list"
+
+
+def set_switches(desk, switches):
+    for name, value in switches.items():
+        setattr(desk.behaviour, name, value)
 
 
 def record_of(element):

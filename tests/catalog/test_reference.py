@@ -33,7 +33,7 @@ def test_the_page_is_up_to_date():
 def test_list_and_page_say_what_each_dataset_rests_on(desk):
     listed = desk.command("datasets").stdout.splitlines()
     page = PAGE.read_text(encoding="utf-8").splitlines()
-    assert len(DATASETS) == 26
+    assert len(DATASETS) == 32
     for name in DATASETS:
         (line,) = (line for line in listed if line.startswith(f"{name} "))
         assert line.rstrip().endswith(evidence_of(name))

@@ -12,7 +12,7 @@ from tests.sandbox.examples import manual_text
 
 JANUARY = {"periods": "2019-01", "contracts": [700410, 1024568]}
 SAMPLES = {
-    "ativos": {"periods": "2019-11", "agentes": 1},
+    "ativos": {"periods": "2019-11", "perfis": 1},
     "expressoes_contabeis": {"periods": "2019-11", "ativos": 5150},
     "medidas_cinco_minutos": {"periods": "2018-02-16", "medidores": "ABCDEFGH01-01P"},
     "medidas_finais": {"periods": "2023-03", "pontos": "ABSCDEFGH101"},

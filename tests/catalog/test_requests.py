@@ -8,6 +8,7 @@ import pytest
 from lxml import etree
 
 from harvester.catalog import DATASETS
+from tests.catalog.records import SETTLEMENT
 from tests.sandbox.client import Client
 from tests.sandbox.examples import ask_with_zeep, filled, manual_requests
 
@@ -17,7 +18,8 @@ PARCELA = {"parcelas": 41011, "periods": "2017-03"}
 CONTRACTS = {"perfis": 123, "perfil": 71001, "periods": "2019-01"}
 # For each example: the settings that say the same, and the elements whose text may differ.
 EXAMPLES = {
-    "ativos": ({"agentes": 510, "tipos": "CARGA"}, ()),
+    # The example's placeholder says agent, and the field table says profile.
+    "ativos": ({"perfis": 510, "tipos": "CARGA"}, ()),
     "contratos_livres": (
         {**CONTRACTS, "ambientes": "LIVRE", "papeis": "VENDEDOR", "tipos": 10185, "subtipo": 10777},
         (),
@@ -108,11 +110,12 @@ def test_no_example_request_is_left_out(ccee_samples):
 def test_request_equals_its_example(desk, ccee_samples, name):
     settings, free = EXAMPLES[name]
     dataset = "contratos" if name.startswith("contratos") else name
-    assert desk.run(desk.job({dataset: settings}, periods="2019-11")).complete
+    assert desk.run(desk.job({dataset: settings}, periods="2019-11", concurrency=1)).complete
     example = (ccee_samples / "requests" / f"{name}.xml").read_text(encoding="utf-8")
     free = (*free, "quantidadeItens")
     theirs = elements(filled(example, desk.sandbox).encode(), free)
-    ours = elements(desk.sandbox.requests[0].body, free)
+    # In summer time the metering day before is asked for first.
+    ours = elements(desk.sandbox.requests[name == "medidas_cinco_minutos"].body, free)
     if name in UNDATED:
         period = ("inicio", "fim", "igencia", "periodoReferencia")
         ours = [each for each in ours if not ends_with(each[0], *period)]
@@ -138,7 +141,7 @@ def examples_by_dataset(samples, sandbox):
 
 def test_every_filter_can_be_sent_and_stands_where_the_examples_have_it(desk, ccee_samples):
     examples = examples_by_dataset(ccee_samples, desk.sandbox)
-    assert set(DATASETS) - set(examples) == {"representados"}
+    assert set(DATASETS) - set(examples) == {"representados", *SETTLEMENT, "medidores"}
     job = desk.job(*examples, *EVERY_FILTER, periods="2019-11-01", **ONE_OF_EACH)
     assert desk.run(job).complete
     sent = defaultdict(set)
@@ -168,15 +171,19 @@ def test_zeep_builds_the_same_body_and_reads_the_same_values(
     by, element, code = ("pontos", "pontoMedicao", desk.market.pontos[1])
     if kind == "FALTANTES":
         by, element, code = ("medidores", "medidor", desk.market.medidores[1])
-    settings = {by: code} | ({"tipo_medicao": measurement} if measurement else {})
-    assert desk.run(desk.job({dataset: settings}, periods="2019-02")).complete
+    settings, filters = {by: code}, {}
+    if measurement:
+        settings |= {"tipo_medicao": measurement, "status": "HCC", "relacionamento": "CONECTANTE"}
+        filters = {"statusMedida": "HCC", "relacionamentoAgentePonto": "CONECTANTE"}
+    assert desk.run(desk.job({dataset: settings}, periods="2019-04")).complete
     reply = ask_with_zeep(
         ccee_samples.parent,
         desk.sandbox,
         **{element: {"codigo": code}},
+        **filters,
         tipoMedida=kind,
         tipoMedicao=measurement,
-        periodo={"inicio": "2019-02-01T00:00:00", "fim": "2019-02-28T23:59:59"},
+        periodo={"inicio": "2019-04-01T00:00:00", "fim": "2019-04-30T23:59:59"},
     )
     ours, zeeps = (
         [each for each in elements(request.body) if "Body" in "".join(each[0])]

@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import pytest
 
+import harvester
 from harvester.sandbox import Market
-from tests.catalog.records import assert_rows_are
+from tests.catalog.records import assert_rows_are, set_switches
 
 LOAD = {"contracts": 610001, "pontos": Market.pontos[1], "medidores": Market.medidores[1]}
 # Each day's first instant, and its hours.
@@ -43,6 +44,9 @@ def test_intervals_tile_a_day_at_a_clock_change_and_readings_add_up(desk, day):
         # No window may end in the repeated hour, so that day's can bring the next midnight too.
         if hours == 25 and held[-1][0] == end:
             held.pop()
+        # A metering day keeps standard time, so two of them make up a summer's day.
+        if dataset == "medidas_cinco_minutos":
+            held = intervals(harvester.read(dataset, desk.output, periods=day).to_pylist())
         assert held == list(pairwise(range(start, end + 1, step))), dataset
 
     by_hour = Counter()
@@ -52,7 +56,33 @@ def test_intervals_tile_a_day_at_a_clock_change_and_readings_add_up(desk, day):
         row["intervalo_inicio"].timestamp() // 3600: row["consumo_ativo"]
         for row in desk.rows("medidas_consolidadas")
     }
-    assert {hour: float(energy) for hour, energy in by_hour.items()} == hourly
+    assert {hour: float(by_hour[hour]) for hour in hourly} == hourly
+
+
+@pytest.mark.parametrize(
+    ("switches", "hour_label"),
+    [
+        ({"hour_label": "end"}, "end"),
+        ({"hour_label": "end", "readings_chosen_by": "hour"}, "end"),
+        ({"hour_label": "end", "hourly_standard_time": True}, "end"),
+        ({"hourly_standard_time": True}, "start"),
+    ],
+)
+@pytest.mark.parametrize("periods", ["2018-11-04", "2018-12-31..2019-01-01", "2019-02-16"])
+def test_each_hour_has_its_own_reading_however_the_service_labels_it(
+    desk, tmp_path, switches, hour_label, periods
+):
+    def readings(output, **options):
+        datasets = ("medidas_finais", "medidas_consolidadas")
+        job = desk.job(*({name: options} for name in datasets), periods=periods, **LOAD)
+        assert desk.run(job, output=tmp_path / output).complete
+        columns = ["intervalo_inicio", "intervalo_fim", "consumo_ativo"]
+        return [harvester.read(d, output, periods=periods, columns=columns) for d in datasets]
+
+    expected = readings("usual")
+    set_switches(desk, switches)
+    assert readings("otherwise", hour_label=hour_label) == expected
+    assert len(expected[0]) >= 23
 
 
 def test_months_with_a_clock_change_have_719_and_673_hours(desk):

@@ -10,7 +10,7 @@ import pytest
 
 from harvester.catalog import DATASETS
 from harvester.sandbox import Market
-from tests.catalog.records import assert_rows_are, fingerprints
+from tests.catalog.records import SETTLEMENT, assert_rows_are, fingerprints, set_switches
 
 # Both clock changes and a new year lie inside.
 WHOLE = date(2018, 11, 1), date(2019, 3, 1)
@@ -50,7 +50,7 @@ ASKED = {
     "medidas_finais": (POINT, NEW_YEAR, NEW_YEAR),
     "medidas_consolidadas": (POINT, LONG_DAY, LONG_DAY),
     "medidas_faltantes": (METER, WHOLE, WHOLE),
-    "medidas_cinco_minutos": (METER, LONG_DAY, LONG_DAY),
+    "medidas_cinco_minutos": (METER, LONG_DAY, (date(2019, 2, 15), LONG_DAY[1])),
     "pld_horario": ({}, NEW_YEAR, NEW_YEAR),
     # The weeks, Saturday to Friday, that touch the period.
     "pld_semanal": ({}, WHOLE, (date(2018, 10, 27), date(2019, 3, 2))),
@@ -79,8 +79,7 @@ PLATFORMS = {
 
 
 def harvest_all(desk, **switches):
-    for name, value in switches.items():
-        setattr(desk.behaviour, name, value)
+    set_switches(desk, switches)
     entries = (
         {name: {**ids, "periods": f"{start}..{end - timedelta(days=1)}"}}
         for name, (ids, (start, end), _) in ASKED.items()
@@ -101,7 +100,7 @@ def truth(desk, dataset):
 
 @pytest.mark.parametrize("platform", PLATFORMS)
 def test_every_dataset_equals_the_truth(desk, platform):
-    assert set(ASKED) == set(DATASETS)
+    assert {*ASKED, *SETTLEMENT, "medidores"} == set(DATASETS)
     harvest_all(desk, **PLATFORMS[platform])
     for dataset in ASKED:
         table = desk.table(dataset)
@@ -160,22 +159,15 @@ def test_ids_and_picked_fields_are_added_where_the_reply_lacks_them(desk):
     assert pairs("parcelas_carga", *roles) == {(71001, None, 79001)}
     roles = ("perfil_proprietario", "perfil_concessionario", "perfil_concessionario_influenciado")
     assert pairs("modelagens", *roles) == {(71001, 79001, 80011), (71001, 79001, None)}
-    assert {(3101, 510), (3201, 520), (3302, 530)} < pairs("ativos", "ativo_id", "agente_id")
+    owners = pairs("ativos", "ativo_id", "agente_id", "perfil_id")
+    assert {(3101, 510, 71001), (3202, 520, 72002), (3302, 530, 73001)} < owners
     assert pairs("contratos", "contrato_id", "ambiente", "perfil_id") == {
         (610001, "LIVRE", 71001),
         (610003, "REGULADO", 71001),
         (610004, "LIVRE", 71001),
         (610005, "REGULADO", 71001),
+        (610007, "LIVRE", 71001),
+        (610008, "REGULADO", 71001),
     }
     cnpjs = dict(pairs("participantes", "agente_id", "cnpj"))
     assert (cnpjs[510][:8], cnpjs[1010][:4], cnpjs[1013]) == ("00999510", "SINT", None)
-
-
-def test_contracts_come_with_tipos_where_the_service_demands_them(desk):
-    desk.behaviour.contratos_need_tipos = True
-    refused = desk.run(desk.job("contratos", periods="2024-01"))
-    assert refused.exit_status == 1
-    assert all("tipos" in failure.message for failure in refused.failures)
-    assert desk.run(desk.job({"contratos": {"tipos": [10185, 10186]}}, periods="2024-01")).complete
-    held = {row["contrato_id"] for row in desk.rows("contratos")}
-    assert held == set(desk.market.contracts) - {610005}

@@ -1,22 +1,27 @@
 """`{from: DATASET}`: what is found, under whose profile it is asked, and what is not asked."""
 
+import json
 from datetime import date
 
 import pytest
 
 from harvester.engine.stop import Stop
 from harvester.errors import JobError
+from tests.catalog.records import assert_rows_are, set_switches
 from tests.support.desk import HOURLY
 from tests.support.truth import assert_holds_truth
 
 CLIENTS = {"agentes": {"from": "representados"}, "perfis": {"from": "perfis"}}
 CONTRACTS = {"contracts": {"from": "contratos"}}
 CHAIN = ("representados", "perfis", "contratos")
+OWN_CONTRACTS = {610001, 610002, 610003, 610004, 610006, 610007, 610008}
 OWNERS = {
+    **{ativo: {71001} for ativo in (3101, 3102, 3103)},
     3201: {72001},
     3202: {72002},
     3301: {73001},
     3302: {73001},
+    3303: {73001},
     3401: {74001},
     3501: {75001},
 }
@@ -48,14 +53,15 @@ def run_complete(desk, *datasets, periods="2024-01", **keys):
 
 def test_contracts_are_found_through_a_chain_and_asked_under_one_party(desk):
     run_complete(desk, "montantes_medios", *reversed(CHAIN), **CLIENTS, **CONTRACTS)
-    assert set(asked(desk, "perfis")) == {520, 530, 540, 550}
-    assert asked(desk, "contratos") == {p: {p} for p in (72001, 72002, 73001, 74001, 75001)}
+    assert set(asked(desk, "perfis")) == {71001, 510, 520, 530, 540, 550}
+    assert asked(desk, "contratos") == {p: {p} for p in desk.market.profiles}
     assert asked(desk, "montantes_medios") == {
+        **{contract: {71001} for contract in OWN_CONTRACTS},
         620001: {72001},
         620002: {72001},
         620003: {72002},
-        630001: {73001},
-        630002: {73001},
+        620004: {72001},
+        **{contract: {73001} for contract in (630001, 630002, 630003, 630004)},
         640002: {74001},
         650001: {75001},
     }
@@ -66,8 +72,8 @@ def test_regulated_kinds_are_not_asked_of_free_contracts(desk):
     kinds = ("mensais", "anuais", "ano_contratual", "obrigacao_entrega")
     run_complete(desk, "contratos", *(f"montantes_{kind}" for kind in kinds), **CONTRACTS)
     for kind in kinds:
-        assert set(asked(desk, f"montantes_{kind}")) == {610003, 610006}
-    assert_holds_truth(desk, [610003, 610006], *JANUARY_2024, "montantes_mensais")
+        assert set(asked(desk, f"montantes_{kind}")) == {610003, 610006, 610008}
+    assert_holds_truth(desk, [610003, 610006, 610008], *JANUARY_2024, "montantes_mensais")
 
 
 def windows_asked(desk, contract):
@@ -144,16 +150,47 @@ def test_a_contract_that_shows_one_vigencia_at_a_time_is_asked_in_each(desk):
 def test_ativos_are_asked_under_their_agents_profiles_and_by_their_type(desk):
     children = ("parcelas_usina", "parcelas_carga", "topologias")
     ids = {"agentes": {"from": "representados"}, "ativos": {"from": "ativos"}}
-    result = run_complete(desk, *children, "ativos", "perfis", "representados", **ids)
+    result = run_complete(desk, *children, "ativos", "representados", **ids)
     assert result.warnings == []
-    assert asked(desk, "parcelas_usina") == {3301: {73001}, 3302: {73001}}
-    assert set(asked(desk, "parcelas_carga")) == {3201, 3202, 3401, 3501}
+    assert asked(desk, "parcelas_usina") == {a: OWNERS[a] for a in (3101, 3103, 3301, 3302, 3303)}
+    assert set(asked(desk, "parcelas_carga")) == {3102, 3201, 3202, 3401, 3501}
     assert held(desk, "topologias", "ativo_id") == set(OWNERS)
 
 
-def test_ativos_of_unknown_owners_come_with_a_warning(desk):
-    result = run_complete(desk, "ativos", "topologias", agentes=520, ativos={"from": "ativos"})
-    assert any("add perfis to the job" in warning for warning in result.warnings)
+def test_an_agents_ativos_are_its_profiles_and_not_a_strangers(desk):
+    """Profile 520 is another agent's, and owns ativo 3952."""
+    result = run_complete(desk, "ativos", agentes=[520, 999_999])
+    assert set(asked(desk, "ativos")) == {72001, 72002}
+    rows = [(row["ativo_id"], row["agente_id"], row["perfil_id"]) for row in desk.rows("ativos")]
+    assert rows == [(3201, 520, 72001), (3202, 520, 72002)]
+    assert held(desk, "perfis", "perfil_id") == {72001, 72002}
+    assert ["agent 999999" in warning for warning in result.warnings] == [True]
+
+
+def test_a_lookups_rows_do_not_widen_what_the_job_finds(desk):
+    entries = {"perfis": {"agentes": 540}}, {"ativos": {"agentes": 520}}
+    run_complete(desk, *entries, {"contratos": {"perfis": {"from": "perfis"}}})
+    assert set(asked(desk, "contratos")) == {74001}
+
+
+@pytest.mark.parametrize("represents_self", [False, True])
+def test_the_users_own_agent_is_in_the_portfolio_once(desk, represents_self):
+    desk.behaviour.represents_self = represents_self
+    entries = "representados", "participantes", {"perfis": {"agentes": {"from": "participantes"}}}
+    result = run_complete(desk, *entries, agentes={"from": "representados"})
+    assert [row["agente_id"] for row in desk.rows("participantes")] == [510, 520, 530, 540, 550]
+    assert [row["perfil_id"] for row in desk.rows("perfis")] == sorted(desk.market.profiles)
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("switch", [{"perfis_need_agente": True}, {"not_granted": ["perfis"]}])
+def test_an_own_agent_that_cannot_be_learned_is_a_warning(desk, switch):
+    set_switches(desk, switch)
+    datasets = "representados", "participantes"
+    result = run_complete(desk, *datasets, agentes={"from": "representados"})
+    assert held(desk, "participantes", "agente_id") == {520, 530, 540, 550}
+    assert ["may leave out your own agent" in warning for warning in result.warnings] == [True]
+    assert json.loads(desk.command("status", "--json").stdout)["failures"] == []
 
 
 def test_a_snapshot_finds_what_left_during_the_period(desk):
@@ -217,7 +254,7 @@ def test_a_point_is_not_read_under_a_profile_that_was_refused(desk):
     desk.run(
         desk.job(parent, "medidas_finais", periods="2024-01-05", pontos={"from": "pontos_medicao"})
     )
-    assert asked(desk, "medidas_finais") == {"SINTET3301-01": {73001}, "SINTET3302-01": {73001}}
+    assert asked(desk, "medidas_finais") == {f"SINTET330{n}-01": {73001} for n in (1, 2, 3, 4)}
 
 
 def test_a_chain_of_six_reaches_every_clients_readings(desk):
@@ -226,12 +263,13 @@ def test_a_chain_of_six_reaches_every_clients_readings(desk):
     last = {"medidas_consolidadas": {"pontos": {"from": "medidas_finais"}}}
     run_complete(desk, *chain, last, periods="2024-01-05", **CLIENTS, **ids)
     assert asked(desk, "topologias") == OWNERS
-    points = set(desk.market.all_pontos) - set(desk.market.pontos)
+    points = set(desk.market.all_pontos) - {"SINTET3304-01"}
     assert held(desk, "medidas_consolidadas", "ponto_id") == points
 
 
 def test_a_row_that_two_profiles_found_leads_to_both(desk):
-    desk.market.withdraw("contratos", 620001)
+    for contract in (620001, 620004, 630003):
+        desk.market.withdraw("contratos", contract)
     parent = {"contratos": {"perfis": [72001, 73001], "ambientes": "LIVRE"}}
     run_complete(desk, parent, {"parcelas_ativo": {"perfis": {"from": "contratos"}}})
     assert [row["contrato_id"] for row in desk.rows("contratos")] == [620002]
@@ -241,7 +279,7 @@ def test_a_row_that_two_profiles_found_leads_to_both(desk):
 def test_an_entrys_own_profile_outranks_a_discovered_one(desk):
     child = {"montantes_medios": {"perfil": 73001}}
     run_complete(desk, {"contratos": {"perfis": 72001}}, child, **CONTRACTS)
-    assert asked(desk, "montantes_medios") == {620001: {73001}, 620002: {73001}}
+    assert asked(desk, "montantes_medios") == {id: {73001} for id in (620001, 620002, 620004)}
 
 
 def test_what_another_job_found_is_not_taken(desk):
@@ -255,7 +293,7 @@ def test_finding_nothing_is_a_warning_and_never_everything(desk):
     datasets = ("representados", "participantes")
     result = run_complete(desk, *datasets, perfil=72001, agentes={"from": "representados"})
     assert result.warnings == ["representados found no agentes that participantes can have"]
-    assert {request.dataset for request in desk.sandbox.requests} == {"representados"}
+    assert held(desk, "participantes", "agente_id") == {520}, "the profile's own agent alone"
 
 
 def test_a_failed_parent_leaves_all_below_it_incomplete_until_it_lands(desk):
@@ -266,12 +304,13 @@ def test_a_failed_parent_leaves_all_below_it_incomplete_until_it_lands(desk):
     result = desk.run(job)
     assert result.exit_status == 1
     assert incomplete(result) == {"perfis", "contratos", "montantes_medios"}
-    assert held(desk, "montantes_medios", "contrato_id") == {620001, 620002, 620003, 640002, 650001}
+    others = {620001, 620002, 620003, 620004, 640002, 650001}
+    assert held(desk, "montantes_medios", "contrato_id") == OWN_CONTRACTS | others
 
     desk.behaviour.script = None
     assert desk.run(job).complete
     assert set(asked(desk, "contratos")) == {73001}
-    assert set(asked(desk, "montantes_medios")) == {630001, 630002}
+    assert set(asked(desk, "montantes_medios")) == {630001, 630002, 630003, 630004}
 
 
 def test_a_parent_that_gave_nothing_but_faults_is_not_taken_for_empty(desk):
@@ -324,8 +363,11 @@ def test_an_interrupted_chain_resumes_where_it_stopped(desk, stopped_at):
     assert desk.run(job).complete
     assert asked(desk, "perfis") == {}
     assert not any(72001 in profiles for profiles in asked(desk, stopped_at).values())
-    clients = {620001, 620002, 620003, 630001, 630002, 640002, 650001}
-    assert sorted(row["contrato_id"] for row in desk.rows("montantes_medios")) == sorted(clients)
+    assert_rows_are(
+        desk.table("montantes_medios"),
+        "montantes_medios",
+        desk.market.truth("montantes_medios", desk.market.all_contracts, *JANUARY_2024),
+    )
 
 
 def test_a_cycle_is_refused_with_nothing_sent(desk):

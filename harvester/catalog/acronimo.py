@@ -1,0 +1,294 @@
+"""listarAcronimo and listarResultado: the variables of the market rules, and their values."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import TypeVar
+
+import orjson
+
+from harvester.catalog.columns import Parsed, Type, field, group, texts
+from harvester.catalog.common import LINE_NUMBER, REFERENCE_MONTH, asked_id, submarket_named
+from harvester.catalog.evento_contabil import (
+    ACCOUNTING,
+    EVENT_COLUMNS,
+    EVENT_SLOT,
+    EVERY_MONTH,
+    event_filter,
+    is_of_kind,
+    kinds_option,
+    rerun_news,
+)
+from harvester.catalog.lookup import Findings, Lookup, Wording
+from harvester.catalog.model import (
+    Dataset,
+    Evidence,
+    Filter,
+    Filters,
+    Ids,
+    Kind,
+    Line,
+    Option,
+    Row,
+    Selector,
+    Service,
+    TablePaths,
+    listed,
+)
+from harvester.catalog.participante_mercado import profiles_by_month
+from harvester.catalog.quoted import distinct_names, number_in
+from harvester.text import abridged, fold
+from harvester.timeline import Span, Unit
+
+T = TypeVar("T")
+
+_PER_REQUEST = {"MENSAL": (20, 20), "SEMANAL": (5, 20)}
+"""The most acronyms and profiles in one request. Any other grain takes one of each."""
+_CONTRACT, _PARCELA, _SUBMARKET = "CD_CNTR", "NU_SEQL_PARC_ATIV", "NM_SMER"
+_LIST_FOR = {_CONTRACT: "contracts", _PARCELA: "parcelas"}
+_SUBMARKETS = ("SUDESTE", "SUL", "NORDESTE", "NORTE")
+_ACCOUNTING_ALONE = ("1",)
+_HOUR = re.compile(r"(\d\d)/(\d\d)/(\d{4}) +(\d\d:\d\d(?::\d\d)?) *([+-]\d\d:\d\d)?", re.ASCII)
+_NAMES_SHOWN = 40
+_CONDITION = "acronimos/acronimo/parametroPesquisa/condicoes/codicao"
+
+
+def _symbol(row: Row) -> str:
+    """`CQ`, of `CQ e,j`: the name without its indices."""
+    words = (row["nome"] or "").split()
+    return next((word for word in words if not word.startswith("(")), "")
+
+
+def _grain(row: Row) -> str:
+    return fold(row["tipo_descricao"] or "").upper()
+
+
+def _chosen(found: Findings) -> list[Row]:
+    every = {row["acronimo_id"]: row for row, _ in found.rows["acronimos"] if row["acronimo_id"]}
+    named = listed(found.options, "acronimos")
+    if named is None:
+        return [row for _, row in sorted(every.items()) if _grain(row) == "MENSAL"]
+    chosen = set()
+    for name in named:
+        own = [
+            id
+            for id, row in every.items()
+            if fold(name) in (str(id), fold(_symbol(row)), fold(row["nome"] or ""))
+        ]
+        if not own:
+            known = [f"{id} {_symbol(row)}" for id, row in sorted(every.items())]
+            found.errors.append(
+                f"CCEE lists no acronym {name}: those found, which the dataset acronimos holds, "
+                f"are {abridged(known, _NAMES_SHOWN) or 'none'}"
+            )
+        chosen.update(own)
+    return [every[id] for id in sorted(chosen)]
+
+
+def _packs(found: Findings) -> Iterator[tuple[tuple[str, ...], int, str | None]]:
+    """The acronyms of each request, the profiles that it can take, and its condition."""
+    by_grain = defaultdict(list)
+    for row in _chosen(found):
+        id, conditions = str(row["acronimo_id"]), [c["nome"] for c in row["condicoes"] or ()]
+        about = f"acronym {id} ({_symbol(row)})"
+        if not conditions:
+            by_grain[_grain(row)].append(id)
+        elif len(conditions) > 1 or conditions[0] not in (*_LIST_FOR, _SUBMARKET):
+            found.errors.append(
+                f"{about} takes {' and '.join(conditions)}, which the harvester cannot fill in"
+            )
+        elif (needed := _LIST_FOR.get(conditions[0])) and needed not in found.conditions:
+            found.errors.append(f"{about} needs {needed}: add that list, to the job or to it")
+        else:
+            yield (id,), 1, conditions[0]
+    for grain, ids in by_grain.items():
+        acronyms, profiles = _PER_REQUEST.get(grain, (1, 1))
+        yield from ((pack, profiles, None) for pack in _in_packs(ids, acronyms))
+
+
+def _in_packs(values: Sequence[T], size: int) -> Iterator[tuple[T, ...]]:
+    return (tuple(values[start : start + size]) for start in range(0, len(values), size))
+
+
+def _each_request(found: Findings) -> Iterator[Wording]:
+    kinds = listed(found.options, "tipos_evento") or _ACCOUNTING_ALONE
+    events = defaultdict(set)
+    for row, month in found.rows["eventos_contabeis"]:
+        if row["evento_id"] is not None and is_of_kind(row["evento_id"], kinds):
+            events[month].add(row["evento_id"])
+    packs = list(_packs(found))
+    for (agent, month), profiles in profiles_by_month(found).items():
+        for event, (acronyms, room, condition) in product(sorted(events[month]), packs):
+            filters = {**event_filter(event, month), "acronimos": acronyms}
+            for some in _in_packs(profiles, room):
+                for narrowed in _conditions(found, condition, some[0], month):
+                    asked = {**filters, "perfis": tuple(map(str, some)), **narrowed}
+                    yield Wording(asked, month, (agent,))
+
+
+def _conditions(found: Findings, name: str | None, profile: int, month: Span) -> list[Filters]:
+    if name is None:
+        return [{}]
+    values = (
+        _SUBMARKETS if name == _SUBMARKET else found.conditions[_LIST_FOR[name]](profile, month)
+    )
+    return [{"condicao": name, "valor": str(value)} for value in values]
+
+
+def _code(text: object) -> int | None:
+    """A negative code means "does not apply"."""
+    digits = str(text).strip()
+    return int(digits) if digits.isascii() and digits.isdigit() and len(digits) < 19 else None
+
+
+def _profile(cells: Mapping[str, str], agent: object) -> int | None:
+    """Of a contract's two profiles, the one that is the agent's."""
+    if "CODIGO_PERFIL_AGENTE" in cells:
+        return _code(cells["CODIGO_PERFIL_AGENTE"])
+    own = {
+        _code(cells.get(f"CODIGO_PERFIL_AGENTE_{side}"))
+        for side in ("VENDEDOR", "COMPRADOR")
+        if _code(cells.get(f"CODIGO_AGENTE_{side}")) == agent
+    }
+    return own.pop() if len(own) == 1 else None
+
+
+def _submarket(cells: Mapping[str, str]) -> int | None:
+    """By name: the codes in CCEE's examples disagree with each other."""
+    headings = ("SUBMERCADO", "SUBMERCADO_DESTINO", "SUBMERCADO_ORIGEM")
+    return next(filter(None, (submarket_named(cells.get(name, "")) for name in headings)), None)
+
+
+def _hour(cell: str) -> str | None:
+    if not (match := _HOUR.fullmatch(cell.strip())):
+        return None
+    day, month, year, clock, offset = match.groups("")
+    return f"{year}-{month}-{day}T{clock}{offset}"
+
+
+def _value_rows(line: Line) -> list[Row]:
+    filters, profiles = line.filters, listed(line.filters, "perfis") or ()
+    condition = {filters["condicao"]: filters["valor"]} if "condicao" in filters else {}
+    by_name = dict(zip(distinct_names(line.headings)[1:], (line.cells or ())[1:], strict=False))
+    profile = _profile(by_name, line.ids[0])
+    # A contract or a parcela is one table, whichever of the agent's profiles asked for it.
+    asked = [f"{name}={value}" for name, value in condition.items()]
+    if profile is None and not condition.keys() & _LIST_FOR:
+        asked.append(f"perfis={','.join(profiles)}")
+    row = {
+        "perfil_id": profile,
+        "consulta": " ".join(asked) or None,
+        "contrato_id": _code(by_name.get("CODIGO_CONTRATO", condition.get(_CONTRACT))),
+        "parcela_id": _code(by_name.get("CODIGO_PARCELA_ATIVO", condition.get(_PARCELA))),
+        "submercado_id": _submarket(by_name) or submarket_named(str(condition.get(_SUBMARKET))),
+        "hora": _hour(by_name.get("HORA", "")),
+    }
+    if line.cells is None:
+        return [row]
+    value = {"coluna": line.headings[0], "texto": line.cells[0], "valor": number_in(line.cells[0])}
+    return [{**row, **value, "dimensoes": orjson.dumps(by_name).decode()}]
+
+
+DATASETS = (
+    Dataset(
+        "acronimos",
+        "The acronyms whose values can be asked for, with their grain and condition",
+        Service("Acronimo", "listarAcronimo", "acronimos/acronimo"),
+        Kind.REGISTER,
+        Evidence.EXAMPLE,
+        (("acronimo/id", Filter("acronimo")),),
+        (
+            field("id", Type.INT, "acronimo_id"),
+            *texts("nome", "descricao"),
+            field("tipo/id", Type.INT),
+            field("tipo/descricao"),
+            group("parametroPesquisa/condicoes/codicao", field("nome"), name="condicoes"),
+        ),
+        key=("acronimo_id",),
+        options=(
+            Option(
+                "acronimo",
+                "Only the acronyms with these ids",
+                type=int,
+                many=True,
+                one_per_request=True,
+                aliases=("acronimos", "id"),
+            ),
+        ),
+        windows=None,
+        page_size=100,
+    ),
+    Dataset(
+        "resultados_acronimo",
+        "The values that CCEE computed for an agent's profiles, by acronym",
+        Service(
+            "Resultado",
+            "listarResultado",
+            "resultados/resultado",
+            table=TablePaths("nomes/nome", "valores/valor/Item"),
+        ),
+        Kind.SNAPSHOT,
+        Evidence.EXAMPLE,
+        (
+            ("acronimos/acronimo*/id", Filter("acronimos")),
+            (f"{_CONDITION}/nome", Filter("condicao")),
+            (f"{_CONDITION}/valor", Filter("valor")),
+            ("agentes/agente/codigo", Ids("agentes")),
+            EVENT_SLOT,
+            ("participantesMercado/participanteMercado*/codigo", Filter("perfis")),
+        ),
+        (
+            *EVENT_COLUMNS,
+            field("acronimos/acronimo/id", Type.INT, "acronimo_id"),
+            field("acronimos/acronimo/nome", name="acronimo"),
+            asked_id("agente_id"),
+            Parsed("perfil_id", Type.INT, "the profile; of a contract's two, the agent's own"),
+            Parsed("contrato_id", Type.INT, "CODIGO_CONTRATO, else the condition"),
+            Parsed("parcela_id", Type.INT, "CODIGO_PARCELA_ATIVO, else the condition"),
+            Parsed("submercado_id", Type.INT, "from the submarket's name"),
+            Parsed("hora", Type.TIME, "HORA, which may be the hour's start or its end"),
+            Parsed("valor", Type.WIDE_DECIMAL, "the first cell, where it is a number"),
+            Parsed("texto", Type.TEXT, "the first cell as sent"),
+            Parsed("coluna", Type.TEXT, "its heading"),
+            Parsed("dimensoes", Type.TEXT, "the other cells, as a JSON object by heading"),
+            Parsed(
+                "consulta", Type.TEXT, "the condition asked for, or the profiles if none is named"
+            ),
+            LINE_NUMBER,
+        ),
+        key=("agente_id", "evento_id", "acronimo_id", "perfil_id", "consulta", "linha"),
+        key_may_lack=("perfil_id", "consulta"),
+        table_key=("agente_id", "evento_id", "acronimo_id", "perfil_id", "consulta"),
+        span=(REFERENCE_MONTH.name,),
+        selectors=(
+            Selector("agentes"),
+            *(Selector(name, as_condition=True) for name in _LIST_FOR.values()),
+        ),
+        options=(
+            Option(
+                "acronimos",
+                "The acronyms, by id or by name, as in 3 or CQ. By default all the monthly ones",
+                many=True,
+                aliases=("acronimo",),
+            ),
+            kinds_option(_ACCOUNTING_ALONE),
+        ),
+        windows=EVERY_MONTH,
+        partitions=Unit.MONTH,
+        page_size=100,
+        rows_of_line=_value_rows,
+        lookup=Lookup(
+            ("eventos_contabeis", "acronimos", "perfis"),
+            _each_request,
+            {**ACCOUNTING, "acronimos": ("99",), "perfis": ("1",)},
+            through="agentes",
+            by="agentes",
+            news=rerun_news,
+        ),
+        if_empty="CCEE gives results only for an agent that you represent, and not every event "
+        "has every acronym",
+        caveat="Whether a re-run holds full values or differences is unknown, and so is how the "
+        "condition NM_SMER spells a submarket.",
+    ),
+)

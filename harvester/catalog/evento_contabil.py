@@ -1,0 +1,119 @@
+"""listarDivulgacaoEventoContabil: the accounting events, which every settlement result is of."""
+
+from collections.abc import Container
+
+from harvester.catalog.columns import Asked, Computed, Type, field
+from harvester.catalog.common import REFERENCE_MONTH
+from harvester.catalog.model import (
+    Dataset,
+    Evidence,
+    Filters,
+    Kind,
+    Option,
+    Service,
+    Slot,
+    Windows,
+    Worded,
+)
+from harvester.timeline import Span, Unit, day_of
+
+EVERY_MONTH = Windows(grain=Unit.MONTH, step=Unit.MONTH, past_only=True, every_month=True)
+ACCOUNTING = {"evento": "001000"}
+"""The filter for a month's first accounting."""
+
+
+def kind_of(event: int) -> int:
+    return event // 1000 % 1000
+
+
+def run_of(event: int) -> int:
+    return event % 1000
+
+
+def event_filter(event: int, month: Span) -> Filters:
+    """Without the month that starts the code, so that one scope serves all months."""
+    code = str(event)
+    return {"evento": code[6:] if code[:-6] == _digits(month) else f"={code}"}
+
+
+def _event(filters: Filters, month: Span) -> int:
+    text = str(filters["evento"])
+    return int(text[1:] if text.startswith("=") else _digits(month) + text)
+
+
+def _digits(month: Span) -> str:
+    return f"{day_of(month.start):%Y%m}"
+
+
+def rerun_news(filters: Filters, month: Span) -> str | None:
+    event = _event(filters, month)
+    return f"re-run {event} of {month}" if run_of(event) else None
+
+
+def is_of_kind(event: int, kinds: Container[str] | None) -> bool:
+    return kinds is None or str(kind_of(event)) in kinds
+
+
+def kinds_option(default: tuple[str, ...] | None) -> Option:
+    return Option(
+        "tipos_evento",
+        "Only events of these kinds: 1 accounting, 9 its adjustments, 10 short-term settlement, "
+        "98 guarantee calculation, 8 guarantee deposit, 29 reserve energy, 18 and 31 penalties",
+        default,
+        type=int,
+        many=True,
+        aliases=("tipo_evento",),
+    )
+
+
+EVENT_SLOT: Slot = ("eventoContabil/codigo", Worded(lambda f, ids, month: [_event(f, month)]))
+EVENT_COLUMNS = (Asked("evento_id", Type.INT, "the event asked for", of=_event), REFERENCE_MONTH)
+
+DATASETS = (
+    Dataset(
+        "eventos_contabeis",
+        "Each month's accounting events, re-runs included",
+        Service(
+            "DivulgacaoEventoContabil",
+            "listarDivulgacaoEventoContabil",
+            "resultadoDivulgacaoEventoContabil/divulgacaoEventoContabil",
+            version="2.1",
+        ),
+        Kind.SNAPSHOT,
+        Evidence.EXAMPLE,
+        (
+            (
+                "divulgacaoEventoContabil/eventoContabil/periodoReferencia/mesAno",
+                Worded(lambda filters, ids, month: [f"{day_of(month.start):%Y-%m}"]),
+            ),
+        ),
+        (
+            field("eventoContabil/codigo", Type.INT, "evento_id"),
+            field("eventoContabil/nome", name="nome"),
+            field("eventoContabil/periodoReferencia/mesAno", Type.TIME, REFERENCE_MONTH.name),
+            REFERENCE_MONTH,
+            Computed(
+                "tipo_evento",
+                Type.INT,
+                ("evento_id",),
+                lambda event: event and kind_of(event),
+                "the kind: the three digits after the code's month",
+            ),
+            Computed(
+                "sequencia",
+                Type.INT,
+                ("evento_id",),
+                lambda event: event and run_of(event),
+                "the run: 0 at first, then one more for each re-run",
+            ),
+        ),
+        key=("evento_id",),
+        span=(REFERENCE_MONTH.name,),
+        windows=EVERY_MONTH,
+        partitions=Unit.MONTH,
+        page_size=100,
+        always_asked=True,
+        caveat="Names are typed by hand: select by `tipo_evento`. A re-run stands beside the "
+        "original, and adding the two up is a mistake.",
+    ),
+)

@@ -1,0 +1,59 @@
+"""What the cells of a settlement table mean. CCEE sends them all as text."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
+
+from harvester.text import fold
+
+_NUMBER = re.compile(r"[+-]?([0-9]{1,26}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
+# A leading zero, or the fourteen digits of a CNPJ.
+_LIKE_A_CODE = re.compile(r"0[0-9]+|[0-9]{14}")
+_UNIT = re.compile(r"r\$|%|\b[kmg](wh?|wm|wmed\w*|va|varh?)\b")
+_CODE_HEADING = re.compile(
+    r"\b(cnpj|cpf|codigo|cod|cd|id|ceg|sigla|nome|cep)\b"
+    r"|^(agente|perfil|contrato|evento|parcela|ativo|usina|submercado|leilao|produto"
+    r"|mes|ano|data|periodo|competencia|referencia|banco|agencia|conta)\b"
+)
+
+
+def is_blank(cell: str) -> bool:
+    """A lone no-break space is CCEE's other way to leave a cell empty."""
+    return not cell.strip()
+
+
+@lru_cache(maxsize=4096)
+def has_unit(heading: str) -> bool:
+    return _UNIT.search(fold(heading)) is not None
+
+
+@lru_cache(maxsize=4096)
+def _names_a_code(heading: str) -> bool:
+    return _CODE_HEADING.search(fold(heading).replace("_", " ")) is not None
+
+
+def number_in(cell: str, heading: str | None = None) -> str | None:
+    """The cell, if it is a number. Under a heading, not if it is a code that looks like one."""
+    text = cell.strip()
+    if not _NUMBER.fullmatch(text):
+        return None
+    if heading is None or has_unit(heading):
+        return text
+    # No code has a decimal point, so an amount is known by it under any heading.
+    is_code = text.isdigit() and (_names_a_code(heading) or _LIKE_A_CODE.fullmatch(text))
+    return None if is_code else text
+
+
+@lru_cache(maxsize=256)
+def distinct_names(headings: Sequence[str]) -> tuple[str, ...]:
+    """The headings, with a repeated one numbered from its second time: `TOTAL (2)`."""
+    names: dict[str, None] = {}
+    seen = Counter[str]()
+    for heading in headings:
+        name = heading
+        while name in names or (name != heading and name in headings):
+            seen[heading] += 1
+            name = f"{heading} ({seen[heading] + 1})"
+        names[name] = None
+    return tuple(names)

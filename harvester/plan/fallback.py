@@ -1,0 +1,84 @@
+"""Asks another way for what the service refuses as the job words it."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from harvester.catalog.model import Fallback, Id
+from harvester.plan.discovery import rows_found
+from harvester.plan.rounds import REFUSALS, Course, Round, Rounds
+from harvester.plan.wants import Want
+from harvester.soap.query import Scope
+from harvester.timeline import ALWAYS, Span, Unit, subtract, widen
+
+
+def with_fallback(course: Course, fallback: Fallback) -> Rounds:
+    others = {
+        want: want.under(filters)
+        for want in course.wants
+        if (filters := fallback.filters(want.scope.filters))
+    }
+    known = _refused_before(course, fallback, others)
+    tried = [want for want in others if want not in known]
+    scopes = {want.scope for want in tried}
+    course.wants[:] = [others[want] if want in known else want for want in course.wants]
+    first = Round(list(course.wants), lambda q, why: q.scope in scopes and why.code in REFUSALS)
+    yield first
+
+    refused: dict[Scope, set[Id]] = defaultdict(set)
+    for query in first.excused:
+        refused[query.scope].update(query.ids)
+    again = [others[want].among(refused[want.scope]) for want in tried]
+    if fallback.also_if_empty:
+        answered = [w for w in tried if not refused[w.scope] and not first.failed[w.scope]]
+        again += [replace(others[want], spans=spans) for want, spans in _empty(course, answered)]
+    again = [want for want in again if want.ids]
+    kept = (want.without(refused[want.scope]) for want in course.wants)
+    course.wants[:] = [*(want for want in kept if want.ids), *again]
+    second = Round(again)
+    if again:
+        yield second
+
+    if fallback.warning and (known or any(w.without(second.failed[w.scope]).ids for w in again)):
+        course.warnings.append(f"{course.dataset.name}: {fallback.warning}")
+
+
+def _refused_before(course: Course, fallback: Fallback, others: Mapping[Want, Want]) -> set[Want]:
+    """The wants that earlier runs had to word the other way. A refresh tries the first again."""
+    lacking = _lacking(course, list(others))
+    doubtful = [
+        want
+        for want in others
+        if want.scope in lacking
+        and not any(course.freshness.refreshes(course.dataset, span) for span in want.spans)
+    ]
+    instead = [others[want] for want in doubtful]
+    still_lacking = _lacking(course, instead)
+    # A refusal holds for other periods and profiles too. An empty answer does not.
+    served = set() if fallback.also_if_empty else _with_rows(course, [*doubtful, *instead])
+    return {
+        want
+        for want, other in zip(doubtful, instead, strict=True)
+        if other.scope not in still_lacking
+        or (other.scope.filters_json in served and want.scope.filters_json not in served)
+    }
+
+
+def _lacking(course: Course, wants: list[Want]) -> set[Scope]:
+    return {want.scope for want in course.missing(wants).missing} if wants else set()
+
+
+def _with_rows(course: Course, wants: Sequence[Want]) -> set[str]:
+    """The filters that have brought a row, for any period."""
+    ever = rows_found(course.output, [replace(want, spans=(ALWAYS,)) for want in wants])
+    return {found.scope.filters_json for found in ever}
+
+
+def _empty(course: Course, wants: Sequence[Want]) -> Iterator[tuple[Want, tuple[Span, ...]]]:
+    """The months in which none of a want's ids has a row."""
+    filled: dict[Scope, set[Span]] = defaultdict(set)
+    for found in rows_found(course.output, wants):
+        filled[found.scope].update(widen(span, Unit.MONTH) for span in found.asked_during)
+    for want in wants:
+        if spans := subtract(want.spans, filled[want.scope]):
+            yield want, tuple(spans)

@@ -1,0 +1,96 @@
+"""Words a task's requests from the rows that its lookups found."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+
+from harvester.catalog import DATASETS
+from harvester.catalog.lookup import Findings
+from harvester.catalog.model import Id, Row
+from harvester.job.model import Discovered, Task
+from harvester.plan.discovery import Discovery, rows_found
+from harvester.plan.wants import Want, spans_of
+from harvester.soap.query import NO_ID, Scope
+from harvester.text import abridged
+from harvester.timeline import ALWAYS, Span, Unit, cut, merge, widen
+
+MAX_WORDINGS = 1_000_000
+_NEWS_SHOWN = 12
+
+
+def looked_up_wants(task: Task, discovery: Discovery) -> tuple[list[Want], list[str]]:
+    """The wants, and the errors in the task that only the lookups could show."""
+    dataset, lookup = task.dataset, task.dataset.lookup
+    assert lookup
+    found = Findings(
+        task.options,
+        dataset.variants(task.options),
+        _ids(task, lookup.through, discovery) if lookup.through else (),
+        {each.dataset.name: list(_rows(each, discovery)) for each in task.lookups},
+        {
+            name: _condition(task, name, discovery)
+            for name in task.lists
+            if dataset.selector(name).as_condition
+        },
+        discovery.warnings,
+    )
+    wordings = list(islice(lookup.word(found), MAX_WORDINGS + 1))
+    if len(wordings) > MAX_WORDINGS:
+        return [], [f"it needs over {MAX_WORDINGS:,} queries: narrow its periods or its id lists"]
+    if not wordings and not found.errors and not found.warnings and not task.joined:
+        names = " or ".join(lookup.datasets)
+        found.warnings.append(f"{names} found nothing for {dataset.name} to ask for")
+    months: dict[tuple[Scope, tuple[Id, ...]], list[Span]] = defaultdict(list)
+    for wording in wordings:
+        scope = Scope.of(dataset, lookup.by, wording.filters, task.perfil or discovery.profile)
+        months[scope, wording.ids if lookup.by else (NO_ID,)].append(wording.month)
+    wants = [Want(task, *asked, tuple(merge(own))) for asked, own in months.items()]
+    return [want for want in wants if want.ids], found.errors
+
+
+def _ids(task: Task, name: str, discovery: Discovery) -> tuple[Id, ...]:
+    given = task.lists[name]
+    if isinstance(given, Discovered):
+        return tuple(sorted(discovery.leads(task.dataset, name, DATASETS[given.dataset])))
+    return tuple(sorted(given))
+
+
+def _rows(lookup: Task, discovery: Discovery) -> Iterator[tuple[Row, Span]]:
+    """Those of its own months: a reply may hold others."""
+    spans = spans_of(lookup, discovery.now)
+    wants = [want for want in discovery.asked[lookup.dataset] if want.task is lookup]
+    for found in rows_found(discovery.output, wants):
+        if found.span is None:
+            yield found.row, ALWAYS
+        elif any(map(found.span.overlaps, spans)):
+            yield found.row, widen(found.span, Unit.MONTH)
+
+
+def _condition(task: Task, name: str, discovery: Discovery) -> Callable[[int, Span], Sequence[Id]]:
+    """A written id may be any profile's. A discovered one says whose it is, and when."""
+    given = task.lists[name]
+    if not isinstance(given, Discovered):
+        return lambda profile, month: given
+    leads = discovery.leads(task.dataset, name, DATASETS[given.dataset])
+    by_holder = defaultdict(list)
+    for id, lead in leads.items():
+        for holder in {None} if None in lead.holders else lead.holders:
+            by_holder[holder].append(id)
+    return lambda profile, month: [
+        id
+        for id in (*by_holder[profile], *by_holder[None])
+        if any(map(month.overlaps, leads[id].life))
+    ]
+
+
+def news_in(missing: Iterable[Want]) -> list[str]:
+    """What the summary should name of the things that a run is about to fetch."""
+    news = {
+        lookup.news(want.scope.filters, month)
+        for want in missing
+        if (lookup := want.scope.dataset.lookup) and lookup.news
+        for span in want.spans
+        for month in cut(span, Unit.MONTH)
+    }
+    named = sorted(filter(None, news), reverse=True)
+    return [f"asked for {abridged(named, _NEWS_SHOWN)}, kept beside the original"] if named else []

@@ -1,0 +1,55 @@
+"""A dataset's work in rounds: how the service answers one can call for another."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from harvester.catalog.model import Dataset, Id
+from harvester.client.problems import Problem
+from harvester.plan.freshness import Freshness
+from harvester.plan.planner import Work
+from harvester.plan.wants import Want
+from harvester.soap.query import Query, Scope
+from harvester.store.output import Output
+
+# 4001 is a back-end failure, but CCEE's own example of it is a bad parameter.
+REFUSALS = ("2002", "3006", "3007", "4001", "HTTP 400")
+_NOT_GRANTED = "2001"
+
+
+@dataclass
+class Round:
+    wants: list[Want]
+    can_do_without: Callable[[Query, Problem], bool] = lambda query, problem: False
+    excused: list[Query] = field(default_factory=list)
+    """The refused queries that are no failure, and that no later run owes."""
+    failed: dict[Scope, set[Id]] = field(default_factory=lambda: defaultdict(set))
+
+    @classmethod
+    def optional(cls, wants: list[Want]) -> "Round":
+        return cls(wants, lambda query, problem: problem.code in (*REFUSALS, _NOT_GRANTED))
+
+    def excuses(self, query: Query, problem: Problem) -> bool:
+        """Hear of a failed query. True if it is not to be reported."""
+        if self.can_do_without(query, problem):
+            self.excused.append(query)
+            return True
+        self.failed[query.scope].update(query.ids)
+        return False
+
+
+@dataclass
+class Course:
+    """What a dataset's rounds share. Each round is harvested before the next is made."""
+
+    dataset: Dataset
+    wants: list[Want]
+    """What the job asks of the dataset. Later rounds add to it, or replace what was refused."""
+    output: Output
+    freshness: Freshness
+    missing: Callable[[list[Want]], Work]
+    warnings: list[str]
+    errors: list[str]
+
+
+Rounds = Iterator[Round]

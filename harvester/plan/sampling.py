@@ -1,0 +1,76 @@
+"""Gets every row of a register from a service that may answer for a window's start alone.
+
+Each period is asked for whole. A row that starts in a later month than the window which brought
+it shows that periods are honoured. Where there is none, one probe looks for that sign, and only
+without it is a day of each month asked for.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from harvester.plan.discovery import rows_found
+from harvester.plan.rounds import Course, Round, Rounds
+from harvester.plan.wants import Want
+from harvester.store.found import Found
+from harvester.timeline import Span, Unit, advance, cut, floor
+
+_EARLIEST_PROBE = 946_692_000
+"""The year 2000. An older start may be a placeholder, or a period that the service refuses."""
+
+
+def with_samples(course: Course) -> Rounds:
+    yield (whole := Round(list(course.wants)))
+
+    now = course.freshness.now
+    answered = (want.without(whole.failed[want.scope]) for want in course.wants)
+    wants = [want for want in answered if want.ids and _days(want.spans, now)]
+    found = list(rows_found(course.output, wants))
+    if not wants or any(map(_shown_by_periods, found)):
+        return
+    if probed := _oldest(found):
+        start, probe = probed[0], _probe(*probed, wants)
+        yield Round.optional([probe])
+        if any(row.span and row.span.start >= start for row in rows_found(course.output, [probe])):
+            return
+
+    # In a scope of their own, or the whole period's answer would count as covering them.
+    samples = [
+        replace(want.under({**want.scope.filters, "one_day": True}), spans=_days(want.spans, now))
+        for want in wants
+    ]
+    course.wants += samples
+    yield Round(samples)
+
+
+def _shown_by_periods(found: Found) -> bool:
+    # Should be the answers' uncut windows. Cut ones never pass for a sign.
+    windows = found.asked_during
+    return any(found.span and found.span.start >= advance(w.start, Unit.MONTH) for w in windows)
+
+
+def _oldest(rows: Iterable[Found]) -> tuple[int, Found] | None:
+    """The row that the fewest others precede, and its start."""
+    dated = ((row.span.start, row) for row in rows if row.span and row.span.start > _EARLIEST_PROBE)
+    return min(dated, key=lambda each: each[0], default=None)
+
+
+def _probe(start: int, found: Found, wants: Sequence[Want]) -> Want:
+    """From the month before a row began: only a service that honours periods returns it."""
+    own = [want for want in wants if want.scope == found.scope]
+    assert found.scope.id_list
+    id = found.row[found.scope.id_list.column]
+    want = next((want.among([id]) for want in own if id in want.ids), own[0])
+    window = Span(advance(start, Unit.MONTH, -1), advance(start, Unit.DAY))
+    # One scope for each window, so that no other probe's rows are taken for this one's.
+    filters = {**want.scope.filters, "probe": str(window)}
+    return replace(want.under(filters), ids=want.ids[:1], spans=(window,))
+
+
+def _days(periods: Iterable[Span], now: int) -> tuple[Span, ...]:
+    """Each later month's first day, up to next month, and each period's last day."""
+    starts = set()
+    for period in periods:
+        begun = Span(period.start, min(period.end, advance(now, Unit.MONTH, 2)))
+        own = {month.start for month in cut(begun, Unit.MONTH)} | {floor(period.end - 1, Unit.DAY)}
+        starts |= own - {period.start}
+    return tuple(Span(start, advance(start, Unit.DAY)) for start in sorted(starts))

@@ -1,0 +1,61 @@
+"""Reads CCEE's quoted tables: `'a','b'`, where a cell may hold commas and apostrophes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lxml import etree
+
+from harvester.catalog.model import TablePaths
+
+Cells = tuple[str, ...]
+
+_DOUBLED_CELL = re.compile(r"'((?:[^']|'')*+)'")
+_COMMA, _SPACED_COMMA = ",", ",[ \t\r\n]*+"
+
+
+@dataclass(frozen=True)
+class Table:
+    record: etree._Element
+    header: str
+    headings: Cells
+    lines: Sequence[tuple[str, Cells | None]]
+    """Each row's text, and its cells if they match the headings."""
+
+
+def read_table(record: etree._Element, paths: TablePaths) -> Table:
+    header = ", ".join(map(_text, elements_at(record, paths.header)))
+    headings = split_cells(header) or ()
+    lines = map(_text, elements_at(record, paths.lines))
+    return Table(record, header, headings, [(t, split_cells(t, len(headings))) for t in lines])
+
+
+def elements_at(record: etree._Element, path: str) -> list[etree._Element]:
+    return record.findall("/".join(f"{{*}}{name}" for name in path.split("/")))
+
+
+def _text(element: etree._Element) -> str:
+    return (element.text or "").strip(" \t\r\n")
+
+
+def split_cells(line: str, width: int | None = None) -> Cells | None:
+    """The line's cells, or None if it cannot be read as that many: never shifted ones."""
+    commas = (_SPACED_COMMA,) if width is None else (_COMMA, _SPACED_COMMA)
+    readings = (read(line, comma) for comma in commas for read in (_doubled, _raw))
+    return next((cells for cells in readings if cells and width in (None, len(cells))), None)
+
+
+def _doubled(line: str, comma: str) -> Cells | None:
+    cell = _DOUBLED_CELL.pattern
+    if not re.fullmatch(f"{cell}(?:{comma}{cell})*+", line):
+        return None
+    return tuple(text.replace("''", "'") for text in _DOUBLED_CELL.findall(line))
+
+
+def _raw(line: str, comma: str) -> Cells | None:
+    if len(line) < 2 or line[0] != "'" or line[-1] != "'":
+        return None
+    cells = tuple(re.split(f"'{comma}'", line[1:-1]))
+    # Of two separators that share an apostrophe, either could be part of a cell.
+    overlap = len(re.findall(f"(?='{comma}')", line[1:-1])) >= len(cells)
+    return None if overlap else cells

@@ -1,0 +1,96 @@
+"""Datasets that are asked a second way when the first is refused, or may have missed rows."""
+
+import json
+from datetime import date
+
+import pytest
+
+import harvester
+from harvester.catalog import DATASETS
+from harvester.soap.identity import spans_of
+from harvester.timeline import day_of
+from tests.catalog.records import assert_rows_are
+
+
+def contracts(desk):
+    return {row["contrato_id"] for row in desk.rows("contratos")}
+
+
+def test_contracts_fall_back_to_the_examples_types_and_stay_there(desk):
+    desk.behaviour.contratos_need_tipos = True
+    job = desk.job(
+        "contratos", "montantes_medios", periods="2024-01", contracts={"from": "contratos"}
+    )
+    result = desk.run(job)
+    assert result.complete
+    assert ["other types may be missing" in warning for warning in result.warnings] == [True]
+    # 610008 is of a type that the examples do not have.
+    assert contracts(desk) == set(desk.market.contracts) - {610005, 610008}
+    assert {row["contrato_id"] for row in desk.rows("montantes_medios")} == contracts(desk)
+    answered = [r for r in desk.sandbox.requests if r.dataset == "contratos" and r.outcome == "ok"]
+    assert {(b"REGULADO" in r.body, *r.filters["tipos"]) for r in answered} == {
+        (False, "10185"),
+        (True, "10186"),
+    }
+
+    assert json.loads(desk.command("status", "--json").stdout)["failures"] == []
+    assert json.loads(desk.command("plan", desk.write(job), "--json").stdout)["requests"] == 0
+    again = desk.run(job)
+    assert (again.complete, again.requests, again.warnings) == (True, 0, result.warnings)
+    assert desk.run({**job, "periods": "2023-06"}).complete
+    assert set(desk.outcomes()) == {"ok"}
+
+    desk.behaviour.contratos_need_tipos = False
+    assert desk.run(job, refresh=True).warnings == []
+    assert 610008 in contracts(desk)
+
+
+def test_a_job_that_named_types_is_not_taken_for_a_refusal(desk):
+    assert desk.run(desk.job({"contratos": {"tipos": [10185, 10186]}}, periods="2024-01")).complete
+    assert desk.run(desk.job("contratos", periods="2024-01")).warnings == []
+    assert 610008 in contracts(desk)
+
+
+def test_a_refusal_of_both_ways_is_a_failure(desk):
+    desk.behaviour.script = lambda request: 3006
+    result = desk.run(desk.job("contratos", periods="2024-01"))
+    assert (result.exit_status, result.warnings) == (1, [])
+
+
+@pytest.mark.parametrize("at_inicio", [False, True])
+@pytest.mark.parametrize("dataset", ["parcelas_ativo", "parcelas_proinfa"])
+def test_parcelas_that_came_and_went_are_found_whichever_way_ccee_answers(desk, dataset, at_inicio):
+    """Parcela 43041 lasts from 2021-06 to 2021-09, and 43031 begins in 2022-05."""
+    desk.behaviour.parcelas_at_inicio = at_inicio
+    job = desk.job(dataset, periods="2021-04..2022-06", perfis=73001)
+    result = desk.run(job)
+    assert result.complete
+    assert at_inicio or result.requests <= 2
+    truth = desk.market.truth(dataset, None, date(2021, 4, 1), date(2022, 7, 1), perfis=[73001])
+    rows = harvester.read(dataset, desk.output, periods=job["periods"])
+    assert_rows_are(rows, dataset, truth)
+    assert {43031, 43041} <= set(rows["parcela_id"].to_pylist())
+    assert desk.run(job).requests == 0
+    assert desk.run(job, refresh=True).restatements == 0
+
+
+def test_one_probe_shows_that_periods_are_honoured_where_nothing_changed(desk):
+    result = desk.run(desk.job("parcelas_ativo", periods="2020..2023", ativos=[3101, 3103]))
+    assert (result.complete, result.requests) == (True, 2 + 1)
+
+
+def test_a_failed_id_is_not_asked_month_by_month(desk):
+    desk.behaviour.bad_ids = {3101: "4001"}
+    job = desk.job("parcelas_ativo", periods="2020", ativos=3101)
+    result = desk.run({**job, "retry": {"attempts": 1}})
+    assert (result.exit_status, result.requests) == (1, 1)
+
+
+def test_a_contractual_year_holds_over_its_supply_period_but_is_filed_under_its_ano(desk):
+    dataset = "montantes_ano_contratual"
+    assert desk.run(desk.job(dataset, periods="2020", contracts=610008)).complete
+    assert [(row["ano"], row["periodo_referencia_ano"]) for row in desk.rows(dataset)] == [
+        (2018, 2018)
+    ]
+    (start,), (end,) = spans_of(DATASETS[dataset], desk.table(dataset))
+    assert (day_of(start.as_py()), day_of(end.as_py())) == (date(2018, 1, 1), date(2021, 12, 31))
