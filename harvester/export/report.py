@@ -1,0 +1,46 @@
+"""Writes a settlement report as CCEE lays it out."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+
+from harvester.errors import JobError
+from harvester.export.cells import EXCEL_ROWS
+from harvester.export.formats import format_of
+from harvester.export.text_files import write_csv, write_jsonl
+from harvester.export.workbook import Sheet, too_many_rows, write_workbook
+from harvester.store.reports import Quadro
+from harvester.store.saving import saved_as
+from harvester.text import abridged, printable
+
+_BATCH_ROWS = 8192
+
+
+def export_report(
+    root: Path, quadros: Sequence[Quadro], to: Path, excel_br: bool, notice: str | None
+) -> int:
+    """Returns the number of rows written."""
+    format, first = format_of(to, excel_br), quadros[0]
+    if format != ".xlsx" and len(quadros) > 1:
+        names = printable(abridged([quadro.name for quadro in quadros], 20))
+        raise JobError(
+            f"{to} can hold one table, and this report has {names}: "
+            "choose one with --quadro, or export to .xlsx for a sheet each"
+        )
+    if (excel_br or format == ".xlsx") and any(len(q.table) > EXCEL_ROWS for q in quadros):
+        raise too_many_rows(to)
+    with saved_as(to, root) as file:
+        if format == ".xlsx":
+            write_workbook(file, [Sheet(q.name, q.headings, _batches(q)) for q in quadros], notice)
+        elif format == ".csv":
+            schema = pa.schema(zip(first.headings, first.table.schema.types, strict=True))
+            write_csv(file, schema, _batches(first), excel_br)
+        else:
+            write_jsonl(file, _batches(first))
+    return sum(len(quadro.table) for quadro in quadros)
+
+
+def _batches(quadro: Quadro) -> Iterator[pa.Table]:
+    rows = quadro.table
+    return (rows.slice(start, _BATCH_ROWS) for start in range(0, len(rows), _BATCH_ROWS))
