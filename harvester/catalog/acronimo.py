@@ -121,10 +121,12 @@ def _each_request(found: Findings) -> Iterator[Wording]:
     for (agent, month), profiles in profiles_by_month(found).items():
         for event, (acronyms, room, condition) in product(sorted(events[month]), packs):
             filters = {**event_filter(event, month), "acronimos": acronyms}
-            for some in _in_packs(profiles, room):
+            for number, some in enumerate(_in_packs(profiles, room), 1):
+                # Tells apart rows that name no profile, and stays the same if the agent gains one.
+                part = f"perfil={some[0]}" if room == 1 else f"lote={number}" * (number > 1)
+                asked = {**filters, "perfis": tuple(map(str, some)), "parte": part}
                 for narrowed in _conditions(found, condition, some[0], month):
-                    asked = {**filters, "perfis": tuple(map(str, some)), **narrowed}
-                    yield Wording(asked, month, (agent,))
+                    yield Wording({**asked, **narrowed}, month, (agent,))
 
 
 def _conditions(found: Findings, name: str | None, profile: int, month: Span) -> list[Filters]:
@@ -168,17 +170,17 @@ def _hour(cell: str) -> str | None:
 
 
 def _value_rows(line: Line) -> list[Row]:
-    filters, profiles = line.filters, listed(line.filters, "perfis") or ()
+    filters = line.filters
     condition = {filters["condicao"]: filters["valor"]} if "condicao" in filters else {}
     by_name = dict(zip(distinct_names(line.headings)[1:], (line.cells or ())[1:], strict=False))
     profile = _profile(by_name, line.ids[0])
     # A contract or a parcela is one table, whichever of the agent's profiles asked for it.
     asked = [f"{name}={value}" for name, value in condition.items()]
     if profile is None and not condition.keys() & _LIST_FOR:
-        asked.append(f"perfis={','.join(profiles)}")
+        asked.append(str(filters.get("parte", "")))
     row = {
         "perfil_id": profile,
-        "consulta": " ".join(asked) or None,
+        "consulta": " ".join(asked).strip() or None,
         "contrato_id": _code(by_name.get("CODIGO_CONTRATO", condition.get(_CONTRACT))),
         "parcela_id": _code(by_name.get("CODIGO_PARCELA_ATIVO", condition.get(_PARCELA))),
         "submercado_id": _submarket(by_name) or submarket_named(str(condition.get(_SUBMARKET))),
@@ -253,7 +255,9 @@ DATASETS = (
             Parsed("coluna", Type.TEXT, "its heading"),
             Parsed("dimensoes", Type.TEXT, "the other cells, as a JSON object by heading"),
             Parsed(
-                "consulta", Type.TEXT, "the condition asked for, or the profiles if none is named"
+                "consulta",
+                Type.TEXT,
+                "the condition asked for; for a row that names no profile, whose request it was",
             ),
             LINE_NUMBER,
         ),

@@ -124,6 +124,8 @@ class Option:
     aliases: tuple[str, ...] = ()
     implicit: bool = False
     """Whether its default is left out of a query's filters."""
+    relabels: bool = False
+    """Whether it only changes how replies are read, so that it replaces rows held without it."""
     as_owner: str | None = None
     """The value that speaks for a discovered id's owner. Any other is asked by who found the id."""
 
@@ -297,6 +299,8 @@ class Dataset:
     """The likeliest reason, in one clause, why an id has no rows."""
     often_empty: bool = False
     """Whether an id with no rows is natural, and so not worth a word."""
+    fleeting: bool = False
+    """Whether its rows are meant to go, so that a withdrawal needs no doubt."""
     caveat: str = ""
     """What a user should know before trusting the rows: where the evidence is thin."""
 
