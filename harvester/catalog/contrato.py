@@ -81,6 +81,7 @@ DATASETS = (
             ("tipos/tipoContrato/subTipo/id", Filter("subtipo")),
             ("perfis/perfil*/id", Ids("perfis")),
             ("papel", Filter("papel")),
+            ("listarMontantesNaoValidados", Filter("nao_validados")),
         ),
         (
             field("id", Type.INT, "contrato_id"),
@@ -123,6 +124,14 @@ DATASETS = (
                 one_per_request=True,
             ),
             Option("subtipo", "Only this subtype of `tipos`, by its code", type=int),
+            Option(
+                "nao_validados",
+                "Only contracts that have amounts still to be validated. Its place in the "
+                "request is a guess",
+                default=False,
+                type=bool,
+                implicit=True,
+            ),
         ),
         page_size=100,
         leads=Leads(

@@ -21,18 +21,19 @@ _EARLIEST_PROBE = 946_692_000
 def with_samples(course: Course) -> Rounds:
     yield (whole := Round(list(course.wants)))
 
-    now = course.freshness.now
     answered = (want.without(whole.failed[want.scope]) for want in course.wants)
-    wants = [want for want in answered if want.ids and _days(want.spans, now)]
+    wants = [want for want in answered if want.ids]
     found = list(rows_found(course.output, wants))
     if not wants or any(map(_shown_by_periods, found)):
         return
     if probed := _oldest(found):
         start, probe = probed[0], _probe(*probed, wants)
-        yield Round.optional([probe])
-        if any(row.span and row.span.start >= start for row in rows_found(course.output, [probe])):
+        yield (probing := Round.optional([probe]))
+        shown = (row.span.start >= start for row in rows_found(course.output, [probe]) if row.span)
+        if probing.failed or any(shown):
             return
 
+    now = course.freshness.now
     # In a scope of their own, or the whole period's answer would count as covering them.
     samples = [
         replace(want.under({**want.scope.filters, "one_day": True}), spans=_days(want.spans, now))
@@ -67,10 +68,10 @@ def _probe(start: int, found: Found, wants: Sequence[Want]) -> Want:
 
 
 def _days(periods: Iterable[Span], now: int) -> tuple[Span, ...]:
-    """Each later month's first day, up to next month, and each period's last day."""
+    """Each period's first and last day, and between them each month's first, up to next month."""
     starts = set()
     for period in periods:
         begun = Span(period.start, min(period.end, advance(now, Unit.MONTH, 2)))
-        own = {month.start for month in cut(begun, Unit.MONTH)} | {floor(period.end - 1, Unit.DAY)}
-        starts |= own - {period.start}
+        starts |= {period.start, floor(period.end - 1, Unit.DAY)}
+        starts |= {month.start for month in cut(begun, Unit.MONTH)}
     return tuple(Span(start, advance(start, Unit.DAY)) for start in sorted(starts))

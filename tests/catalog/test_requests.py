@@ -59,7 +59,7 @@ ONE_OF_EACH = {
 EVERY_FILTER = [
     {"montantes_medios": {"nao_validados": True}},
     {"contratos": {"ambientes": "LIVRE", "tipos": 1, "subtipo": 2}},
-    {"contratos": {"ambientes": "REGULADO", "tipos": 1}},
+    {"contratos": {"ambientes": "REGULADO", "tipos": 1, "nao_validados": True}},
     {"participantes": {"classe": 12, "sigla": "A", "nome_empresarial": "B"}},
     {"perfis": {"classe": 4, "codigo": 1, "fonte_energia": 3, "sigla": "A"}},
     {"ativos": {"nome": "A"}},
@@ -78,6 +78,7 @@ EVERY_FILTER = [
 ]
 # In the manuals' tables of request fields, but not in that dataset's examples.
 ONLY_IN_TABLES = {
+    "contratos": ("listarMontantesNaoValidados",),
     "montantes_medios": ("listarMontantesNaoValidados",),
     "parcelas_ativo": ("periodoReferencia/fim",),
     "parcelas_proinfa": ("periodoReferencia/fim",),

@@ -7,6 +7,7 @@ from decimal import Decimal
 
 import pytest
 
+from harvester.errors import JobError
 from tests.catalog.records import set_switches
 
 REPORTS, ACRONYMS = "resultados_relatorio", "resultados_acronimo"
@@ -76,6 +77,24 @@ def test_reports_are_found_by_name_across_a_change_of_ids(desk, switches):
 
     assert harvest(desk, REPORTS, "2023-12..2024-01", **settings).complete
     assert {request.dataset for request in desk.sandbox.requests} == {"eventos_contabeis"}
+
+
+@pytest.mark.parametrize(
+    "switches",
+    [
+        dict.fromkeys(("other_prefixes", "comments", "nil_elements", "character_references"), True),
+        {"latin1": True, "quantidade_itens": "size", "single_page_header": False},
+        {"unknown_element": True, "max_page_size": 50},
+    ],
+)
+def test_results_are_the_same_however_the_replies_are_written(desk, switches):
+    set_switches(desk, switches)
+    entries = {REPORTS: SUMMARY}, {ACRONYMS: {"acronimos": [99, 39]}}
+    assert desk.run(desk.job(*entries, periods="2024-05", agentes=520)).complete
+    assert held_tables(desk) == true_tables(desk, [520], *MAY, **SUMMARY)
+    assert held_values(desk) == true_values(desk, [520], acronimos=[99, 39])
+    extras = {row["_extra"] for dataset in (REPORTS, ACRONYMS) for row in desk.rows(dataset)}
+    assert extras == {'{"campoNovo":"novidade"}' if "unknown_element" in switches else None}
 
 
 def test_a_name_ids_and_a_period_are_a_whole_job(desk):
@@ -235,6 +254,15 @@ def test_a_discovered_contract_is_asked_only_for_the_profile_that_has_it(desk):
         *(("72001", contract) for contract in ("620001", "620002", "620004")),
         ("72002", "620003"),
     ]
+
+
+def test_a_condition_of_its_own_leaves_the_jobs_agents_in_use(desk):
+    desk.behaviour.script = lambda request: 3001 if request.dataset == ACRONYMS else None
+    entry = {ACRONYMS: {"acronimos": 3, "contracts": 640002}}
+    assert desk.run(desk.job(entry, periods="2024-05", agentes=540, contracts=1)).complete
+    assert [request.filters["valores"] for request in sent(desk, ACRONYMS)] == [("640002",)]
+    with pytest.raises(JobError, match="needs ids: add agentes"):
+        desk.run(desk.job(entry, periods="2024-05"))
 
 
 def test_meters_are_found_with_their_backups(desk):

@@ -171,3 +171,12 @@ def test_ids_and_picked_fields_are_added_where_the_reply_lacks_them(desk):
     }
     cnpjs = dict(pairs("participantes", "agente_id", "cnpj"))
     assert (cnpjs[510][:8], cnpjs[1010][:4], cnpjs[1013]) == ("00999510", "SINT", None)
+
+
+def test_an_amount_with_too_many_places_is_rounded_and_its_text_kept(desk):
+    dataset = "montantes_mensais"
+    desk.market.restate(dataset, 610003, date(2023, 3, 1), value="1234.567890123456")
+    assert desk.run(desk.job(dataset, periods="2023-03", contracts=610003)).complete
+    assert [(str(row["quantidade_valor"]), row["_extra"]) for row in desk.rows(dataset)] == [
+        ("1234.5678901235", '{"quantidade/valor":"1234.567890123456"}')
+    ]

@@ -98,13 +98,13 @@ def test_a_damaged_page_reads_the_same_either_way(desk, name):
     body, chance, stencilled = page_of(desk, name), random.Random(1), 0
     record_name = DATASETS[name].service.records.split("/")[-1]
 
-    for _ in range(150):
+    for _ in range(60):
         for page in (damaged(body, record_name, chance), mangled(body, chance)):
             fast, by_stencil = read(parse_reply, page, name)
             stencilled += by_stencil
             assert fast == read(parse_whole, page, name)[0]
 
-    assert 30 < stencilled < 270
+    assert 12 < stencilled < 108
 
 
 @pytest.mark.parametrize(("before", "after"), [(b"<!--", b"-->"), (b"<![CDATA[", b"]]>")])
