@@ -1,14 +1,21 @@
 """What a run shows while it goes: bars on a terminal, JSON lines anywhere else."""
 
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from rich import progress
-from rich.text import Text
 
 from harvester.cli.common import console
+from harvester.engine.progress import Progress
 from harvester.engine.report import Watcher
+
+_WAITS = {
+    "quota": "waiting {} for the quota",
+    "another run": "waiting {} for another run",
+    "outage": "outage for {}, still trying",
+}
 
 
 class _JsonLines(Watcher):
@@ -19,47 +26,44 @@ class _JsonLines(Watcher):
             sys.stderr.buffer.flush()
 
 
-class _Rate(progress.ProgressColumn):
-    def render(self, task: progress.Task) -> Text:
-        took = task.finished_time
-        speed = task.completed / took if took else task.speed
-        return Text(f"{speed:5.1f} req/s" if speed else "", style="progress.data.speed")
-
-
 class _Bars(Watcher):
     def __init__(self) -> None:
         self.display = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(bar_width=None),
             progress.MofNCompleteColumn(),
-            _Rate(),
-            progress.TimeRemainingColumn(),
+            progress.TextColumn("{task.fields[state]}", style="yellow", markup=False),
+            progress.TextColumn("{task.fields[left]}", style="progress.remaining", markup=False),
             console=console(stderr=True),
-            # Longer than the quota's window, or the estimate would swing with each burst.
-            speed_estimate_period=180,
             refresh_per_second=4,
         )
         self._bars: dict[str, progress.TaskID] = {}
-        self._pages: dict[str, tuple[int, int]] = {}
 
-    def planned(self, dataset: str, pages: int) -> None:
-        if pages:
-            self._bars[dataset] = self.display.add_task(dataset, total=pages)
-            self._pages[dataset] = 0, pages
+    def progressed(self, datasets: Sequence[Progress]) -> None:
+        for each in datasets:
+            left = "" if each.seconds_left is None else f"{_clock(each.seconds_left)} left"
+            self._show(each, _state(each), left)
 
-    def advanced(self, dataset: str) -> None:
-        if dataset in self._bars:
-            done, planned = self._pages[dataset]
-            self._pages[dataset] = done + 1, planned
-            self.display.update(self._bars[dataset], advance=1, total=max(planned, done + 2))
+    def finished(self, progress: Progress) -> None:
+        self._show(progress, "" if progress.done == progress.total else "incomplete", "")
 
-    def finished(self, dataset: str, complete: bool) -> None:
-        if (bar := self._bars.pop(dataset, None)) is not None and complete:
-            self.display.update(bar, total=self._pages[dataset][0])
+    def _show(self, each: Progress, state: str, left: str) -> None:
+        if each.dataset not in self._bars:
+            self._bars[each.dataset] = self.display.add_task(each.dataset, state="", left="")
+        bar = self._bars[each.dataset]
+        self.display.update(bar, completed=each.done, total=each.total, state=state, left=left)
 
-    def logged(self, level: str, line: bytes) -> None:
-        if b'"event":"service_paused"' in line:
-            self.display.console.print("A service is failing: pausing it, and trying now and then.")
+
+def _state(each: Progress) -> str:
+    if each.wait is None:
+        return f"{each.per_second:.1f} req/s" if each.per_second else ""
+    return _WAITS[each.wait.cause].format(_clock(each.wait.seconds))
+
+
+def _clock(seconds: float) -> str:
+    minutes, rest = divmod(math.ceil(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}:{minutes:02}:{rest:02}" if hours else f"{minutes}:{rest:02}"
 
 
 @contextmanager

@@ -13,6 +13,6 @@ def backoff(retry: Retry, failures: int) -> float:
     return _ceiling(retry, failures) * random.uniform(0.75, 1)
 
 
-def patience(retry: Retry) -> float:
+def total_wait(retry: Retry) -> float:
     """The most that one request waits over all its attempts."""
     return sum(_ceiling(retry, failures) for failures in range(1, retry.attempts))

@@ -3,20 +3,24 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from structlog.typing import FilteringBoundLogger
 
-from harvester.catalog.model import Service
+from harvester.catalog.model import Dataset, Service
 from harvester.client.backoff import backoff
+from harvester.client.call import Call
 from harvester.client.cancel_scope import CancelScope
 from harvester.client.circuit_breaker import Attempts, CircuitBreaker
+from harvester.client.connection_errors import DISCONNECT, TIMEOUT
+from harvester.client.login import LoginGuard
 from harvester.client.problems import (
-    Denied,
+    AskForLess,
     Exhausted,
     FailProfile,
     Interrupted,
+    OutOfService,
     Problem,
     Setback,
     SlowDown,
@@ -26,97 +30,77 @@ from harvester.client.problems import (
 )
 from harvester.client.rate_limiter import RateLimiter
 from harvester.client.semaphore import PrioritySemaphore
-from harvester.client.state import RequestLog, SavedLimits
+from harvester.client.state import RequestLog
 from harvester.client.traffic import Traffic
-from harvester.client.transport import CONNECT, DISCONNECT, TIMEOUT, Response
+from harvester.client.transport import Response
 from harvester.job.model import Job
-from harvester.soap.query import Scope
 
 T = TypeVar("T")
-T_co = TypeVar("T_co", covariant=True)
 Post = Callable[[Service, bytes], Awaitable[Response]]
 
 DRAIN_SECONDS = 20
-_FIRST_CONTACT_SECONDS = 5
-_MOST_QUOTA_REFUSALS = 20
-
-
-class Call(Protocol[T_co]):
-    """One request, as the client needs to see it."""
-
-    scope: Scope
-    age: int
-    attempts: int
-
-    def is_wanted(self) -> bool: ...
-
-    def envelope(self) -> bytes: ...
-
-    async def receive(self, outcome: Response | Setback) -> T_co:
-        """Raises a `Setback` for anything but an answer."""
+_MOST_QUOTA_REFUSALS = 50
+_MOST_OUTAGES = 10
+"""That one request is excused for."""
 
 
 @dataclass
 class Endpoint:
-    """The way to one service."""
+    """What the datasets of one service share."""
 
     limiter: RateLimiter
     semaphore: PrioritySemaphore
-    breaker: CircuitBreaker
     traffic: Traffic
-    cancel_scope: CancelScope
-    refused_profiles: dict[int, Problem]
+    cancel_scope: CancelScope = field(default_factory=CancelScope)
+    refused_profiles: dict[int, Problem] = field(default_factory=dict)
     retrying: int = 0
 
 
 class Client:
     def __init__(
-        self,
-        job: Job,
-        post: Post,
-        request_log: RequestLog,
-        saved: SavedLimits,
-        log: FilteringBoundLogger,
+        self, job: Job, post: Post, request_log: RequestLog, log: FilteringBoundLogger
     ) -> None:
         self._job = job
         self._post = post
         self._request_log = request_log
-        self._saved = saved
         self._log = log
         self._now = asyncio.get_running_loop().time
         self._started = self._now()
-        self._limiters: dict[str, RateLimiter] = {}
-        self._alone = asyncio.Lock()
+        self._login = LoginGuard()
         self._in_flight = CancelScope()
         self._stop_reason: Setback | Interrupted | None = None
-        self._logged_in = self._contacted = False
-        self._lost_contacts: list[tuple[float, Problem]] = []
-        self.endpoints: dict[str, Endpoint] = {}
+        self._endpoints: dict[str, Endpoint] = {}
+        self._breakers: dict[Dataset, CircuitBreaker] = {}
+        self.limiters: dict[str, RateLimiter] = {}
+        """By service, or under one empty name where the services share a quota."""
 
     def endpoint(self, service: Service) -> Endpoint:
         job, name = self._job, service.name
-        if name not in self.endpoints:
+        if name not in self._endpoints:
             shared = name if job.rate.per == "service" else ""
-            if shared not in self._limiters:
-                self._limiters[shared] = RateLimiter(
-                    name, job.rate, job.retry, self._request_log, self._saved
-                )
-            traffic = Traffic(job.rate, self._started)
-            semaphore, breaker = PrioritySemaphore(job.concurrency), CircuitBreaker(job.retry)
-            self.endpoints[name] = Endpoint(
-                self._limiters[shared], semaphore, breaker, traffic, CancelScope(), {}
+            if shared not in self.limiters:
+                self.limiters[shared] = RateLimiter(name, job.rate, job.retry, self._request_log)
+            self._endpoints[name] = Endpoint(
+                self.limiters[shared],
+                PrioritySemaphore(job.concurrency),
+                Traffic(job.rate, self._started),
             )
             if self._stop_reason:
-                self.endpoints[name].cancel_scope.set(self._stop_reason)
-        return self.endpoints[name]
+                self._endpoints[name].cancel_scope.set(self._stop_reason)
+        return self._endpoints[name]
+
+    def breaker(self, dataset: Dataset) -> CircuitBreaker:
+        if dataset not in self._breakers:
+            self._breakers[dataset] = CircuitBreaker(dataset, self._job, self)
+        return self._breakers[dataset]
 
     def traffic(self) -> dict[str, Any]:
-        return {name: endpoint.traffic.summary() for name, endpoint in self.endpoints.items()}
+        return {name: endpoint.traffic.summary() for name, endpoint in self._endpoints.items()}
 
     def stop(self, reason: Setback | Interrupted, drain: float = DRAIN_SECONDS) -> None:
         """Send nothing more, and give what is in flight a while to land."""
         self._stop_reason = self._stop_reason or reason
-        for endpoint in self.endpoints.values():
+        for endpoint in self._endpoints.values():
             endpoint.cancel_scope.set(reason)
         asyncio.get_running_loop().call_later(drain, self._in_flight.set, Interrupted())
 
@@ -129,69 +113,113 @@ class Client:
         """Why the run never got in, if it did not."""
         if isinstance(self._stop_reason, Setback):
             return self._stop_reason.problem
-        if self._lost_contacts and not self._contacted and not self.is_interrupted:
-            return _never_answered(self._lost_contacts[-1][1])
-        return None
+        return None if self.is_interrupted else self._login.problem
 
     async def send(self, call: Call[T]) -> T:
+        """`Exhausted` is raised only for failures that no outage explains."""
         dataset = call.scope.dataset
-        endpoint, attempts, refusals = self.endpoint(dataset.service), Attempts(dataset.name), 0
-        with ExitStack() as leaving:
-            leaving.callback(endpoint.breaker.leave, attempts)
+        endpoint, breaker = self.endpoint(dataset.service), self.breaker(dataset)
+        attempts, excused, is_retrying = Attempts(), 0, False
+        try:
             while True:
+                outages = breaker.outages
                 try:
-                    return await self._attempt(call, endpoint, attempts)
-                except SlowDown as refusal:
-                    if (refusals := refusals + 1) >= _MOST_QUOTA_REFUSALS:
-                        raise Exhausted(refusal.problem) from None
-                except TryAgain as setback:
-                    if attempts.failures >= call.attempts:
-                        raise Exhausted(setback.problem) from None
-                    if attempts.failures == 1:
-                        endpoint.retrying += 1
-                        leaving.callback(_done_retrying, endpoint)
-                    await self._wait_to_retry(endpoint, attempts, setback)
+                    return await self._within_quota(call, breaker)
+                except TryAgain as error:
+                    setback = error.with_traceback(None)
+                endpoint.retrying += not is_retrying
+                is_retrying = True
+                attempts.failures += 1
+                attempts.timeouts += setback.problem.code == TIMEOUT
+                tries = call.tries
+                spent = attempts.failures >= tries.failures or attempts.timeouts >= tries.timeouts
+                breaker.failed(attempts, setback.problem)
+                if setback.problem.code == DISCONNECT:
+                    await self._login.rule_out_bad_ids(breaker.try_samples)
+                if spent or breaker.is_tripped or not breaker.is_closed:
+                    await breaker.examine(call, setback.problem)
+                if breaker.outages > outages and (excused := excused + 1) <= _MOST_OUTAGES:
+                    attempts = Attempts()
+                elif spent:
+                    raise Exhausted(setback.problem)
+                else:
+                    await self._wait_to_retry(dataset, attempts.failures, setback)
+        finally:
+            endpoint.retrying -= is_retrying
 
-    async def _wait_to_retry(
-        self, endpoint: Endpoint, attempts: Attempts, setback: TryAgain
-    ) -> None:
+    async def probe(self, call: Call[Any]) -> Setback | None:
+        """Send it once, past the circuit breaker. None if the service answered."""
+        try:
+            await self._within_quota(call, None)
+        except AskForLess:
+            pass
+        except Setback as setback:
+            self._log.info("probe_failed", dataset=call.scope.dataset.name, **vars(setback.problem))
+            return setback
+        return None
+
+    async def pause(self, dataset: Dataset, seconds: float) -> None:
+        """Cut short if the service or the run has to stop."""
+        async with self.endpoint(dataset.service).cancel_scope.guard():
+            await asyncio.sleep(seconds)
+
+    def witness_beside(self, dataset: Dataset) -> Call[Any] | None:
+        witnesses = [
+            breaker.witness
+            for other, breaker in self._breakers.items()
+            if breaker.witness
+            and not breaker.given_up
+            and not self.endpoint(other.service).cancel_scope.reason
+        ]
+        return max(
+            witnesses, key=lambda call: call.scope.dataset.service == dataset.service, default=None
+        )
+
+    async def _wait_to_retry(self, dataset: Dataset, failures: int, setback: TryAgain) -> None:
         retry, problem = self._job.retry, setback.problem
         # Most likely a kept-alive connection that had gone stale.
-        stale = problem.code == DISCONNECT and attempts.failures == 1 and self._contacted
-        wait = 0 if stale else backoff(retry, attempts.failures)
+        stale = problem.code == DISCONNECT and failures == 1 and self._login.has_contact
+        wait = 0 if stale else backoff(retry, failures)
         wait = max(wait, min(setback.retry_after or 0, retry.max_wait))
-        self._log.info("retrying", dataset=attempts.dataset, wait=round(wait, 2), **vars(problem))
-        async with endpoint.cancel_scope.guard():
-            await asyncio.sleep(wait)
+        self._log.info("retrying", dataset=dataset.name, wait=round(wait, 2), **vars(problem))
+        await self.pause(dataset, wait)
 
-    async def _attempt(self, call: Call[T], endpoint: Endpoint, attempts: Attempts) -> T:
+    async def _within_quota(self, call: Call[T], breaker: CircuitBreaker | None) -> T:
+        """One attempt. A refusal for the quota is none."""
+        refusals = 0
+        while True:
+            try:
+                return await self._attempt(call, breaker)
+            except SlowDown as refusal:
+                if (refusals := refusals + 1) >= _MOST_QUOTA_REFUSALS:
+                    raise OutOfService(refusal.problem) from None
+
+    async def _attempt(self, call: Call[T], breaker: CircuitBreaker | None) -> T:
+        dataset = call.scope.dataset
+        endpoint = self.endpoint(dataset.service)
         with ExitStack() as turn:
             async with endpoint.cancel_scope.guard():
-                while not await self._take_turn(call, endpoint, attempts, turn):
+                while not await self._take_turn(call, endpoint, breaker, turn):
                     turn.close()
                 slot = await endpoint.limiter.take()
             sent_at = self._now()
             try:
                 answer = await call.receive(await self._exchange(call, endpoint, slot))
             except Setback as setback:
-                self._learn_from(setback, call.scope, endpoint, attempts, sent_at)
+                self._learn_from(setback, call, sent_at)
                 raise
-            self._logged_in = True
-            endpoint.breaker.answered()
+            self._login.is_in = True
+            self.breaker(dataset).answered(sent_at)
+            self.breaker(dataset).witness = call.as_probe()
             endpoint.limiter.accepted(sent_at)
             return answer
 
     async def _take_turn(
-        self, call: Call[T], endpoint: Endpoint, attempts: Attempts, turn: ExitStack
+        self, call: Call[T], endpoint: Endpoint, breaker: CircuitBreaker | None, turn: ExitStack
     ) -> bool:
-        await endpoint.breaker.wait(attempts)
-        if not self._logged_in:
-            # One request at a time until one gets in: a wrong password costs one attempt.
-            await self._alone.acquire()
-            if self._logged_in:
-                self._alone.release()
-            else:
-                turn.callback(self._alone.release)
+        if breaker:
+            await breaker.wait()
+        await self._login.take_turn(turn)
         await endpoint.semaphore.enter(call.age)
         turn.callback(endpoint.semaphore.leave)
         endpoint.cancel_scope.check()
@@ -199,7 +227,7 @@ class Client:
             raise Interrupted
         if problem := endpoint.refused_profiles.get(call.scope.profile):
             raise FailProfile(problem)
-        return endpoint.breaker.admits(attempts)
+        return breaker is None or breaker.is_closed
 
     async def _exchange(self, call: Call[T], endpoint: Endpoint, slot: int) -> Response | Setback:
         try:
@@ -207,67 +235,28 @@ class Client:
             async with self._in_flight.guard():
                 response = await self._post(call.scope.dataset.service, call.envelope())
         except Setback as setback:
-            return setback
+            # TLS that worked earlier in the run: a captive portal, or a VPN that dropped.
+            passes = isinstance(setback, Unreachable) and self._login.is_in
+            return TryAgain(setback.problem) if passes else setback
         finally:
             endpoint.limiter.replied(slot)
-        self._contacted = True
+        self._login.has_contact = True
         return response
 
-    def _learn_from(
-        self, setback: Setback, scope: Scope, endpoint: Endpoint, attempts: Attempts, sent_at: float
-    ) -> None:
-        problem, service = setback.problem, scope.dataset.service.name
+    def _learn_from(self, setback: Setback, call: Call[T], sent_at: float) -> None:
+        dataset, problem = call.scope.dataset, setback.problem
+        endpoint = self.endpoint(dataset.service)
+        if reason := self._login.reason_to_stop(setback):
+            self.stop(reason)
         match setback:
-            case TryAgain():
-                self._count_failure(problem, service, endpoint, attempts)
             case SlowDown():
-                endpoint.breaker.answered()
-                if not endpoint.limiter.refused(sent_at, setback.retry_after):
-                    endpoint.cancel_scope.set(
-                        StopService(_prefixed("still over the quota", problem))
-                    )
-                self._log.info("over_quota", service=service, new_limit=endpoint.limiter.limit)
-            case Denied() | Unreachable() if not self._logged_in:
-                self.stop(setback)
+                limiter = endpoint.limiter
+                if not limiter.refused(sent_at, setback.retry_after, self._login.is_in):
+                    endpoint.cancel_scope.set(StopService(problem.after("still over the quota")))
+                self._log.info("over_quota", service=dataset.service.name, new_limit=limiter.limit)
             case StopService():
                 endpoint.cancel_scope.set(setback)
-            case _:
-                endpoint.breaker.answered()
-                if isinstance(setback, FailProfile):
-                    endpoint.refused_profiles[scope.profile] = problem
-
-    def _count_failure(
-        self, problem: Problem, service: str, endpoint: Endpoint, attempts: Attempts
-    ) -> None:
-        attempts.failures += 1
-        was_paused = endpoint.breaker.paused
-        # A stall has already cost a whole timeout.
-        if not endpoint.breaker.failed(attempts, weight=4 if problem.code == TIMEOUT else 1):
-            endpoint.cancel_scope.set(
-                StopService(_prefixed(f"{service} is out of service", problem))
-            )
-        elif endpoint.breaker.paused and not was_paused:
-            self._log.warning("service_paused", service=service, **vars(problem))
-        if not self._contacted and problem.code in (CONNECT, DISCONNECT):
-            self._lost_contacts.append((self._now(), problem))
-            waited = self._now() - self._lost_contacts[0][0]
-            if len(self._lost_contacts) >= 3 and waited >= _FIRST_CONTACT_SECONDS:
-                self.stop(Unreachable(_never_answered(problem)))
-
-
-def _done_retrying(endpoint: Endpoint) -> None:
-    endpoint.retrying -= 1
-
-
-def _prefixed(prefix: str, problem: Problem) -> Problem:
-    return replace(problem, message=f"{prefix}; the last answer was: {problem.message}")
-
-
-def _never_answered(problem: Problem) -> Problem:
-    remedy = (
-        "the host hangs up on every request, as it does when it refuses the client certificate: "
-        "check CCEE_CERTIFICATE"
-        if problem.code == DISCONNECT
-        else "check the network, CCEE_URL and HTTPS_PROXY"
-    )
-    return replace(problem, message=f"{problem.message}: {remedy}")
+            case FailProfile():
+                endpoint.refused_profiles[call.scope.profile] = problem
+            case AskForLess():
+                self.breaker(dataset).answered(sent_at)

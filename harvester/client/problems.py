@@ -1,6 +1,6 @@
 """Why a request gave no page, named for what the caller does next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -13,6 +13,9 @@ class Problem:
     @property
     def is_fault(self) -> bool:
         return self.code.isdigit()
+
+    def after(self, conclusion: str) -> "Problem":
+        return replace(self, message=f"{conclusion}; the last answer was: {self.message}")
 
     def __str__(self) -> str:
         transaction = f" (transaction {self.transaction_id})" if self.transaction_id else ""
@@ -42,8 +45,16 @@ class StartOver(Setback):
     """The pages do not add up: the data moved while they were fetched."""
 
 
+class AskInOnePage(StartOver):
+    """The service gives no way to a second page."""
+
+
 class Exhausted(Setback):
-    """Every attempt failed."""
+    """Every attempt failed, and no outage explains it."""
+
+
+class OutOfService(Setback):
+    """The wait for the service is over. Ask once more before the run ends."""
 
 
 class FailQuery(Setback):
@@ -60,6 +71,10 @@ class StopService(FailQuery):
 
 class Denied(StopService):
     """Access refused. Never retried, since accounts lock."""
+
+
+class WrongLogin(Denied):
+    """The refusal blames the credentials, so every service would refuse them."""
 
 
 class Unreachable(StopService):

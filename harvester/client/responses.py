@@ -13,14 +13,21 @@ from harvester.client.problems import (
     SlowDown,
     StopService,
     TryAgain,
+    WrongLogin,
 )
 from harvester.client.transport import Response
 from harvester.soap.redaction import Redactor
 from harvester.soap.reply import Fault, Reply, Unreadable, parse_reply
-from harvester.text import printable
+from harvester.text import fold, printable
 
 NO_DATA = "3001"
 
+# Not inside a tag: any fault that echoes our request would name the element.
+_NAMES_PROFILE = re.compile(r"(?<![<:/])codigoperfilagente")
+_BLAMES_LOGIN = re.compile(
+    r"senha|password|credenc|credential|autentica|authenticat"
+    r"|usuario (\S+ )?(invalido|inexistente|bloqueado|desconhecido|nao (encontrado|cadastrado))"
+)
 _BY_CODE: dict[str, type[Setback]] = {
     "2001": Denied,
     "2002": AskForLess,
@@ -33,9 +40,10 @@ _BY_STATUS: dict[int, tuple[type[Setback], str]] = {
         (301, 302, 303, 307, 308),
         (StopService, "a redirect, which is never followed: check CCEE_URL"),
     ),
-    **dict.fromkeys((401, 403, 495, 496), (Denied, "access refused")),
+    **dict.fromkeys((401, 495, 496), (WrongLogin, "access refused")),
+    403: (Denied, "access refused"),
     **dict.fromkeys((400, 413), (AskForLess, "the request was refused")),
-    407: (Denied, "the proxy wants a login: check HTTPS_PROXY"),
+    407: (WrongLogin, "the proxy wants a login: check HTTPS_PROXY"),
     429: (SlowDown, "over the quota"),
 }
 
@@ -77,16 +85,16 @@ def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Outcome:
     body = redactor.fault(fault.document)
     if response.status == 429:
         return Outcome(_for_status(429)[0](problem, response.retry_after), body)
-    if fault.code == NO_DATA:
-        return Outcome(problem, body)
-    return Outcome(_for_fault(fault.code, fault.message)(problem, response.retry_after), body)
+    setback = _for_fault(fault.code, fold(fault.message))
+    return Outcome(setback(problem, response.retry_after) if setback else problem, body)
 
 
-def _for_fault(code: str, message: str) -> type[Setback]:
-    # Not inside a tag: any fault that echoes our request would name the element.
-    if code == "2001" and re.search(r"(?<![<:/])codigoPerfilAgente", message):
+def _for_fault(code: str, message: str) -> type[Setback] | None:
+    if _NAMES_PROFILE.search(message):
         return FailProfile
-    return _BY_CODE.get(code, TryAgain)
+    if code == "2001" and _BLAMES_LOGIN.search(message):
+        return WrongLogin
+    return None if code == NO_DATA else _BY_CODE.get(code, TryAgain)
 
 
 def _for_status(status: int) -> tuple[type[Setback], str]:

@@ -45,12 +45,12 @@ class RequestLog:
         connection: sqlite3.Connection,
         peer: str,
         owners: Path | None = None,
-        now: Callable[[], float] = time.time,
+        now: Callable[[], float] | None = None,
     ) -> None:
         self._connection = connection
         self._peer = peer
         self._owners = owners
-        self._now = now
+        self._now = now or time.time
         self._next_tidy = 0.0
         self.owner = uuid4().hex
 
@@ -61,15 +61,17 @@ class RequestLog:
             now = self._now()
             if now >= self._next_tidy:
                 self._tidy(now, rate)
-            blocking = self._connection.execute(
-                f"SELECT replied_at {_IN_WINDOW} ORDER BY replied_at DESC LIMIT 1 OFFSET ?5",
-                (*self._window(service, rate), min(rate.requests, 2**62) - 1),
-            ).fetchone()
-            if blocking is None:
+            if (blocking := self._blocking(service, rate, 1)) is None:
                 row = (self._peer, service, self.owner, _IN_FLIGHT)
                 sql = "INSERT INTO slot VALUES (NULL, ?, ?, ?, ?)"
                 return self._connection.execute(sql, row).lastrowid, 0
         return None, min(blocking[0] - now + rate.seconds, rate.seconds, _LONGEST_NAP)
+
+    def free_in(self, service: str, rate: Rate, slots: int) -> tuple[float, bool]:
+        """The seconds until so many slots are free, and whether this run holds the last."""
+        replied_at, owner = self._blocking(service, rate, slots) or (0, self.owner)
+        seconds = min(replied_at - self._now(), 0) + rate.seconds
+        return max(seconds, 0), owner == self.owner
 
     def replied(self, slot: int) -> None:
         self._connection.execute("UPDATE slot SET replied_at = ? WHERE id = ?", (self._now(), slot))
@@ -77,6 +79,13 @@ class RequestLog:
     def used(self, service: str, rate: Rate) -> int:
         sql = f"SELECT count(*) {_IN_WINDOW}"
         return int(self._connection.execute(sql, self._window(service, rate)).fetchone()[0])
+
+    def _blocking(self, service: str, rate: Rate, slots: int) -> tuple[float, str] | None:
+        row: tuple[float, str] | None = self._connection.execute(
+            f"SELECT replied_at, owner {_IN_WINDOW} ORDER BY replied_at DESC LIMIT 1 OFFSET ?5",
+            (*self._window(service, rate), min(rate.requests, 2**62) - slots),
+        ).fetchone()
+        return row
 
     def _window(self, service: str, rate: Rate) -> tuple[str, float, bool, str]:
         return self._peer, self._now() - rate.seconds, rate.per == "all", service
@@ -124,13 +133,9 @@ class SavedLimits:
         ).fetchone()
         return row[0] if row else None
 
-    def remember(self, name: str, value: int | None) -> None:
-        if value is None:
-            sql = "DELETE FROM learned WHERE peer = ? AND name = ?"
-            self._connection.execute(sql, (self._peer, name))
-        else:
-            row = (self._peer, name, value, time.time())
-            self._connection.execute("INSERT OR REPLACE INTO learned VALUES (?, ?, ?, ?)", row)
+    def remember(self, name: str, value: int) -> None:
+        row = (self._peer, name, value, time.time())
+        self._connection.execute("INSERT OR REPLACE INTO learned VALUES (?, ?, ?, ?)", row)
 
 
 def connect(name: Path | str = ":memory:") -> sqlite3.Connection:

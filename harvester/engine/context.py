@@ -1,25 +1,52 @@
 """What every part of one job's run shares."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterable, Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any, TypeVar
 
 from structlog.typing import FilteringBoundLogger
 
+from harvester.catalog.model import Dataset
 from harvester.client.client import Client
+from harvester.engine.lessons import Lessons
 from harvester.engine.report import Report
 from harvester.job.model import Job
 from harvester.plan.freshness import Freshness
 from harvester.plan.limits import Limits
+from harvester.soap.query import Scope
 from harvester.soap.redaction import Redactor
 from harvester.soap.request import Login
 from harvester.store.output import Output
 from harvester.store.publisher import Publisher
 
 T = TypeVar("T")
+
+
+class Busy:
+    """Counts the datasets that are still asking for the first time."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._idle = asyncio.Event()
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        self._count += 1
+        self._idle.clear()
+        try:
+            yield
+        finally:
+            self._count -= 1
+            if not self._count:
+                self._idle.set()
+
+    async def until_idle(self) -> None:
+        await self._idle.wait()
 
 
 @dataclass
@@ -39,6 +66,13 @@ class Context:
     writer: Executor
     """Another that writes partitions, so that a long write leaves no quota slot idle."""
     ages: Iterator[int] = field(default_factory=count)
+    busy: Busy = field(default_factory=Busy)
+    _lessons: defaultdict[tuple[Dataset, str | None], Lessons] = field(
+        default_factory=lambda: defaultdict(Lessons)
+    )
+
+    def lessons_of(self, scope: Scope) -> Lessons:
+        return self._lessons[scope.dataset, scope.by]
 
     async def in_worker(self, function: Callable[..., T], *arguments: object) -> T:
         return await asyncio.get_running_loop().run_in_executor(self.worker, function, *arguments)

@@ -1,5 +1,6 @@
 """One pass over a query's pages, each archived as it comes and counted against the total."""
 
+import asyncio
 import math
 import time
 from collections.abc import Iterator
@@ -7,10 +8,24 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from harvester.client.problems import FailQuery, Interrupted, Problem, Setback, StartOver
+from harvester.client.call import Tries
+from harvester.client.problems import (
+    AskForLess,
+    AskInOnePage,
+    FailQuery,
+    Interrupted,
+    Problem,
+    Setback,
+    StartOver,
+)
 from harvester.client.responses import interpret
 from harvester.client.transport import Response
 from harvester.engine.context import Context, all_of
+from harvester.engine.probe import Probe
+from harvester.plan.limits import Sizes
+from harvester.plan.packing import days_in
+from harvester.plan.splitting import halves
+from harvester.soap.identity import contents_of
 from harvester.soap.query import Query, Scope
 from harvester.soap.reply import Reply, parse_reply
 from harvester.soap.request import envelope
@@ -18,6 +33,10 @@ from harvester.soap.rows import Rows, read_rows
 from harvester.store.journal import Archived
 
 MAX_PAGES = 10_000
+_SMALLEST_CUT = 50
+"""With no paging header, a first page of so many records may have been cut down to that."""
+_COMFORTABLE_BYTES = 12 * 2**20
+_COMFORTABLE_SHARE_OF_TIMEOUT = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -45,21 +64,30 @@ def _page(query: Query, reply: Reply, received_at: int) -> Page:
     )
 
 
+def _too_many_pages(count: int | str, first: Page) -> Problem:
+    message = f"{count} pages, over the limit of {MAX_PAGES}: ask for less"
+    return Problem("limit", message, first.transaction_id)
+
+
 class Fetch:
     def __init__(
         self,
         context: Context,
         query: Query,
         page_size: int | None,
-        attempts: int,
+        tries: Tries,
         resumed: int | None = None,
     ) -> None:
         self._context = context
         self._journal = context.output.journal
-        self._attempts = attempts
+        self._tries = tries
+        self._lessons = context.lessons_of(query.scope)
+        self._refused = self._lessons.refused
         self._age = next(context.ages)
         self._setback: Setback | Interrupted | None = None
+        self._load: float | None = None
         self.query = query
+        self.asked_size = page_size
         self.page_size = page_size
         """As asked; then as served, where the service cut it down."""
         self.answer = resumed
@@ -73,15 +101,26 @@ class Fetch:
         if self.answer is not None:
             await self._context.in_worker(self._load_archived, self.answer)
         if 1 not in self.pages:
-            self.pages[1] = await self._context.client.send(self._call(1))
+            if problem := self._refused.get((self.query, self.asked_size)):
+                raise AskForLess(problem)
+            try:
+                self.pages[1] = await self._context.client.send(self._call(1))
+            except AskForLess as refusal:
+                self._refused[self.query, self.asked_size] = refusal.problem
+                raise
         return self.pages[1]
 
-    def page_count(self) -> int:
-        """From the first page's records: the size that a reply states cannot be trusted."""
+    def page_count(self) -> int | None:
+        """From the first page's records: the size that a reply states cannot be trusted.
+
+        None where the reply does not say, and there may be more.
+        """
         first = self.pages[1]
         total, served = first.total_records, first.records
         if first.number not in (None, 1) and served:
             raise self._moved(f"page {first.number} came for page 1", first)
+        if total is None and first.total_pages is None:
+            return None if self._may_be_full(served) else 1
         if total is None and (first.total_pages or 1) == 1:
             return 1
         if total is not None and served == total:
@@ -90,26 +129,92 @@ class Fetch:
             raise self._moved(f"the first page has {served} records of a stated {total}", first)
         count = first.total_pages or 1 if total is None else math.ceil(total / served)
         if count > MAX_PAGES:
-            message = f"{count} pages, over the limit of {MAX_PAGES}: ask for less"
-            raise FailQuery(Problem("limit", message, first.transaction_id))
+            raise FailQuery(_too_many_pages(count, first))
         if total is not None:
             self.page_size = served
         return count
 
     async def other_pages(self) -> None:
-        count = self.page_count()
+        if (count := self.page_count()) is None:
+            await self._pages_until_short()
+            return
         for number, page in self.pages.items():
             self._check(number, page, count)
         numbers = iter([number for number in range(2, count + 1) if number not in self.pages])
         workers = min(count - len(self.pages), self._context.job.concurrency)
         await all_of(self._work(numbers, count) for _ in range(workers))
+        if isinstance(self._setback, AskForLess):
+            self._refused[self.query, self.asked_size] = self._setback.problem
         if self._setback:
             raise self._setback
+
+    def teach(self, sizes: Sizes) -> None:
+        """Note what the first page shows the service to take."""
+        first, asked = self.pages[1], self.asked_size or 0
+        served, total = first.records, first.total_records or 0
+        is_cut = 0 < served < min(asked, total)
+        sizes.ids.worked(len(self.query.ids), served > 0)
+        sizes.days.worked(days_in(self.query.window), served > 0)
+        sizes.page.worked(served if is_cut else asked, served > 0)
+        if is_cut:
+            says_so = first.total_pages == math.ceil(total / served) > math.ceil(total / asked)
+            sizes.page.refused(served + 1, fits=served, sure=says_so)
+        elif self._load is not None:
+            sizes.page.timed(asked, served, self._load)
 
     async def drop(self) -> None:
         """These pages are no use to a later run."""
         if self.answer is not None:
             await self._context.in_worker(self._journal.drop_query, self.answer)
+
+    def _may_be_full(self, served: int) -> bool:
+        asked = self.asked_size or 0
+        may_be_cut = max(_SMALLEST_CUT, self._lessons.longest_page) <= served < asked
+        self._lessons.longest_page = max(self._lessons.longest_page, served)
+        return 0 < served == asked or may_be_cut
+
+    async def _pages_until_short(self) -> None:
+        """With no total to go by, one page after another."""
+        first = self.pages[1]
+        self.page_size = full = first.records
+        for number in range(2, MAX_PAGES + 1):
+            try:
+                page = self.pages.get(number) or await self._context.client.send(self._call(number))
+            except AskForLess:
+                self._ends_in_doubt(f"page {number} is refused", first)
+                return
+            if not self._adds_records(number, page):
+                if page.records and number == 2:
+                    self._ends_in_doubt("page 1 came again for page 2", page)
+                return
+            if page.records > full:
+                raise self._moved(f"page {number} has {page.records} records", page)
+            self.pages[number] = page
+            if page.records < full:
+                return
+        raise FailQuery(_too_many_pages("more", first))
+
+    def _adds_records(self, number: int, page: Page) -> bool:
+        """False past the end: for an empty page, or one that repeats the page before it."""
+        before = self.pages[number - 1].rows
+        if not page.records or page.rows is None or before is None:
+            return False
+        old, new = (contents_of(self.query.dataset, rows.table) for rows in (before, page.rows))
+        return set(old.to_pylist()) != set(new.to_pylist())
+
+    def _ends_in_doubt(self, what: str, page: Page) -> None:
+        """Believed only of a page that came short of what was asked, and cannot be divided."""
+        if self.page_size == self.asked_size or len(self.pages) > 1 or halves(self.query):
+            raise self._no_next_page(what, page)
+        self._context.report.warn(
+            f"{self.query.dataset.name}: the service states no total and gives no second page, so "
+            f"a page of {self.page_size:,} records was taken for a whole answer"
+        )
+
+    @staticmethod
+    def _no_next_page(what: str, page: Page) -> AskInOnePage:
+        message = f"the answer may not fit on one page, and {what}"
+        return AskInOnePage(Problem("incomplete", message, page.transaction_id))
 
     async def _work(self, numbers: Iterator[int], count: int) -> None:
         try:
@@ -131,6 +236,8 @@ class Fetch:
             raise self._moved(f"the total went from {total} to {page.total_records}", page)
         if total is None and page.total_pages not in (None, count):
             raise self._moved(f"the pages went from {count} to {page.total_pages}", page)
+        if page.number == 1:
+            raise self._no_next_page(f"page 1 came for page {number}", page)
         if page.number not in (None, number):
             raise self._moved(f"page {page.number} came for page {number}", page)
         last = range(1, full + 1) if total is None else [total - full * (count - 1)]
@@ -143,7 +250,7 @@ class Fetch:
         return StartOver(Problem("incomplete", message, page.transaction_id))
 
     def _call(self, number: int) -> "_PageCall":
-        return _PageCall(self, number, self.query.scope, self._age, self._attempts)
+        return _PageCall(self, number, self.query.scope, self._age, self._tries)
 
     def _load_archived(self, answer: int) -> None:
         for archived in self._journal.pages(answer):
@@ -154,7 +261,7 @@ class Fetch:
                 else Page(archived.transaction_id)
             )
 
-    async def _digest(self, number: int, outcome: Response | Setback) -> Page:
+    async def _digest(self, number: int, outcome: Response | Setback, seconds: float) -> Page:
         context, now = self._context, time.time_ns() // 1000
         interpreted = interpret(outcome, self.query.dataset.service, context.redactor)
         content, code, message = interpreted.content, None, None
@@ -163,12 +270,20 @@ class Fetch:
         else:
             problem = content.problem if isinstance(content, Setback) else content
             page, code, message = Page(problem.transaction_id), problem.code, problem.message
+        if number == 1:
+            self._load = max(
+                seconds / context.job.timeout / _COMFORTABLE_SHARE_OF_TIMEOUT,
+                len(interpreted.body or b"") / _COMFORTABLE_BYTES,
+            )
+        first = self.pages.get(1)
+        is_uncounted = first and first.total_records is None and first.total_pages is None
+        is_past_the_end = is_uncounted and not self._adds_records(number, page)
 
         def archive() -> None:
             if self.answer is None:
                 self.answer = self._journal.open_query(self.query, self.page_size)
             about = (page.transaction_id, now, code, message, interpreted.body)
-            counted = not isinstance(content, Setback)
+            counted = not isinstance(content, Setback) and not is_past_the_end
             self._journal.archive(Archived(self.answer, number, *about), counted)
 
         await context.journaled(archive)
@@ -183,17 +298,22 @@ class _PageCall:
     number: int
     scope: Scope
     age: int
-    attempts: int
+    tries: Tries
+    sent_at: float = 0
 
     def is_wanted(self) -> bool:
         return self.owner._setback is None
 
     def envelope(self) -> bytes:
-        owner = self.owner
+        owner, self.sent_at = self.owner, asyncio.get_running_loop().time()
         owner._context.report.sent(self.scope.dataset)
         return envelope(owner.query, owner._context.login, self.number, owner.page_size)
 
     async def receive(self, outcome: Response | Setback) -> Page:
-        page = await self.owner._digest(self.number, outcome)
+        seconds = asyncio.get_running_loop().time() - self.sent_at
+        page = await self.owner._digest(self.number, outcome, seconds)
         self.owner._context.report.answered(self.scope.dataset)
         return page
+
+    def as_probe(self) -> Probe:
+        return Probe(self.owner._context, self.owner.query, self.owner.page_size)

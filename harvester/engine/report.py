@@ -1,13 +1,15 @@
 """Gathers a job's result as the run goes, and tells whoever is watching."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from structlog.typing import FilteringBoundLogger
 
 from harvester.catalog.model import Dataset, Id
+from harvester.client.client import Client
 from harvester.client.problems import Problem
+from harvester.engine.progress import Progress, Tally, Tracker
 from harvester.result import DatasetResult, Failure, Result
 from harvester.soap.query import NO_ID, Query
 from harvester.text import printable
@@ -18,16 +20,19 @@ _LOGIN_CAUSES = (
     "Check the user and password, that CCEE has authorised this machine's IP address, and that "
     "it has granted the operation to the user. `harvester check` goes through it step by step"
 )
+_GATEWAY_CAUSES = (
+    "That is a proxy's or a gateway's answer: check HTTPS_PROXY, the certificate and this "
+    "machine's IP address. `harvester check` goes through it step by step"
+)
 
 
 class Watcher:
     """Hears of progress, from the run's threads. This one ignores it."""
 
-    def planned(self, dataset: str, pages: int) -> None: ...
+    def progressed(self, datasets: Sequence[Progress]) -> None:
+        """Twice a second, of those that are being asked for."""
 
-    def advanced(self, dataset: str) -> None: ...
-
-    def finished(self, dataset: str, complete: bool) -> None: ...
+    def finished(self, progress: Progress) -> None: ...
 
     def logged(self, level: str, line: bytes) -> None:
         """One line of the run's JSON log."""
@@ -46,6 +51,7 @@ class Report:
         self._log = log
         self._datasets: dict[Dataset, DatasetResult] = {}
         self._failed: dict[Dataset, dict[tuple[int, Problem], _Failed]] = defaultdict(dict)
+        self._tallies: defaultdict[Dataset, Tally] = defaultdict(Tally)
 
     def of(self, dataset: Dataset) -> DatasetResult:
         if dataset not in self._datasets:
@@ -57,13 +63,24 @@ class Report:
 
     def planned(self, dataset: Dataset, pages: int) -> None:
         self._log.info("dataset_planned", dataset=dataset.name, requests=pages)
-        self._watcher.planned(dataset.name, pages)
+        if pages:
+            self.replanned(dataset, pages)
+
+    def replanned(self, dataset: Dataset, pages_left: int) -> None:
+        tally = self._tallies[dataset]
+        tally.total, tally.is_finished = tally.done + pages_left, False
+
+    async def show_progress(self, client: Client) -> None:
+        """Until it is cancelled."""
+        tracker = Tracker(client, self._tallies, self._log)
+        while True:
+            self._watcher.progressed(await tracker.next())
 
     def sent(self, dataset: Dataset) -> None:
         self.of(dataset).requests += 1
 
     def answered(self, dataset: Dataset) -> None:
-        self._watcher.advanced(dataset.name)
+        self._tallies[dataset].done += 1
 
     def published(self, dataset: Dataset, file: str, rows: int) -> None:
         self.of(dataset).rows += rows
@@ -104,10 +121,17 @@ class Report:
         result = self.of(dataset)
         result.complete &= not interrupted
         self._log.info("dataset_finished", **vars(result))
-        self._watcher.finished(dataset.name, result.complete)
+        if tally := self._tallies.get(dataset):
+            total = tally.done if result.complete else tally.done + tally.left
+            tally.is_finished = True
+            self._watcher.finished(Progress(dataset.name, tally.done, total))
 
     def ended(self, interrupted: bool, access_problem: Problem | None) -> None:
         self._result.interrupted = interrupted
         if problem := access_problem:
-            denied = problem.code in ("2001", "HTTP 401", "HTTP 403")
-            self._result.access_error = f"{problem}. {_LOGIN_CAUSES}" if denied else problem.message
+            message = problem.message
+            if problem.code == "2001":
+                message = f"{problem}. {_LOGIN_CAUSES}"
+            elif problem.code in ("HTTP 401", "HTTP 403"):
+                message = f"{problem}. {_GATEWAY_CAUSES}"
+            self._result.access_error = message

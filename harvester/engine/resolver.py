@@ -1,212 +1,317 @@
-"""Gets one query answered whole, by asking again or in smaller pieces where it must."""
+"""Gets one query answered whole, by asking again or in smaller pieces where it must.
 
-import asyncio
-import math
-from collections.abc import Iterable, Sequence
+Each step sends one `Ask` and returns those to send in its place. `_after` says what follows each
+setback, `_weigh` what follows pages that may hide a record, and `_land` a whole answer.
+"""
+
+from collections.abc import Iterable, Sequence, Set
+from dataclasses import dataclass, replace
 from typing import Protocol
-
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from harvester.catalog.model import Id
 from harvester.client.backoff import backoff
+from harvester.client.call import Tries
 from harvester.client.problems import (
     AskForLess,
+    AskInOnePage,
     Exhausted,
     FailQuery,
     Interrupted,
+    OutOfService,
     Problem,
+    Setback,
     StartOver,
+    StopService,
 )
 from harvester.engine.completeness import Census, agree, keys_cross_pages, together_whole
 from harvester.engine.context import Context, all_of
 from harvester.engine.fetch import Fetch
-from harvester.engine.refusals import Refusals
+from harvester.engine.id_lists import ids_in
+from harvester.engine.size_search import SizeSearch
 from harvester.job.model import Task
-from harvester.plan.packing import batches, days_in, within_days
-from harvester.plan.splitting import halves, singly
+from harvester.plan.limits import LARGEST_PAGE
+from harvester.plan.splitting import at_most, halves, quarters
 from harvester.soap.query import Query, Scope
-from harvester.store.journal import Answer
-from harvester.timeline import Span
 
 _MOST_PASSES = 12
-_ATTEMPTS_WHILE_SPLITTING = 2
+_FEW_TRIES = 2
+_PAGES_WORTH_RESTARTING = 4
+
+
+@dataclass(frozen=True)
+class Ask:
+    """A query, and how it comes to be asked."""
+
+    query: Query
+    page_size: int | None = None
+    """None for the largest that is known to do."""
+    resumed: int | None = None
+    """The journal's id for pages that an earlier run fetched."""
+    has_failed: bool = False
+    """Whether it is part of a query that used up its attempts."""
+    is_last_chance: bool = False
+    restarts: int = 0
+    doubtful: tuple[Census, ...] = ()
+    """Earlier passes that each showed a key on two pages."""
+    failed_page_size: int | None = None
+    """A larger page, which is to blame if this one is answered."""
+    one_page_only: Problem | None = None
+    """Why the page was enlarged to hold the whole answer."""
+
+    def pieces(self, queries: Iterable[Query]) -> list["Ask"]:
+        kept = Ask(self.query, has_failed=self.has_failed, is_last_chance=self.is_last_chance)
+        return [replace(kept, query=query) for query in queries]
+
+
+@dataclass(frozen=True)
+class Failed:
+    query: Query
+    problem: Problem
+    blames_id: bool = False
+    may_pass: bool = False
+    """Whether it is worth asking once more before the run ends."""
+    fetched: Fetch | None = None
+    """What the journal has of it."""
 
 
 class Outcomes(Protocol):
-    def first_page_came(self) -> None: ...
+    def first_page_came(self, fetched: Fetch) -> None: ...
+
+    def take_back(self, query: Query) -> bool:
+        """Whether the query went back to be cut anew with the rest of the work."""
 
     async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None: ...
 
-    async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None: ...
+    async def fail(self, task: Task, failed: Failed) -> None: ...
+
+    def was_interrupted(self) -> None: ...
 
 
 class Resolver:
-    """For one task and scope. Its coroutines return whether all that they were given landed."""
+    """For one task and scope. `resolve` returns the ids that were seen to have records."""
 
     def __init__(self, context: Context, task: Task, scope: Scope, outcomes: Outcomes) -> None:
         self._context = context
         self._task = task
+        self._scope = scope
         self._outcomes = outcomes
-        self._limits = context.limits.of(scope)
+        self._sizes = context.limits.of(scope)
+        self._lessons = context.lessons_of(scope)
         self._retry = context.job.retry
-        self._refusals = Refusals(self, task, self._limits)
-        self._bad_ids: set[Id] = set()
-        self._unheard: set[tuple[Id, Span]] = set()
-        self._order_is_unstable = False
+        self._documented_page = scope.dataset.page_size or 0
 
-    async def resume(self, answer: Answer) -> bool:
-        return await self._settle(answer.query, answer.page_size, None, answer.id)
-
-    async def resolve(self, query: Query, attempts: int | None = None) -> bool:
-        pieces = self._within_limits(query)
-        if len(pieces) > 1:
-            return await self.resolve_all(pieces, attempts)
-        attempts = attempts if len(query.ids) > 1 else None
-        return await self._settle(query, self._refusals.next_page_size(), attempts)
-
-    async def resolve_all(self, queries: Iterable[Query], attempts: int | None = None) -> bool:
-        return all(await all_of(self.resolve(query, attempts) for query in queries))
-
-    def _within_limits(self, query: Query) -> list[Query]:
-        good = [id for id in query.ids if id not in self._bad_ids]
-        groups = [
-            *batches(good, self._limits.ids_for(self._task, query.scope)),
-            *((id,) for id in query.ids if id in self._bad_ids),
-        ]
-        windows = within_days(query.window, self._limits.days.value)
-        return [Query(query.scope, ids, window) for window in windows for ids in groups]
-
-    async def _settle(
-        self, query: Query, size: int | None, attempts: int | None, resumed: int | None = None
-    ) -> bool:
+    async def resolve(self, *asks: Ask) -> Set[Id | None]:
+        found: set[Id | None] = set()
         try:
-            try:
-                return await self.answer(query, size, attempts, resumed)
-            except AskForLess as refusal:
-                return await self._refusals.ask_for_less(query, size, refusal.problem)
-        except Exhausted as setback:
-            if setback.problem.is_fault and len(query.ids) > 1:
-                # The fault may be one id's. Only an id on its own gets every attempt again.
-                few = min(_ATTEMPTS_WHILE_SPLITTING, self._retry.attempts)
-                return await self.resolve_all(halves(query), few)
-            return await self.give_up(query, setback.problem, setback.problem.is_fault)
-        except FailQuery as setback:
-            return await self.give_up(query, setback.problem)
+            while len(asks) == 1:
+                asks = tuple(await self._step(asks[0], found))
         except Interrupted:
-            return False
+            self._outcomes.was_interrupted()
+            return found
+        return found.union(*await all_of(map(self.resolve, asks)))
 
-    async def give_up(self, query: Query, problem: Problem, blame_id: bool = False) -> bool:
-        if blame_id:
-            self._bad_ids.update(query.ids)
-        await self._outcomes.fail(query, problem, blame_id)
-        return False
-
-    async def answer(
-        self,
-        query: Query,
-        size: int | None,
-        attempts: int | None = None,
-        resumed: int | None = None,
-    ) -> bool:
-        """Pass over the pages until they are whole. Raises what only the caller can mend."""
-        doubtful: list[Census] = []
-        restarts = 0
-        while True:
-            fetched = Fetch(self._context, query, size, attempts or self._retry.attempts, resumed)
-            resumed = None
-            try:
-                pieces = await self._fetch(fetched)
-            except StartOver as moved:
+    async def _step(self, ask: Ask, found: set[Id | None]) -> list[Ask]:
+        if ask.resumed is None and (pieces := self._within_limits(ask.query)) != [ask.query]:
+            return self._recut(ask, pieces)
+        size = ask.page_size or self._page_size
+        fetched = Fetch(self._context, ask.query, size, self._tries(ask, size), ask.resumed)
+        try:
+            await fetched.first_page()
+            instead = self._instead_of_other_pages(ask, fetched)
+            self._outcomes.first_page_came(fetched)
+            if instead is not None:
                 await fetched.drop()
-                if (restarts := restarts + 1) < max(self._retry.attempts, 2):
-                    await self._pause(query, restarts, moved.problem)
-                    continue
-                if len(query.ids) == 1:
-                    return await self.give_up(query, moved.problem)
-                pieces = singly(query)
-            if not pieces and not await self._context.in_worker(keys_cross_pages, fetched):
-                return await self._land([fetched])
-            await fetched.drop()
-            if pieces:
-                return await self.resolve_all(pieces)
-            doubtful.append(await self._context.in_worker(Census, fetched))
-            if (landed := await self._weigh(doubtful)) is not None:
-                return landed
-            # Other page ends show other records, and put neighbours that truly repeat on one page.
-            served = fetched.page_size or 1
-            size = served - max(1, served // 14) if served > 1 else 2
+                return instead
+            await fetched.other_pages()
+        except Setback as setback:
+            return await self._after(setback, ask, fetched)
+        if ask.failed_page_size and size:
+            self._sizes.page.refused(ask.failed_page_size, fits=size, save=False)
+        if await self._context.in_worker(keys_cross_pages, fetched):
+            return await self._weigh(ask, fetched, found)
+        return await self._land(ask, [fetched], found)
 
-    async def _fetch(self, fetched: Fetch) -> list[Query]:
-        """Get all the pages; or, where paging proved unsafe, return the pieces to ask instead."""
-        query, asked = fetched.query, fetched.page_size
-        first = await fetched.first_page()
-        count = fetched.page_count()
-        if first.records:
-            self._limits.ids.worked(len(query.ids))
-            self._limits.days.worked(days_in(query.window))
-            self._limits.page_size.worked(fetched.page_size or 0)
-        if asked and first.total_pages == count > math.ceil((first.total_records or 1) / asked):
-            self._limits.page_size.lower_to(first.records)
-        self._outcomes.first_page_came()
-        if count > 1 and self._order_is_unstable and (pieces := halves(query)):
-            return pieces
-        await fetched.other_pages()
+    async def _after(self, setback: Setback, ask: Ask, fetched: Fetch) -> list[Ask]:
+        """What to ask next. With nothing left to ask, the query has failed."""
+        query, problem, size = ask.query, setback.problem, fetched.asked_size or 0
+        is_list, blames_id, may_pass = len(query.ids) > 1, False, False
+        following: list[Ask] | None = None
+        match setback:
+            case AskInOnePage() if size < LARGEST_PAGE and fetched.page_size == size:
+                larger = min(2 * size + 1, LARGEST_PAGE)
+                following = [replace(ask, page_size=larger, one_page_only=problem, resumed=None)]
+            case AskInOnePage():
+                following = ask.pieces(halves(query)) or None
+            case AskForLess() if ask.one_page_only:
+                following, problem = ask.pieces(halves(query)) or None, ask.one_page_only
+            case AskForLess():
+                try:
+                    following, blames_id = await self._ask_for_less(ask, fetched.asked_size), True
+                except Setback as meanwhile:
+                    return await self._after(meanwhile, ask, fetched)
+            case StartOver() if ask.restarts + 1 < max(self._tries(ask, size).failures, 2):
+                await fetched.drop()
+                await self._pause(ask, problem)
+                return [replace(ask, restarts=ask.restarts + 1, resumed=None)]
+            case StartOver():
+                await fetched.drop()
+                following, may_pass = ask.pieces(at_most(query, 1)) if is_list else None, True
+            case Exhausted() | FailQuery() if self._may_be_too_heavy(setback, size):
+                smaller = max(self._documented_page, size // 2)
+                following = [replace(ask, page_size=smaller, failed_page_size=size, resumed=None)]
+            case Exhausted() if is_list:
+                following = replace(ask, has_failed=True).pieces(halves(query))
+            case Exhausted():
+                blames_id = may_pass = True
+            case OutOfService() | StopService():
+                may_pass = True
+        if following is not None:
+            await fetched.drop()
+            return following
+        fetched.pages.clear()
+        return await self._give_up(Failed(query, problem, blames_id, may_pass, fetched))
+
+    async def _give_up(self, failed: Failed) -> list[Ask]:
+        if failed.blames_id:
+            self._lessons.bad_ids.update(failed.query.ids)
+        await self._outcomes.fail(self._task, failed)
         return []
 
-    async def _pause(self, query: Query, restarts: int, problem: Problem) -> None:
-        self._context.log.info("query_restarted", dataset=query.dataset.name, **vars(problem))
-        async with self._context.client.endpoint(query.dataset.service).cancel_scope.guard():
-            await asyncio.sleep(backoff(self._retry, restarts - 1) if restarts > 1 else 0)
+    @property
+    def _page_size(self) -> int | None:
+        return self._sizes.shape(self._task, self._scope).page
 
-    async def _weigh(self, doubtful: list[Census]) -> bool | None:
-        """Decide on passes that each showed a key on two pages. None: make another."""
+    def _tries(self, ask: Ask, size: int | None) -> Tries:
+        """Only a lone id gets every attempt twice, and timeouts are dear where cutting may help."""
+        every, few = self._retry.attempts, min(_FEW_TRIES, self._retry.attempts)
+        is_list = len(ask.query.ids) > 1
+        failures = few if ask.is_last_chance or (ask.has_failed and is_list) else every
+        if (size or 0) > self._documented_page or (ask.has_failed and is_list):
+            return Tries(failures, timeouts=1)
+        return Tries(failures, timeouts=few if ask.has_failed or is_list else every)
+
+    def _may_be_too_heavy(self, setback: Setback, size: int) -> bool:
+        is_too_long = setback.problem.code == "limit"
+        return size > self._documented_page and (isinstance(setback, Exhausted) or is_too_long)
+
+    def _within_limits(self, query: Query) -> list[Query]:
+        shape = self._sizes.shape(self._task, self._scope)
+        apart = dict.fromkeys(filter(self._lessons.spoils_lists, query.ids))
+        others = query.about(tuple(id for id in query.ids if id not in apart))
+        lone = at_most(query.about(tuple(apart)), 1, shape.days)
+        return [*at_most(others, shape.ids, shape.days), *lone]
+
+    def _recut(self, ask: Ask, pieces: list[Query], page_size: int | None = None) -> list[Ask]:
+        if self._outcomes.take_back(ask.query):
+            return []
+        return [replace(piece, page_size=page_size) for piece in ask.pieces(pieces)]
+
+    async def _ask_for_less(self, ask: Ask, size: int | None) -> list[Ask] | None:
+        query = ask.query
+        async with self._lessons.searching:
+            # The search before this one may have found the cause.
+            if (pieces := self._within_limits(query)) != [query] or (
+                size and self._sizes.page.cap(size) < size
+            ):
+                return self._recut(ask, pieces)
+            smaller = await SizeSearch(self._context, query, size).run()
+        page_size = smaller.page_size if smaller.page_size != size else ask.page_size
+        return self._recut(ask, smaller.queries, page_size) if smaller.queries else None
+
+    def _instead_of_other_pages(self, ask: Ask, fetched: Fetch) -> list[Ask] | None:
+        count, before = fetched.page_count(), self._page_size or 0
+        fetched.teach(self._sizes)
+        if count == 1 or ask.resumed is not None:
+            return None
+        has_grown = (self._page_size or 0) >= 2 * before and not ask.page_size
+        if has_grown and (count or 0) >= _PAGES_WORTH_RESTARTING:
+            return self._recut(ask, [ask.query])
+        if count and self._lessons.order_is_unstable:
+            return ask.pieces(halves(ask.query)) or None
+        return None
+
+    async def _pause(self, ask: Ask, problem: Problem) -> None:
+        dataset = ask.query.dataset
+        self._context.log.info("query_restarted", dataset=dataset.name, **vars(problem))
+        wait = backoff(self._retry, ask.restarts) if ask.restarts else 0
+        await self._context.client.pause(dataset, wait)
+
+    async def _weigh(self, ask: Ask, fetched: Fetch, found: set[Id | None]) -> list[Ask]:
+        """Decide on passes that each showed a key on two pages."""
+        await fetched.drop()
+        doubtful = (*ask.doubtful, await self._context.in_worker(Census, fetched))
         passes = [census.fetched for census in reversed(doubtful)]
-        query = passes[0].query
-        if len(doubtful) < 2:
-            return None
-        if agree(doubtful, 2) and not doubtful[-1].has_repeats_across_pages:
-            return await self._land(passes[:1])
-        if pieces := halves(query):
-            # A piece that fits on one page can hide nothing.
-            self._order_is_unstable |= not agree(doubtful, 2)
-            return await self.resolve_all(pieces)
-        if together_whole(doubtful):
-            return await self._land(passes)
-        if agree(doubtful, 3):
-            return await self._land(passes[:1])
-        if len(doubtful) < _MOST_PASSES:
-            return None
-        message = f"the order changes between pages: {len(passes)} passes left records unseen"
-        problem = Problem("incomplete", message, passes[0].pages[1].transaction_id)
-        return await self.give_up(query, problem)
+        if len(doubtful) > 1:
+            if agree(doubtful, 2) and not doubtful[-1].has_repeats_across_pages:
+                return await self._land(ask, passes[:1], found)
+            if pieces := halves(ask.query):
+                # A piece that fits on one page can hide nothing.
+                self._lessons.order_is_unstable |= not agree(doubtful, 2)
+                return ask.pieces(pieces)
+            if fetched.pages[1].total_records and together_whole(doubtful):
+                return await self._land(ask, passes, found)
+            if agree(doubtful, 3):
+                return await self._land(ask, passes[:1], found)
+        if len(doubtful) >= _MOST_PASSES:
+            message = f"the order changes between pages: {len(passes)} passes left records unseen"
+            problem = Problem("incomplete", message, fetched.pages[1].transaction_id)
+            return await self._give_up(Failed(ask.query, problem))
+        # Other page ends show other records, and put neighbours that truly repeat on one page.
+        served = fetched.page_size or 1
+        size = served - max(1, served // 14) if served > 1 else 2
+        return [replace(ask, page_size=size, doubtful=doubtful, resumed=None)]
 
-    async def _land(self, passes: list[Fetch]) -> bool:
+    async def _land(self, ask: Ask, passes: list[Fetch], found: set[Id | None]) -> list[Ask]:
         """Keep the answer for the ids that it settles, and ask again for the others."""
-        query, heard = passes[0].query, self._limits.answered_ids
-        present = _ids_in(query, [table for fetched in passes for table in fetched.tables])
-        if None in present:
+        query, lessons = ask.query, self._lessons
+        by, ids = self._scope.by, query.ids
+        lessons.bad_ids.difference_update(ids)
+        if by is None or query.dataset.selector(by).per_request == 1:
+            await self._outcomes.keep(query, passes)
+            return []
+        present = ids_in(query, [table for fetched in passes for table in fetched.tables])
+        if None in present and len(ids) > 1:
             # Whose records these are shows only when each id is asked for alone.
             await passes[0].drop()
-            return await self.resolve_all(singly(query))
-        heard.worked(max((n for n, id in enumerate(query.ids, 1) if id in present), default=1))
-        if any((id, query.window) in self._unheard for id in present):
-            heard.lower_to(heard.proven)
-        settled, unheard = query.ids[: heard.proven], query.ids[heard.proven :]
-        await self._outcomes.keep(query.about(settled), passes)
-        if not unheard:
-            return True
-        marks, again = {(id, query.window) for id in unheard}, query.about(unheard)
-        self._unheard |= marks
-        landed = await self.resolve_all(halves(again) if len(unheard) > len(settled) else [again])
-        self._unheard -= marks
-        return landed
+            return ask.pieces(at_most(query, 1))
+        lessons.lists.note(query, present)
+        lessons.empty_ids -= present
+        if len(ids) == 1 and not present:
+            lessons.empty_ids.update(ids)
+        if not (count := lessons.lists.settled(query, present)):
+            await passes[0].drop()
+            found |= (in_pieces := await self.resolve(*ask.pieces(quarters(query))))
+            lessons.empty_id_fails_list |= not in_pieces.isdisjoint(ids)
+            return []
+        found |= present
+        if not present or count == len(ids):
+            await self._outcomes.keep(query.about(ids[:count]), passes)
+            return ask.pieces(at_most(query.about(ids[count:]), count))
+        return await self._land_in_part(ask, passes, present, count)
 
-
-def _ids_in(query: Query, tables: list[pa.Table]) -> set[Id | None]:
-    asked = query.scope.id_list
-    if asked is None or not any(map(len, tables)):
-        return set()
-    if len(query.ids) == 1:
-        return set(query.ids)
-    return set(pc.unique(pa.concat_tables(tables)[asked.column]).to_pylist())
+    async def _land_in_part(
+        self, ask: Ask, passes: list[Fetch], present: Set[Id | None], count: int
+    ) -> list[Ask]:
+        """Ask for the first ids that are missing: what comes shows how far the service read."""
+        query, lists = ask.query, self._lessons.lists
+        absent = [id for id in query.ids[count:] if id not in present]
+        asked = tuple(absent[:count])
+        turned_up = await self.resolve(*ask.pieces([query.about(asked)] if asked else []))
+        if unread := [query.ids.index(id) + 1 for id in asked if id in turned_up]:
+            lists.was_not_read(unread[0])
+            self._sizes.ids.refused(unread[0], fits=unread[0] - 1, sure=True, save=False)
+        count = lists.settled(query, present)
+        if not unread and not lists.has_volunteers_in(query):
+            if len(asked) == len(absent):
+                count = len(query.ids)
+            elif not present.isdisjoint(query.ids[count:]):
+                # Any answer with records shows whether those further down came unasked.
+                first = next(id for id in query.ids if id in present)
+                await self.resolve(*ask.pieces([query.about((first,))]))
+                asked, count = (*asked, first), lists.settled(query, present)
+        settled, rest = (
+            query.about(tuple(id for id in ids if id not in asked))
+            for ids in (query.ids[:count], query.ids[count:])
+        )
+        await (self._outcomes.keep(settled, passes) if settled.ids else passes[0].drop())
+        return self._recut(replace(ask, query=rest), [rest]) if rest.ids else []

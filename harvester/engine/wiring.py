@@ -41,7 +41,9 @@ async def open_context(
             stack.callback(thread.shutdown, cancel_futures=True)
         transport = Transport(access.url, access.tls, settings.proxy_for(access.url), job.timeout)
         stack.push_async_callback(transport.close)
-        client = Client(job, transport.post, request_log, saved, log)
+        client = Client(job, transport.post, request_log, log)
+        showing = asyncio.create_task(report.show_progress(client))
+        stack.callback(showing.cancel)
         with stop.heard_by(lambda: loop.call_soon_threadsafe(client.stop, Interrupted())):
             yield Context(
                 job=job,
@@ -54,5 +56,12 @@ async def open_context(
                 worker=worker,
                 writer=writer,
                 **store,
+            )
+    for service, limiter in client.limiters.items():
+        if limiter.lowest < job.rate.requests:
+            report.warn(
+                f"{service or 'CCEE'} refused the job's rate, so the limit was lowered to "
+                f"{limiter.lowest:,} requests in {job.rate.seconds:g} s for a time. Another "
+                "program may share the quota; if every run says this, set a lower `rate`"
             )
     report.ended(client.is_interrupted, client.access_problem)

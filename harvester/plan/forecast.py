@@ -2,22 +2,25 @@
 
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from graphlib import TopologicalSorter
 from typing import Any
 
 from harvester.catalog.model import Dataset, Kind
 from harvester.client.access import Destination
-from harvester.client.rate_limiter import PACE, saved_rate_name
+from harvester.client.rate_limiter import PACE
 from harvester.client.state import SavedLimits, open_state
 from harvester.job.model import Discovered, Job, Rate, Task
 from harvester.plan.agenda import Agenda, refuse_if_too_large
 from harvester.plan.limits import Limits
 from harvester.plan.options import Options
 from harvester.plan.packing import Estimate
+from harvester.plan.planner import Work
 from harvester.store.output import reading
 from harvester.timeline import ALWAYS, merge
+
+_LONG_SECONDS = 600
 
 
 @dataclass
@@ -75,11 +78,16 @@ def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
     plans: dict[Dataset, DatasetPlan] = {}
     total, per_quota = Estimate(), Counter[str]()
     for dataset in TopologicalSorter(agenda.parents).static_order():
-        work, _ = agenda.work(dataset)
+        work, notes = agenda.work(dataset)
         total += (estimate := agenda.estimate(work, limits))
         refuse_if_too_large(job.name, total.queries)
-        per_quota[quota := saved_rate_name(dataset.service.name, job.rate)] += estimate.requests
+        per_quota[dataset.service.name if job.rate.per == "service" else ""] += estimate.requests
         pending = [p.name for p in agenda.parents[dataset] if plans[p].requests or plans[p].unknown]
+        parents = (p for p in agenda.parents[dataset] if p.name in pending)
+        if all(parent.always_asked and plans[parent].rows_held for parent in parents):
+            plan.notes += notes
+        if _seconds(estimate.requests, job.rate) >= _LONG_SECONDS:
+            plan.notes += _advice(work, estimate, limits)
         spans = merge(span for want in work.missing for span in want.spans)
         plans[dataset] = DatasetPlan(
             dataset.name,
@@ -89,11 +97,28 @@ def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
             len({id for want in work.missing if want.scope.by for id in want.ids}),
             [str(span) for span in spans if span != ALWAYS],
             estimate.requests,
-            _seconds(estimate.requests, job.rate, saved.recall(quota)),
+            _seconds(estimate.requests, job.rate),
             _unknown(dataset, estimate, sorted(pending)),
         )
     plan.datasets += [plans[dataset] for dataset in agenda.parents]
-    plan.seconds += max(_seconds(n, job.rate, saved.recall(name)) for name, n in per_quota.items())
+    plan.seconds += _seconds(max(per_quota.values()), job.rate)
+
+
+def _advice(work: Work, estimate: Estimate, limits: Limits) -> Iterator[str]:
+    """For a long job of full pages, where the largest page is not yet known."""
+    if not work.blocks or estimate.requests == estimate.queries:
+        return
+    scope, sizes = work.blocks[0].query.scope, {block.task.page_size for block in work.blocks}
+    dataset = scope.dataset
+    if limits.of(scope).page.limit:
+        return
+    if "max" in sizes:
+        yield f"{dataset.name} will need fewer requests if the service takes larger pages"
+    elif None in sizes:
+        yield (
+            f"{dataset.name} asks for pages of {dataset.page_size}. With `page_size: max` it "
+            "would search for the largest that the service takes, and may finish much sooner"
+        )
 
 
 def _lists(task: Task) -> list[str]:
@@ -105,13 +130,16 @@ def _lists(task: Task) -> list[str]:
 
 def _unknown(dataset: Dataset, estimate: Estimate, pending_parents: list[str]) -> str | None:
     if pending_parents:
-        return f"its ids are unknown until {' and '.join(pending_parents)} has been asked"
+        what = "requests" if dataset.lookup else "ids"
+        return f"its {what} are unknown until {' and '.join(pending_parents)} has been asked"
+    if estimate.requests and dataset.windows and dataset.windows.may_ignore_end:
+        return "more days are asked for if the service proves to ignore a period's end"
     if estimate.requests and dataset.kind is not Kind.SERIES:
         return "the number of pages is unknown until the service answers"
     return None
 
 
-def _seconds(requests: int, rate: Rate, learned: int | None) -> float:
+def _seconds(requests: int, rate: Rate) -> float:
     """Each full window waits for the next; the rest goes at the pace."""
-    windows, rest = divmod(max(requests - 1, 0), min(rate.requests, learned or rate.requests))
+    windows, rest = divmod(max(requests - 1, 0), rate.requests)
     return round((windows + rest / (PACE * rate.requests)) * rate.seconds, 1)

@@ -1,55 +1,104 @@
-"""What a service was seen to accept for a dataset, and to refuse."""
+"""How large a dataset's requests may be: what the job wants, within what the service takes."""
+
+from dataclasses import dataclass
 
 from harvester.catalog.model import Dataset
 from harvester.client.state import SavedLimits
 from harvester.job.model import Task
 from harvester.soap.query import Scope
 
+LARGEST_PAGE = 10_000
+"""Where `page_size: max` ends its search."""
+_GROWTH, _WORTH_GROWING = 5, 1.25
+_OVERLOAD = 1.5
+
 
 class Size:
+    """One of a request's three measures: its page, its list of ids, or its days."""
+
     def __init__(self, saved: SavedLimits, name: str) -> None:
         self._saved = saved
         self._name = name
-        self.value = saved.recall(name)
+        self._refused_once: int | None = None
+        self.limit = saved.recall(name)
+        self.accepted = 0
+        """The most that was answered in this run, if only with "no data"."""
         self.proven = 0
-        """The most that was seen to work in this run."""
+        """The most that was answered with records."""
 
     def cap(self, wanted: int) -> int:
-        return min(wanted, self.value or wanted)
+        return min(wanted, self.limit or wanted)
 
-    def worked(self, amount: int) -> None:
-        self.proven = max(self.proven, amount)
-        if self.value is not None and amount > self.value:
-            self._set(None)
+    def worked(self, amount: int, with_records: bool) -> None:
+        self.accepted = max(self.accepted, amount)
+        self.proven = max(self.proven, amount * with_records)
+        if amount >= (self._refused_once or 0):
+            self._refused_once = None
 
-    def lower_to(self, amount: int) -> None:
-        if self.value is None or amount < self.value:
-            self._set(amount)
+    def refused(self, amount: int, *, fits: int, sure: bool = False, save: bool = True) -> None:
+        """Once may be chance. It takes a second time, with no success between, to set a limit."""
+        self.accepted, self.proven = min(self.accepted, fits), min(self.proven, fits)
+        if not sure and self._refused_once is None:
+            self._refused_once = amount
+        elif self.limit is None or fits < self.limit:
+            self.limit = fits
+            if save:
+                self._saved.remember(self._name, fits)
 
-    def _set(self, value: int | None) -> None:
-        self.value = value
-        self._saved.remember(self._name, value)
+
+class PageSize(Size):
+    def __init__(self, saved: SavedLimits, dataset: Dataset) -> None:
+        super().__init__(saved, f"{dataset.name}/largest page")
+        self._documented = dataset.page_size or 0
+        self.reach = self.limit or self._documented
+        """How far the search for the largest page has come."""
+
+    def timed(self, asked: int, records: int, load: float) -> None:
+        """`load` is 1 for a page that took as much time or memory as one comfortably may."""
+        comfortable = int(records / max(load, 1e-9))
+        if load > _OVERLOAD:
+            self.reach = max(self._documented, min(self.reach, comfortable))
+        elif 2 * records >= asked >= self.reach:
+            grown = min(asked * _GROWTH, comfortable, LARGEST_PAGE)
+            if grown >= self.reach * _WORTH_GROWING:
+                self.reach = grown
 
 
+@dataclass(frozen=True)
+class Shape:
+    """The largest request to make."""
+
+    page: int | None
+    ids: int
+    days: int | None
+    is_learned: bool
+    """Whether the service's answers set any of them."""
+
+
+@dataclass
 class Sizes:
-    """For one dataset and id list. Only limits are remembered: a proof lasts for one run."""
+    """For one dataset and id list."""
 
-    def __init__(self, saved: SavedLimits, dataset: Dataset, by: str | None) -> None:
-        self.page_size = Size(saved, f"{dataset.name}/page size")
-        self.days = Size(saved, f"{dataset.name}/days")
-        self.ids = Size(saved, f"{dataset.name}/{by} accepted")
-        self.answered_ids = Size(saved, f"{dataset.name}/{by} answered")
-        self.refusals = 0
-        self.smaller_page_helped = 0
+    page: PageSize
+    days: Size
+    ids: Size
 
-    def page_size_for(self, task: Task) -> int | None:
+    def shape(self, task: Task, scope: Scope) -> Shape:
         wanted = wanted_page_size(task)
-        return wanted and self.page_size.cap(wanted)
+        page = wanted and self.page.cap(self.page.reach if task.page_size == "max" else wanted)
+        ids = self.ids.cap(most := _wanted_ids(task, scope))
+        days = self.days.limit
+        return Shape(page, ids, days, (page, ids, days) != (wanted, most, None))
 
-    def ids_for(self, task: Task, scope: Scope) -> int:
-        declared = task.dataset.selector(scope.by).per_request if scope.by else 1
-        wanted = (task.ids_per_request or declared) if declared > 1 else 1
-        return self.ids.cap(self.answered_ids.cap(wanted))
+    def lowered(self, task: Task, scope: Scope) -> list[str]:
+        """Each limit that is below what the job would ask for, in words."""
+        shape = self.shape(task, scope)
+        limits = (
+            (shape.page, wanted_page_size(task), "records in a page"),
+            (shape.ids, _wanted_ids(task, scope), "ids in a request"),
+            (shape.days, None, "days in a request"),
+        )
+        return [f"{n:,} {what}" for n, wanted, what in limits if n and (not wanted or n < wanted)]
 
 
 def wanted_page_size(task: Task) -> int | None:
@@ -58,13 +107,25 @@ def wanted_page_size(task: Task) -> int | None:
     return task.dataset.page_size and (own or task.dataset.page_size)
 
 
+def _wanted_ids(task: Task, scope: Scope) -> int:
+    declared = task.dataset.selector(scope.by).per_request if scope.by else 1
+    return (task.ids_per_request or declared) if declared > 1 else 1
+
+
 class Limits:
+    """The sizes of every dataset, for one run."""
+
     def __init__(self, saved: SavedLimits) -> None:
         self._saved = saved
-        self._limits: dict[tuple[Dataset, str | None], Sizes] = {}
+        self._sizes: dict[tuple[Dataset, str | None], Sizes] = {}
 
     def of(self, scope: Scope) -> Sizes:
-        key = scope.dataset, scope.by
-        if key not in self._limits:
-            self._limits[key] = Sizes(self._saved, *key)
-        return self._limits[key]
+        dataset, saved = scope.dataset, self._saved
+        if (key := (dataset, scope.by)) not in self._sizes:
+            alike = next((s for (other, _), s in self._sizes.items() if other is dataset), None)
+            self._sizes[key] = Sizes(
+                alike.page if alike else PageSize(saved, dataset),
+                alike.days if alike else Size(saved, f"{dataset.name}/most days"),
+                Size(saved, f"{dataset.name}/most {scope.by}"),
+            )
+        return self._sizes[key]

@@ -1,26 +1,21 @@
 """Cuts a block into queries whose pages come back full."""
 
-import heapq
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from harvester.catalog.model import Dataset, Id, Kind
-from harvester.job.model import Task
-from harvester.plan.limits import Limits, Sizes
+from harvester.plan.limits import Limits
 from harvester.plan.planner import Block
-from harvester.soap.query import Query
-from harvester.timeline import ALWAYS, DAY, Span, Unit, cut
+from harvester.timeline import ALWAYS, DAY, Span, Unit, advance, cut, floor
 
-# Short enough that starting a query again is cheap.
-_MOST_PAGES, _MOST_RECORDS = 40, 12_000
+# Short enough that starting a query again is cheap, yet a few pages of any size.
+_MOST_PAGES, _MOST_RECORDS, _FEWEST_PAGES = 40, 12_000, 4
 # Whatever `ids_per_request` says: a query is held in memory until it is counted.
 _MOST_RECORDS_EVER = 200_000
 _NEARLY = 1.03
-
-SHORTER_WINDOWS = {366: (Unit.YEAR, 1), 31: (Unit.MONTH, 1), 7: (Unit.DAY, 7), 1: (Unit.DAY, 1)}
-"""What to fall back to when a period is refused, by the most days that each can hold."""
+_MOST_DAYS_IN = {Unit.DAY: 1, Unit.MONTH: 31, Unit.YEAR: 366}
 
 
 def days_in(window: Span) -> int:
@@ -43,10 +38,18 @@ def batches(ids: Sequence[Id], size: int) -> Iterator[tuple[Id, ...]]:
     return (tuple(ids[start : start + size]) for start in range(0, len(ids), size))
 
 
-def within_days(window: Span, days: int | None) -> list[Span]:
-    if days is None or window == ALWAYS or days_in(window) <= days:
-        return [window]
-    return list(cut(window, *SHORTER_WINDOWS[days]))
+def within_days(dataset: Dataset, window: Span, days: int | None) -> Iterator[Span]:
+    """In the longest pieces that fit, but none shorter than the dataset's grain."""
+    start = window.start
+    if days and dataset.windows and window != ALWAYS:
+        grain = dataset.windows.grain
+        while days_in(Span(start, window.end)) > days:
+            end = max(floor(advance(start, Unit.DAY, days), grain), advance(start, grain))
+            if end >= window.end:
+                break
+            yield Span(start, end)
+            start = end
+    yield Span(start, window.end)
 
 
 def _requests(ids: int, batch: int, records: int, page_size: int | None) -> int:
@@ -56,7 +59,10 @@ def _requests(ids: int, batch: int, records: int, page_size: int | None) -> int:
 
 
 def _budget(page_size: int | None) -> int:
-    return min(_MOST_RECORDS, _MOST_PAGES * (page_size or _MOST_RECORDS))
+    if page_size is None:
+        return _MOST_RECORDS
+    most = min(max(_MOST_RECORDS, _FEWEST_PAGES * page_size), _MOST_RECORDS_EVER)
+    return min(most, _MOST_PAGES * page_size)
 
 
 @lru_cache(maxsize=4096)
@@ -64,7 +70,8 @@ def _best_batch(ids: int, most: int, records: int, page_size: int | None) -> int
     """The largest of the nearly cheapest: should some ids be empty, it wastes the least."""
     sizes = range(1, max(1, min(ids, most, _budget(page_size) // records)) + 1)
     costs = {size: _requests(ids, size, records, page_size) for size in sizes}
-    return max(size for size in sizes if costs[size] <= min(costs.values()) * 1.01)
+    nearly = min(costs.values()) * 1.01
+    return max(size for size in sizes if costs[size] <= nearly)
 
 
 @dataclass(frozen=True)
@@ -76,74 +83,106 @@ class Estimate:
         return Estimate(self.queries + other.queries, self.requests + other.requests)
 
 
+@dataclass(frozen=True)
+class _Cut:
+    """Windows of so many of the dataset's steps, if any, and then of at most so many days."""
+
+    steps: int | None
+    days: int | None
+
+
 class Packing:
-    """Reads the limits as it goes, so what is learned shapes the queries still to come."""
+    """For the limits as they stand when it is made."""
 
-    def __init__(self, block: Block, sizes: Sizes) -> None:
+    def __init__(self, block: Block, limits: Limits) -> None:
         self._block = block
-        self._sizes = sizes
         self._dataset = block.query.dataset
-
-    def __iter__(self) -> Iterator[tuple[Task, Query]]:
-        task, query = self._block.task, self._block.query
-        for window in self._windows(self._best_steps()):
-            done = 0
-            while done < len(query.ids):
-                size = self._batch(window)
-                yield task, Query(query.scope, query.ids[done : done + size], window)
-                done += size
-
-    def estimate(self) -> Estimate:
-        return self._estimate(self._best_steps())
-
-    def _estimate(self, steps: int) -> Estimate:
-        ids, page_size = len(self._block.query.ids), self._page_size
-        queries = requests = 0
-        for window in self._windows(steps):
-            batch = self._batch(window)
-            queries += math.ceil(ids / batch)
-            requests += _requests(ids, batch, records_in(self._dataset, window), page_size)
-        return Estimate(queries, requests)
+        self._sizes = limits.of(block.query.scope)
+        self._shape = self._sizes.shape(block.task, block.query.scope)
 
     @property
-    def _page_size(self) -> int | None:
-        return self._sizes.page_size_for(self._block.task)
+    def is_outdated(self) -> bool:
+        return self._shape != self._sizes.shape(self._block.task, self._block.query.scope)
 
-    def _batch(self, window: Span) -> int:
+    def windows(self) -> Iterator[Span]:
+        return self._windows(self._best_cut)
+
+    def short_windows(self) -> Iterator[Span]:
+        return self._windows(_Cut(1, self._shape.days))
+
+    def batch(self, window: Span) -> int:
+        """How many ids to ask for at once."""
         block, records = self._block, records_in(self._dataset, window)
-        most = 1 if block.failed_before else self._sizes.ids_for(block.task, block.query.scope)
+        most = 1 if block.failed_before else self._shape.ids
         if block.task.ids_per_request:
             return max(1, min(most, _MOST_RECORDS_EVER // records))
-        return _best_batch(len(block.query.ids), most, records, self._page_size)
+        return _best_batch(len(block.query.ids), most, records, self._shape.page)
 
-    def _windows(self, steps: int) -> Iterator[Span]:
+    def estimate(self) -> Estimate:
+        return self._estimate(self._best_cut)
+
+    def _estimate(self, how: _Cut) -> Estimate:
+        return sum(map(self._estimate_in, self._windows(how)), Estimate())
+
+    def _estimate_in(self, window: Span) -> Estimate:
+        ids, batch = len(self._block.query.ids), self.batch(window)
+        requests = _requests(ids, batch, records_in(self._dataset, window), self._shape.page)
+        return Estimate(math.ceil(ids / batch), requests)
+
+    def _windows(self, how: _Cut) -> Iterator[Span]:
         windows, span = self._dataset.windows, self._block.query.window
         spans: Iterable[Span] = [span]
         if windows and windows.step:
-            years = cut(span, Unit.YEAR) if windows.within_year else [span]
-            spans = (piece for year in years for piece in cut(year, windows.step, steps))
-        return (piece for whole in spans for piece in within_days(whole, self._sizes.days.value))
+            spans = cut(span, Unit.YEAR) if windows.within_year else spans
+            if how.steps:
+                spans = (piece for year in spans for piece in cut(year, windows.step, how.steps))
+        return (piece for whole in spans for piece in within_days(self._dataset, whole, how.days))
+
+    @cached_property
+    def _best_cut(self) -> _Cut:
+        """Along the calendar, unless limits that were learned make that wasteful."""
+        cuts = [_Cut(self._best_steps(), self._shape.days)]
+        if self._shape.is_learned and (days := self._best_days()):
+            cuts.append(_Cut(None, days))
+            cuts.sort(key=lambda how: self._estimate(how).requests * (1 if how.steps else 1.01))
+        return cuts[0]
 
     def _best_steps(self) -> int:
-        windows = self._dataset.windows
+        windows, days = self._dataset.windows, self._shape.days
         if windows is None or windows.longest == 1 or self._dataset.kind is not Kind.SERIES:
             return 1
-        costs = {1: self._estimate(1).requests}
+        costs = {1: self._estimate(_Cut(1, days)).requests}
         for steps in range(2, windows.longest + 1):
-            longest = max(records_in(self._dataset, window) for window in self._windows(steps))
-            if longest > _budget(self._page_size):
+            how = _Cut(steps, days)
+            longest = max(records_in(self._dataset, window) for window in self._windows(how))
+            if longest > _budget(self._shape.page):
                 break
-            costs[steps] = self._estimate(steps).requests
+            costs[steps] = self._estimate(how).requests
         cheap = [steps for steps, cost in costs.items() if cost <= min(costs.values()) * _NEARLY]
         # Short windows finish monthly partitions early. Elsewhere long ones waste less, should
         # the service count a window's end as part of it.
         return min(cheap) if self._dataset.partitions is Unit.MONTH else max(cheap)
 
+    def _best_days(self) -> int | None:
+        windows = self._dataset.windows
+        if windows is None or windows.step is None or self._dataset.kind is not Kind.SERIES:
+            return None
+        total = days_in(self._block.query.window)
+        longest = windows.longest * _MOST_DAYS_IN[windows.step]
+        most = min(self._shape.days or total, total, longest)
+        if windows.grain is not Unit.DAY:
+            return most
+
+        def requests(days: int) -> int:
+            whole, rest = divmod(total, days)
+            last = self._estimate_in(Span(0, rest * DAY)).requests if rest else 0
+            return whole * self._estimate_in(Span(0, days * DAY)).requests + last
+
+        budget = _budget(self._shape.page)
+        lengths = range(1, most + 1)
+        fitting = [d for d in lengths if records_in(self._dataset, Span(0, d * DAY)) <= budget]
+        return min(fitting, key=requests, default=None)
+
 
 def estimate(blocks: Iterable[Block], limits: Limits) -> Estimate:
-    return sum((Packing(b, limits.of(b.query.scope)).estimate() for b in blocks), Estimate())
-
-
-def in_time_order(blocks: Iterable[Block], limits: Limits) -> Iterator[tuple[Task, Query]]:
-    packings = (Packing(block, limits.of(block.query.scope)) for block in blocks)
-    return heapq.merge(*packings, key=lambda query: query[1].window.start)
+    return sum((Packing(block, limits).estimate() for block in blocks), Estimate())

@@ -1,11 +1,11 @@
 """The ways to cut a query into smaller ones that together ask the same."""
 
-from harvester.catalog.model import Kind
-from harvester.plan.packing import SHORTER_WINDOWS, days_in
-from harvester.soap.query import Query
-from harvester.timeline import ALWAYS, Span, Unit, cut
+import math
 
-_FEWEST_DAYS = {Unit.DAY: 1, Unit.MONTH: 31, Unit.YEAR: 366}
+from harvester.catalog.model import Kind
+from harvester.plan.packing import batches, within_days
+from harvester.soap.query import Query
+from harvester.timeline import Span, cut
 
 
 def halves(query: Query) -> list[Query]:
@@ -23,14 +23,12 @@ def halves(query: Query) -> list[Query]:
     return [query.during(Span(window.start, middle)), query.during(Span(middle, window.end))]
 
 
-def shorter_windows(query: Query) -> list[int]:
-    """The lengths in days to try, longest first, when a window may be too long."""
-    windows = query.dataset.windows
-    if windows is None or query.window == ALWAYS:
-        return []
-    shortest, length = _FEWEST_DAYS[windows.grain], days_in(query.window)
-    return [days for days in SHORTER_WINDOWS if shortest <= days < length]
+def quarters(query: Query) -> list[Query]:
+    return at_most(query, ids=math.ceil(len(query.ids) / 4))
 
 
-def singly(query: Query) -> list[Query]:
-    return [query.about((id,)) for id in query.ids]
+def at_most(query: Query, ids: int, days: int | None = None) -> list[Query]:
+    windows = within_days(query.dataset, query.window, days)
+    return [
+        Query(query.scope, own, window) for window in windows for own in batches(query.ids, ids)
+    ]

@@ -33,7 +33,7 @@ def test_a_lasting_fault_is_never_an_empty_success(desk, mishap):
 
     result = desk.run(desk.march([1]))
 
-    assert (result.exit_status, result.requests) == (1, 6)
+    assert (result.exit_status, result.requests) == (1, 6 + 2)
     desk.behaviour.outage = None
     assert desk.run(desk.march([1])).rows == 744
 

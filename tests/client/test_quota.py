@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-import selectors
 from bisect import bisect_right
 from dataclasses import dataclass, field
 
@@ -10,31 +9,15 @@ import pytest
 import structlog
 
 from harvester.catalog import DATASETS
+from harvester.client.call import Tries
 from harvester.client.client import Client
 from harvester.client.problems import Problem, Setback, SlowDown, TryAgain
-from harvester.client.state import RequestLog, SavedLimits, connect
+from harvester.client.state import RequestLog, connect
 from harvester.client.transport import Response
 from harvester.job.loader import load_job
 from harvester.soap.query import Scope
 from tests.support.traffic import busiest_window
-
-
-class JumpingSelector(selectors.SelectSelector):
-    now = 0.0
-
-    def select(self, timeout=None):
-        assert timeout is not None, "every task is waiting for another"
-        self.now += max(timeout, 1e-6)
-        return []
-
-
-class VirtualLoop(asyncio.SelectorEventLoop):
-    def __init__(self):
-        self.clock = JumpingSelector()
-        super().__init__(self.clock)
-
-    def time(self):
-        return self.clock.now
+from tests.support.virtual import VirtualLoop
 
 
 @dataclass
@@ -72,10 +55,13 @@ class Server:
 class Call:
     scope: Scope
     age: int
-    attempts: int = 12
+    tries: Tries = Tries(12, 12)  # noqa: RUF009
 
     def is_wanted(self):
         return True
+
+    def as_probe(self):
+        return self
 
     def envelope(self):
         return b""
@@ -106,9 +92,7 @@ def send(server, count, datasets=("montantes_mensais",), clients=1, **keys):
     async def main():
         state, now, numbers = connect(), asyncio.get_running_loop().time, iter(range(count))
         ledgers = [RequestLog(state, "peer", now=now) for _ in range(clients)]
-        lines = [
-            Client(job, server.post, each, SavedLimits(state, "peer"), log) for each in ledgers
-        ]
+        lines = [Client(job, server.post, each, log) for each in ledgers]
         return sum(await asyncio.gather(*(work(c, numbers) for c in lines for _ in range(64))))
 
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:

@@ -57,7 +57,7 @@ def test_pages_that_never_add_up_publish_nothing(desk, switch):
     result = desk.run(desk.march([1]))
 
     assert [failure.code for failure in result.failures] == ["incomplete"]
-    assert result.requests <= 12
+    assert result.requests <= 2 * (6 + 2)
     assert held_amounts(desk) == []
 
 
@@ -105,12 +105,13 @@ def test_a_3001_for_the_first_id_does_not_empty_the_others(desk):
     assert_holds_truth(desk, [2, 3], *MARCH)
 
 
-def test_an_absent_id_is_believed_once_the_service_has_answered_beyond_it(desk):
+def test_an_absent_id_is_asked_for_again_until_the_service_is_known_to_read_so_far(desk):
     desk.market.withdraw("montantes_mensais", 2)
 
     result = desk.run(desk.job("montantes_mensais", contracts=[1, 2, 3], periods="2021"))
 
-    assert (result.complete, result.requests) == (True, 1)
+    assert result.complete
+    assert [request.ids for request in desk.sandbox.requests] == [(1, 2, 3), (2,)]
 
 
 def test_an_absent_last_id_is_asked_for_again_and_then_held_as_empty(desk):
@@ -120,20 +121,6 @@ def test_an_absent_last_id_is_asked_for_again_and_then_held_as_empty(desk):
 
     assert [request.ids for request in desk.sandbox.requests] == [(1, EMPTY), (EMPTY,)]
     assert desk.run(job).requests == 0
-
-
-def test_what_the_service_accepts_is_remembered_and_tried_again_later(desk, monkeypatch):
-    desk.sandbox.behaviour = lifted(max_page_size=99, max_ids=2)
-    desk.run(desk.march(CONTRACTS))
-    assert desk.outcomes()["3006"]
-
-    desk.run(desk.march([11, 12, 13, 14]))
-    assert set(desk.outcomes()) == {"ok"}
-
-    desk.sandbox.behaviour = lifted()
-    monkeypatch.setattr("harvester.client.state.MEMORY_DAYS", 0)
-    desk.run(desk.march([21, 22, 23, 24]))
-    assert {(len(r.ids), r.page_size) for r in desk.sandbox.requests} == {(4, 500)}
 
 
 def test_one_chance_refusal_does_not_shrink_the_pages_for_good(desk):

@@ -1,0 +1,73 @@
+"""Requests that are sent only to see whether the service answers. Their records are not kept."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+from harvester.client.call import Tries
+from harvester.client.circuit_breaker import SAMPLES
+from harvester.client.problems import Setback
+from harvester.client.responses import interpret
+from harvester.client.transport import Response
+from harvester.engine.context import Context
+from harvester.plan.packing import Packing
+from harvester.plan.planner import Block, Work
+from harvester.soap.query import Query
+from harvester.soap.request import envelope
+
+_GOLDEN_RATIO = 0.618
+_MANY_IDS = 8
+
+
+@dataclass
+class Probe:
+    context: Context
+    query: Query
+    page_size: int | None
+
+    def __post_init__(self) -> None:
+        self.scope, self.age, self.tries = self.query.scope, -1, Tries(1, 1)
+
+    def is_wanted(self) -> bool:
+        return True
+
+    def envelope(self) -> bytes:
+        dataset = self.query.dataset
+        self.context.report.sent(dataset)
+        # Never a large page, which may itself be too slow.
+        size = self.page_size and min(self.page_size, dataset.page_size or self.page_size)
+        return envelope(self.query, self.context.login, 1, size)
+
+    async def receive(self, outcome: Response | Setback) -> None:
+        dataset, context = self.query.dataset, self.context
+        content = interpret(outcome, dataset.service, context.redactor).content
+        if isinstance(content, Setback):
+            raise content
+        transaction_id = content.transaction_id
+        context.log.info("probe_answered", dataset=dataset.name, transaction_id=transaction_id)
+
+    def as_probe(self) -> "Probe":
+        return self
+
+
+def offer_samples(context: Context, work: Work) -> None:
+    """Give the circuit breaker single ids from all over the work: bad ids come in runs."""
+    if blocks := work.blocks:
+        fresh = {id for b in blocks if not b.failed_before for id in b.query.ids[: _MANY_IDS + 1]}
+        breaker = context.client.breaker(blocks[0].query.dataset)
+        breaker.offer(list(_samples(context, blocks)), has_many_ids=len(fresh) > _MANY_IDS)
+
+
+def _samples(context: Context, blocks: Sequence[Block]) -> Iterator[Probe]:
+    ends = list(accumulate(len(block.query.ids) for block in blocks))
+    shares = [(turn * _GOLDEN_RATIO + 0.999) % 1 for turn in range(SAMPLES)]
+    places = range(ends[-1]) if ends[-1] <= SAMPLES else [int(s * ends[-1]) for s in shares]
+    for place, share in zip(places, shares, strict=False):
+        block, end = next(pair for pair in zip(blocks, ends, strict=True) if place < pair[1])
+        whole = block.query
+        one = Block(block.task, whole.about((whole.ids[place - end],)))
+        windows = list(Packing(one, context.limits).short_windows())
+        query = one.query.during(windows[int(share * len(windows))])
+        yield Probe(
+            context, query, context.limits.of(whole.scope).shape(one.task, whole.scope).page
+        )

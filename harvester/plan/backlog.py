@@ -1,0 +1,89 @@
+"""The queries that a dataset has yet to start, in order of time.
+
+They are cut only as they are taken, so a limit that is learned reshapes all that is left.
+"""
+
+import heapq
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import count
+
+from harvester.job.model import Task
+from harvester.plan.limits import Limits
+from harvester.plan.packing import Estimate, Packing, estimate
+from harvester.plan.planner import Block
+from harvester.soap.query import Query
+from harvester.timeline import Span
+
+
+class _Cursor:
+    """How far into one block the queries have come."""
+
+    def __init__(self, block: Block, limits: Limits) -> None:
+        self.block = block
+        self.packing = Packing(block, limits)
+        self.windows = self.packing.windows()
+        self.window = next(self.windows)
+        self.ids_done = 0
+
+    def rest(self) -> Iterator[Block]:
+        """Divided by ids and not by time, which would leave a short window to pack badly."""
+        query, done = self.block.query, self.ids_done
+        for ids, start in (
+            (query.ids[:done], self.window.end),
+            (query.ids[done:], self.window.start),
+        ):
+            if ids and start < query.window.end:
+                left = Query(query.scope, ids, Span(start, query.window.end))
+                yield replace(self.block, query=left)
+
+
+class Backlog:
+    def __init__(self, blocks: Iterable[Block], limits: Limits) -> None:
+        self._limits = limits
+        self._order = count()
+        self._heap: list[tuple[bool, int, int, _Cursor]] = []
+        self.repackings = 0
+        for block in blocks:
+            self._push(_Cursor(block, limits))
+
+    def __iter__(self) -> Iterator[tuple[Task, Query]]:
+        while self._heap:
+            cursor = self._heap[0][-1]
+            whole, done = cursor.block.query, cursor.ids_done
+            if cursor.packing.is_outdated:
+                self._repack()
+            elif done < len(whole.ids):
+                ids = whole.ids[done : done + cursor.packing.batch(cursor.window)]
+                cursor.ids_done += len(ids)
+                yield cursor.block.task, Query(whole.scope, ids, cursor.window)
+            else:
+                heapq.heappop(self._heap)
+                if window := next(cursor.windows, None):
+                    cursor.window, cursor.ids_done = window, 0
+                    self._push(cursor)
+
+    def take_back(self, query: Query) -> bool:
+        """Only the end of what was taken last, and only if it would now be cut otherwise."""
+        if not self._heap or not (cursor := self._heap[0][-1]).packing.is_outdated:
+            return False
+        whole = cursor.block.query
+        last = whole.ids[: cursor.ids_done][-len(query.ids) :]
+        if query != Query(whole.scope, last, cursor.window):
+            return False
+        cursor.ids_done -= len(last)
+        return True
+
+    def estimate(self) -> Estimate:
+        return estimate((b for *_, cursor in self._heap for b in cursor.rest()), self._limits)
+
+    def _push(self, cursor: _Cursor) -> None:
+        """Ids that failed before go last, where they can hold nothing up."""
+        entry = cursor.block.failed_before, cursor.window.start, next(self._order), cursor
+        heapq.heappush(self._heap, entry)
+
+    def _repack(self) -> None:
+        cursors, self._heap = [cursor for *_, cursor in sorted(self._heap)], []
+        for block in (block for cursor in cursors for block in cursor.rest()):
+            self._push(_Cursor(block, self._limits))
+        self.repackings += 1
