@@ -1,37 +1,37 @@
-"""Makes one call as a run would, with little patience: someone is waiting for the answer."""
+"""Makes calls as a run would, with little patience: someone is waiting for the answer."""
 
 import asyncio
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
-from harvester.check.probes import Probe
+from harvester.check.trials import Trial
 from harvester.client.backoff import backoff
 from harvester.client.problems import AskForLess, Problem, Setback, SlowDown, TryAgain
 from harvester.client.rate_limiter import RateLimiter
 from harvester.client.responses import interpret
-from harvester.client.state import RequestLog, SavedLimits
+from harvester.client.state import RequestLog
 from harvester.client.transport import Response, Transport
 from harvester.job.model import Job
 from harvester.settings.values import Settings
-from harvester.soap.query import Query
+from harvester.soap.query import Query, Scope
 from harvester.soap.redaction import Redactor
 from harvester.soap.reply import Reply
 from harvester.soap.request import Login, envelope
+from harvester.timeline import ALWAYS, Span, floor
 
 _ATTEMPTS = 3
 _LONGEST_WAIT = 2
 _PATIENCE_SECONDS = 20
 _SMALLER_PAGES = (99, 50)
+_SMALLEST_PAGE = 10
 
 Content = Reply | Problem | Setback
 """A page of records, the "no data" fault, or neither."""
 
 
-@dataclass(frozen=True)
-class Outcome:
-    content: Content
-    page_size: int | None
-    """The size last asked for."""
+class OutOfRequests(Exception):
+    """The caller has sent as many as it may."""
 
 
 @dataclass
@@ -39,25 +39,34 @@ class Caller:
     job: Job
     settings: Settings
     transport: Transport
-    ledger: RequestLog
-    memory: SavedLimits
+    request_log: RequestLog
+    most_requests: int | None = None
+    sent: int = 0
     has_contact: bool = False
     """Whether any HTTP response has come, which proves the host and TLS."""
+    _limiters: dict[str, RateLimiter] = field(default_factory=dict)
+    _answers: dict[tuple[Query, int | None, int], Content] = field(default_factory=dict)
 
-    async def ask(self, probe: Probe) -> Outcome:
-        """A refused page is asked for smaller. If that is refused too, size was not the cause."""
-        first = await self._persist(probe.query, probe.page_size)
-        if isinstance(first, AskForLess):
-            for size in (size for size in _SMALLER_PAGES if size < (probe.page_size or 0)):
-                content = await self._persist(probe.query, size)
-                if not isinstance(content, AskForLess):
-                    return Outcome(content, size)
-        return Outcome(first, probe.page_size)
+    async def attempt(self, trial: Trial) -> tuple[Trial, Content]:
+        """A refused request is made more modest, as in a run. Gives the one that was answered."""
+        first = await self.ask(trial.query, trial.page_size)
+        for modest in _more_modest(trial) if isinstance(first, AskForLess) else ():
+            content = await self.ask(modest.query, modest.page_size)
+            if not isinstance(content, AskForLess):
+                return modest, content
+        return trial, first
 
-    async def _persist(self, query: Query, size: int | None) -> Content:
+    async def ask(self, query: Query, size: int | None, page: int = 1) -> Content:
+        """Nothing is asked for twice."""
+        request = query, size, page
+        if request not in self._answers:
+            self._answers[request] = await self._persist(*request)
+        return self._answers[request]
+
+    async def _persist(self, query: Query, size: int | None, page: int) -> Content:
         retry = replace(self.job.retry, max_wait=min(self.job.retry.max_wait, _LONGEST_WAIT))
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        content = await self._send(query, size)
+        content = await self._send(query, size, page)
         for failures in range(1, min(retry.attempts, _ATTEMPTS)):
             if not isinstance(content, TryAgain | SlowDown):
                 break
@@ -65,20 +74,43 @@ class Caller:
             if time.monotonic() + wait > deadline:
                 break
             await asyncio.sleep(wait)
-            content = await self._send(query, size)
+            content = await self._send(query, size, page)
         return content
 
-    async def _send(self, query: Query, size: int | None) -> Content:
+    async def _send(self, query: Query, size: int | None, page: int) -> Content:
+        if self.sent == self.most_requests:
+            raise OutOfRequests
+        self.sent += 1
         service, settings = query.dataset.service, self.settings
         login = Login(settings.username or "", settings.password or "")
-        quota = RateLimiter(service.name, self.job.rate, self.job.retry, self.ledger, self.memory)
-        slot = await quota.take()
+        limiter = self._limiter(service.name)
+        slot = await limiter.take()
         outcome: Response | Setback
         try:
-            outcome = await self.transport.post(service, envelope(query, login, 1, size))
+            outcome = await self.transport.post(service, envelope(query, login, page, size))
             self.has_contact = True
         except Setback as setback:
             outcome = setback
         finally:
-            quota.replied(slot)
+            limiter.replied(slot)
         return interpret(outcome, service, Redactor(settings.secrets)).content
+
+    def _limiter(self, service: str) -> RateLimiter:
+        if service not in self._limiters:
+            job = self.job
+            self._limiters[service] = RateLimiter(service, job.rate, job.retry, self.request_log)
+        return self._limiters[service]
+
+
+def _more_modest(trial: Trial) -> Iterator[Trial]:
+    """A smaller page; then the least of everything; then the dataset's other way to ask."""
+    query, dataset, size = trial.query, trial.query.dataset, trial.page_size
+    yield from (replace(trial, page_size=less) for less in _SMALLER_PAGES if less < (size or 0))
+    least = replace(trial, page_size=size and min(size, _SMALLEST_PAGE))
+    yield least
+    if dataset.windows and (window := query.window) != ALWAYS:
+        shortest = Span(floor(window.end - 1, dataset.windows.grain), window.end)
+        yield (least := replace(least, query=query.during(shortest)))
+    if dataset.fallback and (filters := dataset.fallback.filters(query.scope.filters)):
+        scope = Scope.of(dataset, query.scope.by, filters, query.scope.profile)
+        yield from (replace(t, query=replace(t.query, scope=scope)) for t in (trial, least))

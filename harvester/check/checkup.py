@@ -1,14 +1,15 @@
-"""The steps in order, up to the first that fails."""
+"""The steps of the way in, up to the first that fails, and then each service."""
 
 import asyncio
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from harvester.check.caller import Caller, Outcome
-from harvester.check.diagnosis import diagnose
-from harvester.check.differences import Differences
-from harvester.check.probes import Probe, Prober, job_without_ids, tasks_to_try
+from harvester.check.caller import Caller, Content, OutOfRequests
+from harvester.check.diagnosis import diagnose, is_in_doubt
+from harvester.check.probe import MOST_REQUESTS, probe
+from harvester.check.probe.sampler import Sampler
+from harvester.check.report import Report, code_of
 from harvester.check.steps import (
     CERTIFICATE,
     HOST,
@@ -20,6 +21,7 @@ from harvester.check.steps import (
     Tell,
     failing_as,
 )
+from harvester.check.trials import Trial, Trials, job_without_ids, tasks_to_try, witness_for
 from harvester.client.access import (
     RENEWAL_DAYS,
     Access,
@@ -27,15 +29,17 @@ from harvester.client.access import (
     built_in_sandbox,
     warnings_about,
 )
-from harvester.client.problems import Setback
-from harvester.client.state import RequestLog, SavedLimits, open_state
+from harvester.client.problems import AskForLess, FailProfile, Setback, WrongLogin
+from harvester.client.state import RequestLog, open_state
 from harvester.client.transport import Transport
+from harvester.errors import HarvesterError
 from harvester.job.model import Job
 from harvester.settings.values import load_settings
 from harvester.soap.reply import Reply
 from harvester.soap.rows import read_rows
+from harvester.text import counted
 
-_PARAMETER_FAULTS = ("3006", "3007")
+_PARAMETER_FAULTS = ("3006", "3007", "4001")
 _PASSED = "All steps passed."
 _PASSED_IN_VAIN = (
     "All steps passed, but against the built-in sandbox: your own credentials were not tried. "
@@ -43,13 +47,15 @@ _PASSED_IN_VAIN = (
 )
 
 
-def check_access(job: Job | None, tell: Tell, differences: Differences) -> str:
+def check_access(job: Job | None, tell: Tell, report: Report, probing: bool = False) -> str:
     """The closing words, or else the failed step's error."""
     job = job or job_without_ids()
     with ExitStack() as stack:
         with failing_as(SETTINGS, tell):
             destination = _complete_destination(job)
-            state = stack.enter_context(open_state(destination.state_folder, destination.peer))
+            request_log, _ = stack.enter_context(
+                open_state(destination.state_folder, destination.peer)
+            )
         url, settings = destination.target.url, destination.settings
         tell(Step(SETTINGS, "ok", "all are set" if url else "the built-in sandbox needs none"))
         with failing_as(CERTIFICATE, tell):
@@ -58,9 +64,9 @@ def check_access(job: Job | None, tell: Tell, differences: Differences) -> str:
         tell(_certificate_step(access))
         for warning in warnings_about(job, destination, None):
             tell(Step("rate", "warning", warning))
-        differences.about(destination.target, access.settings)
-        prober = Prober(destination.profile or 0, int(time.time()))
-        asyncio.run(_Calls(access, prober, tell, differences).make(job, *state))
+        report.about(job, destination.target, access.settings)
+        trials = Trials(destination.profile or 0, int(time.time()))
+        asyncio.run(_make_calls(job, access, request_log, trials, tell, report, probing))
     return _PASSED if url else _PASSED_IN_VAIN
 
 
@@ -83,71 +89,125 @@ def _certificate_step(access: Access) -> Step:
     return Step(CERTIFICATE, "ok", f"opens; {expiry}")
 
 
+async def _make_calls(
+    job: Job,
+    access: Access,
+    request_log: RequestLog,
+    trials: Trials,
+    tell: Tell,
+    report: Report,
+    probing: bool,
+) -> None:
+    transport = Transport(
+        access.url, access.tls, access.settings.proxy_for(access.url), job.timeout
+    )
+    caller = Caller(
+        job, access.settings, transport, request_log, MOST_REQUESTS if probing else None
+    )
+    calls = _Calls(access, caller, trials, tell, report)
+    try:
+        await calls.try_each_service()
+        if probing:
+            await probe(Sampler(job, caller, trials, report, calls.failed))
+    finally:
+        await transport.close()
+    if calls.errors:
+        gravest = max(calls.errors, key=lambda error: error.exit_status)
+        raise type(gravest)("\n\n".join(map(str, calls.errors)))
+
+
 @dataclass
 class _Calls:
     """Host, TLS, login and profile are all read off the first call, so it costs one login."""
 
     access: Access
-    prober: Prober
+    caller: Caller
+    trials: Trials
     tell: Tell
-    differences: Differences
+    report: Report
     passed: set[str] = field(default_factory=set)
+    errors: list[HarvesterError] = field(default_factory=list)
+    failed: dict[str, str] = field(default_factory=dict)
+    """By operation, the code of its failure."""
 
-    async def make(self, job: Job, ledger: RequestLog, memory: SavedLimits) -> None:
-        access = self.access
-        transport = Transport(access.url, access.tls, self._proxy, job.timeout)
-        caller = Caller(job, access.settings, transport, ledger, memory)
-        try:
-            for task in tasks_to_try(job):
-                probe = self.prober.probe(task)
-                outcome = await caller.ask(probe)
-                self._judge(probe, outcome, caller.has_contact)
-        finally:
-            await transport.close()
+    async def try_each_service(self) -> None:
+        for task in tasks_to_try(self.caller.job):
+            wanted = self.trials.trial(task)
+            try:
+                trial, content = await self.caller.attempt(wanted)
+            except OutOfRequests:
+                self.tell(Step("requests", "warning", "all are spent: check again without --probe"))
+                return
+            if not isinstance(content, Setback):
+                self._answered(trial, self._step_for(wanted, trial, content))
+            elif trial.has_placeholder and content.problem.code in _PARAMETER_FAULTS:
+                detail = (
+                    f"answers, but refuses a made-up id ({content.problem.code}): a run will tell"
+                )
+                self._answered(trial, Step(task.dataset.service.name, "warning", detail))
+            else:
+                await self._fail(trial, content)
 
-    @property
-    def _proxy(self) -> str | None:
-        return self.access.settings.proxy_for(self.access.url)
-
-    def _judge(self, probe: Probe, outcome: Outcome, has_contact: bool) -> None:
-        content, dataset = outcome.content, probe.query.dataset
-        if isinstance(content, Setback):
-            if not (probe.has_placeholder and content.problem.code in _PARAMETER_FAULTS):
-                self._fail(probe, content, has_contact)
-            detail = f"answers, but refuses a made-up id ({content.problem.code}): a run will tell"
-            self._answered(probe, Step(dataset.service.name, "warning", detail))
-            return
-        if outcome.page_size != probe.page_size:
-            self.differences.page_refused(dataset, probe.page_size, outcome.page_size)
+    def _step_for(self, wanted: Trial, trial: Trial, content: Content) -> Step:
+        dataset = trial.query.dataset
         detail = "no data for this call (3001)"
         if isinstance(content, Reply):
-            rows = read_rows(probe.query, content, 0)
-            self.prober.learn(dataset, rows.table)
-            self.differences.reply(dataset, content, outcome.page_size, rows.extra_paths)
-            detail = f"{rows.table.num_rows:,} row{'' if rows.table.num_rows == 1 else 's'}"
-        self._answered(probe, Step(dataset.service.name, "ok", f"{dataset.name}: {detail}"))
+            rows = read_rows(trial.query, content, 0)
+            self.trials.learn(trial.query, rows.table)
+            self.report.paging(dataset, content, trial.page_size)
+            self.report.surprises(dataset, content, rows.extra_paths)
+            detail = counted(rows.table.num_rows, "row")
+        if trial.query.scope != wanted.query.scope and dataset.fallback:
+            self.report.add(dataset, "the usual request is refused, and the examples' accepted")
+            if warning := dataset.fallback.warning:
+                return Step(dataset.service.name, "warning", f"{dataset.name}: {warning}")
+        elif trial.query != wanted.query:
+            self.report.add(dataset, "the period is refused, and a shorter one accepted")
+        elif trial != wanted:
+            sizes = (
+                f"a page of {wanted.page_size} is refused, and one of {trial.page_size} accepted"
+            )
+            self.report.add(dataset, sizes)
+        return Step(dataset.service.name, "ok", f"{dataset.name}: {detail}")
 
-    def _answered(self, probe: Probe, step: Step) -> None:
-        self._pass_steps_before(None, probe)
+    def _answered(self, trial: Trial, step: Step) -> None:
+        self._pass_steps_before(None, trial)
         self.tell(step)
 
-    def _fail(self, probe: Probe, setback: Setback, has_contact: bool) -> None:
-        dataset = probe.query.dataset
-        diagnosis = diagnose(setback, probe.query.scope, has_contact, LOGIN in self.passed)
+    async def _fail(self, trial: Trial, setback: Setback) -> None:
+        """Raises where no other service could do better."""
+        dataset, second = trial.query.dataset, None
+        if LOGIN not in self.passed and is_in_doubt(setback):
+            second = await self._ask_witness(trial)
+        has_contact, logged_in = self.caller.has_contact, LOGIN in self.passed
+        diagnosis = diagnose(second or setback, trial.query.scope, has_contact, logged_in)
         # A service in trouble says nothing of the login, and a silent one nothing of TLS.
-        self._pass_steps_before(diagnosis.step or (LOGIN if has_contact else TLS), probe)
+        self._pass_steps_before(diagnosis.step or (LOGIN if has_contact else TLS), trial)
         self.tell(Step(diagnosis.step or dataset.service.name, "FAILED"))
         if diagnosis.error.exit_status == 1:
-            self.differences.failure(dataset, setback.problem)
-        raise diagnosis.error
+            self.report.failure(dataset, setback.problem)
+        if diagnosis.step or not logged_in:
+            raise diagnosis.error
+        self.errors.append(diagnosis.error)
+        self.failed[dataset.service.action] = code_of(setback.problem)
 
-    def _pass_steps_before(self, failed: str | None, probe: Probe) -> None:
+    async def _ask_witness(self, denied: Trial) -> Setback | None:
+        """One more login, at most. Gives its refusal, if that names the cause."""
+        task = replace(witness_for(denied.query.dataset), perfil=denied.query.scope.profile)
+        trial = self.trials.trial(task)
+        content = await self.caller.ask(trial.query, trial.page_size)
+        if not isinstance(content, Setback) or isinstance(content, AskForLess):
+            self._pass_steps_before(None, trial)
+        return content if isinstance(content, WrongLogin | FailProfile) else None
+
+    def _pass_steps_before(self, failed: str | None, trial: Trial) -> None:
         mutual = "the server is trusted, and accepts the client certificate"
+        is_proxied = self.access.settings.proxy_for(self.access.url)
         details = {
-            HOST: self.access.url + (" through the proxy" if self._proxy else ""),
+            HOST: self.access.url + (" through the proxy" if is_proxied else ""),
             TLS: mutual if self.access.tls else "plain http on loopback has none",
             LOGIN: "user and password accepted",
-            PROFILE: f"{probe.query.scope.profile} accepted",
+            PROFILE: f"{trial.query.scope.profile} accepted",
         }
         for name, detail in details.items():
             if name == failed:

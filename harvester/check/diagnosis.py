@@ -17,6 +17,7 @@ from harvester.client.problems import (
     SlowDown,
     StopService,
     Unreachable,
+    WrongLogin,
 )
 from harvester.errors import AccessError, HarvesterError
 from harvester.soap.query import Scope
@@ -35,6 +36,7 @@ _GATEWAY_ADVICE = (
     "whether your IP address and certificate are registered with CCEE, and whether a proxy that "
     "inspects TLS stands in the way: it cannot pass the certificate on."
 )
+_GRANT_ADVICE = "Ask CCEE to grant it to the user, or leave its datasets out of the job."
 _PROFILE_ADVICE = (
     "Set CCEE_PERFIL, or the job's `perfil`, to a profile of your own or of an agent that you "
     "represent. A profile's code is not the agent's code."
@@ -54,6 +56,11 @@ def diagnose(setback: Setback, scope: Scope, has_contact: bool, logged_in: bool)
         or _of_a_refusal(setback, scope, logged_in)
         or Diagnosis(None, HarvesterError(f"{setback.problem}\n{_service_advice(setback)}"))
     )
+
+
+def is_in_doubt(setback: Setback) -> bool:
+    """Whether a refusal could be of the login or of this operation alone."""
+    return type(setback) is Denied and setback.problem.is_fault
 
 
 def _barred(step: str | None, *lines: object) -> Diagnosis:
@@ -88,10 +95,12 @@ def _of_a_refusal(setback: Setback, scope: Scope, logged_in: bool) -> Diagnosis 
         return _barred(PROFILE, problem, cause, _PROFILE_ADVICE)
     if not isinstance(setback, Denied):
         return None
-    if logged_in:
+    if logged_in and not isinstance(setback, WrongLogin):
         cause = f"The same login works for another call, so {action} is most likely not granted."
-        remedy = "Ask CCEE to grant it to the user, or leave its datasets out of the job."
-        return _barred(None, problem, cause, remedy)
+        return _barred(None, problem, cause, _GRANT_ADVICE)
+    if is_in_doubt(setback) and action.lower() in problem.message.lower():
+        cause = f"The refusal names {action}, so that operation is most likely not granted."
+        return _barred(None, problem, cause, _GRANT_ADVICE)
     return _barred(LOGIN, problem, *_causes_of_denial(action))
 
 
@@ -103,7 +112,7 @@ def _causes_of_denial(action: str) -> tuple[str, ...]:
         f"- The user has not been granted the operation {action}.",
         "- The request went to the wrong address: check CCEE_URL and the job's `environment`.",
         "- The SOAPAction header is wrong: a proxy may have dropped or changed it.",
-        "The login was not tried again, since repeated failures may lock the account.",
+        "Take care in trying again: repeated failures may lock the account.",
         _SUPPORT,
     )
 

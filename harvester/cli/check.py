@@ -12,7 +12,12 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("job", required=False)
-def command(job: str | None) -> None:
+@click.option(
+    "--probe",
+    is_flag=True,
+    help="Also test what CCEE's documents leave open, on the job's ids, in at most 100 requests.",
+)
+def command(job: str | None, probe: bool) -> None:
     """Test your access step by step, and say what to fix.
 
     Tries the settings, certificate, host, TLS, login and profile, then makes one call to each
@@ -23,15 +28,14 @@ def command(job: str | None) -> None:
     loaded = load_job(job) if job else None
 
     from harvester.check.checkup import check_access
-    from harvester.check.differences import Differences
+    from harvester.check.report import Report
 
-    differences = Differences()
+    report = Report()
     try:
-        verdict = check_access(loaded, _print_step, differences)
+        click.echo(f"\n{check_access(loaded, _print_step, report, probe)}")
     finally:
-        if block := differences.block():
-            click.echo(f"\n{block}")
-    click.echo(f"\n{verdict}")
+        for part in filter(None, (report.advice(), report.block())):
+            click.echo(f"\n{part}")
 
 
 def _print_step(step: "Step") -> None:

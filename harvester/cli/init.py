@@ -1,5 +1,6 @@
 """`harvester init`: the files that a first harvest starts from."""
 
+import os
 from pathlib import Path
 
 import click
@@ -64,7 +65,8 @@ Next:
   1. Try the job on made-up data: harvester run job.yaml
   2. Copy .env.example to .env and fill it in.
   3. In job.yaml, set `environment: production` and your own contracts.
-  4. Test your access: harvester check job.yaml"""
+  4. Test your access and our assumptions: harvester check job.yaml --probe
+  5. Add the settings that it names, then: harvester run job.yaml, and harvester verify"""
 
 
 @click.command("init")
@@ -73,6 +75,7 @@ def command(folder: Path) -> None:
     """Write a commented starter job and .env.example. Overwrites nothing."""
     from harvester.job.schema import SCHEMA_PATH, schema_text
 
+    folder = Path(os.path.expanduser(folder))  # noqa: PTH111  (Path's raises on ~nobody)
     files = {"job.yaml": STARTER_JOB, ".env.example": ENV_EXAMPLE, SCHEMA_PATH.name: schema_text()}
     for name, text in files.items():
         path = folder / name

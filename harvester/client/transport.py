@@ -12,11 +12,9 @@ import aiohttp
 from aiohttp.http_exceptions import HttpProcessingError
 
 from harvester.catalog.model import Service
-from harvester.client.connection_errors import CONNECT, DISCONNECT, TIMEOUT, Connector, setback_for
+from harvester.client.connection_errors import Connector, setback_for
 from harvester.client.problems import FailQuery, Problem, TryAgain
 from harvester.settings.proxy import Proxy
-
-__all__ = ["CONNECT", "DISCONNECT", "TIMEOUT", "Response", "Transport"]
 
 MAX_REPLY_BYTES = 32 * 2**20
 MAX_HEADER_BYTES = 256 * 2**10

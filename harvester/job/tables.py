@@ -17,6 +17,7 @@ MAX_CELLS = 1_000_000
 
 _NO_DELIMITER = "\x1f"
 _SAMPLE_LINES = 200
+_LONGEST_CELL = 300
 
 
 class Row(NamedTuple):
@@ -61,7 +62,9 @@ class _Budget:
 
 
 def _row(number: int, cells: dict[int, str]) -> Iterator[Row]:
-    if filled := {column: cell for column, cell in cells.items() if cell and clean(cell)}:
+    # A workbook can show one huge text in every cell. No id is that long.
+    cut = {c: f"{t[:_LONGEST_CELL]}..." if len(t) > _LONGEST_CELL else t for c, t in cells.items()}
+    if filled := {column: cell for column, cell in cut.items() if cell and clean(cell)}:
         yield Row(number, filled)
 
 

@@ -129,6 +129,65 @@ def test_a_service_that_is_not_granted(desk):
     assert_stops_at(check(desk), "ParcelaUsina", 3, "listarParcelaUsina is most likely not granted")
 
 
+@pytest.mark.parametrize("refusal", [{"not_granted": [HOURLY]}, {"mishaps": ["2001"]}])
+def test_a_first_service_that_is_not_granted_is_not_blamed_on_the_password(desk, refusal):
+    for name, value in refusal.items():
+        setattr(desk.behaviour, name, value)
+
+    done = check(desk)
+
+    passed = [("ok", name) for name in STEPS]
+    assert steps(done) == [*passed, ("FAILED", "MontanteEnergia"), ("ok", "ParcelaUsina")]
+    assert (done.exit_code, "not granted" in done.stderr) == (3, True)
+    assert "password" not in done.stderr.lower()
+
+
+def test_nor_is_it_when_nothing_is_granted(desk):
+    desk.behaviour.not_granted = list(DATASETS)
+
+    done = check(desk)
+
+    assert (done.exit_code, len(desk.sandbox.requests)) == (3, 2)
+    assert ("not granted" in done.stderr, "password" in done.stderr.lower()) == (True, False)
+
+
+def test_a_vague_refusal_costs_two_attempts_and_lists_the_causes(desk, monkeypatch):
+    desk.behaviour.login_refusal = "vague"
+    monkeypatch.setenv("CCEE_PASSWORD", "hunter2")
+
+    assert_stops_at(check(desk), "login", 3, "CCEE_PASSWORD")
+    assert len(desk.sandbox.requests) == 2
+
+
+@pytest.mark.parametrize("name", [name for name, each in DATASETS.items() if each.lookup])
+def test_a_dataset_with_lookups_passes_alone(desk, name):
+    done = check(desk, desk.job(name, periods="2024-03", agentes=[510]))
+
+    assert (done.exit_code, set(desk.outcomes())) == (0, {"ok"}), done.output
+    assert desk.sandbox.requests[-1].dataset == name
+
+
+@pytest.mark.parametrize(
+    ("switch", "value", "dataset", "said"),
+    [
+        ("max_period_days", 7, HOURLY, "a shorter one accepted"),
+        ("contratos_need_tipos", True, "contratos", "other types may be missing"),
+    ],
+)
+def test_a_refusal_that_a_run_gets_past_is_no_failure(desk, switch, value, dataset, said):
+    setattr(desk.behaviour, switch, value)
+
+    done = check(desk, desk.job(dataset, contracts=[1], periods="2021-03"))
+
+    assert (done.exit_code, said in done.stdout) == (0, True)
+
+
+def test_a_lookup_that_finds_nothing_still_lets_the_service_be_tried(desk):
+    done = check(desk, desk.job("resultados_relatorio", periods="2005", agentes=[510]))
+
+    assert (done.exit_code, steps(done)[-1][1]) == (0, "ResultadoRelatorio"), done.output
+
+
 def test_a_service_in_trouble(desk):
     desk.behaviour.bad_ids = {3103: "4001"}
 

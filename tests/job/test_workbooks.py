@@ -181,6 +181,12 @@ def test_what_web_sites_export_as_xls(read, content):
     assert read(content) == IDS
 
 
+def test_a_huge_cell_is_refused_as_an_id_and_harmless_elsewhere(read):
+    assert read(xlsx([["Nota", "Código"], ["a " * 9000, 7]])) == (7,)
+    with pytest.raises(Mistake, match="row 2"):
+        read(xlsx([["Código"], ["7" + " " * 9000 + "8"]]))
+
+
 def test_binary_workbook_is_named(read):
     with pytest.raises(Mistake, match=r"\.xlsb"):
         read(edited(xlsx(ROWS), name=lambda name: name.replace("workbook.xml", "workbook.bin")))

@@ -1,0 +1,186 @@
+"""Pages as rows, and for each dataset a small query that is known to have some."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import pyarrow as pa
+
+from harvester.catalog.model import Dataset, Id, OptionValue, Row
+from harvester.check.caller import Caller, Content
+from harvester.check.report import Report, Setting, code_of
+from harvester.check.trials import Trial, Trials
+from harvester.client.problems import AskForLess, Denied, Setback, SlowDown
+from harvester.job.model import Job, Task
+from harvester.plan.discovery import sources_of
+from harvester.plan.limits import wanted_page_size
+from harvester.soap.identity import spans_of
+from harvester.soap.query import Query, Scope
+from harvester.soap.reply import Reply
+from harvester.soap.rows import read_rows
+from harvester.store.plain import json_rows
+from harvester.timeline import PLAUSIBLE, Span, widen
+
+_MOST_TRIES = 6
+_LIST_TO_SEARCH = 10
+
+
+class Unsettled(Exception):
+    """The replies do not answer the question. The text says why, in our own words."""
+
+
+class Refused(Unsettled):
+    """The request asks for more than the service takes."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    text: str
+    """For a public report: counts and our own words, and nothing of the user's."""
+    settings: tuple[Setting, ...] = ()
+
+
+@dataclass(frozen=True)
+class Page:
+    query: Query
+    size: int | None
+    reply: Reply | None
+    table: pa.Table | None
+
+    @property
+    def count(self) -> int:
+        return len(self.reply.records) if self.reply else 0
+
+    @property
+    def total(self) -> int | None:
+        """None where the reply does not say."""
+        return self.reply.total_records if self.reply else 0
+
+    @property
+    def rows(self) -> list[Row]:
+        """Without what tells one reply from another."""
+        rows = json_rows(self.table) if self.table else []
+        return [{k: v for k, v in row.items() if not k.startswith("_")} for row in rows]
+
+    @property
+    def starts(self) -> list[int]:
+        if not self.table:
+            return []
+        starts = spans_of(self.query.dataset, self.table)[0].drop_null().to_pylist()
+        return [start for start in starts if PLAUSIBLE.start < start < PLAUSIBLE.end]
+
+
+def with_filters(query: Query, **changes: OptionValue | None) -> Query:
+    """None removes a filter."""
+    scope = query.scope
+    filters = {k: v for k, v in {**scope.filters, **changes}.items() if v is not None}
+    return replace(query, scope=Scope.of(scope.dataset, scope.by, filters, scope.profile))
+
+
+@dataclass
+class Sampler:
+    job: Job
+    caller: Caller
+    trials: Trials
+    report: Report
+    failed: dict[str, str]
+    """Operations that are asked nothing more, with the code of their failure."""
+    _samples: dict[Task, Page | None] = field(default_factory=dict)
+
+    async def page(self, query: Query, size: int | None, number: int = 1) -> Page:
+        self._require_working(query.dataset)
+        return self._read(query, size, await self.caller.ask(query, size, number))
+
+    async def modest_page(self, query: Query, size: int | None) -> Page:
+        """Of a smaller request, where this one is refused."""
+        self._require_working(query.dataset)
+        trial, content = await self.caller.attempt(Trial(query, size))
+        return self._read(trial.query, trial.page_size, content)
+
+    async def sample(self, task: Task) -> Page:
+        """A page with rows, for one id."""
+        if task not in self._samples:
+            self._samples[task] = await self._search(task)
+        if (sample := self._samples[task]) is None:
+            raise Unsettled("the ids and periods that were tried have no data")
+        return sample
+
+    def ids_beside(self, task: Task, query: Query) -> list[Id]:
+        """The task's other ids that can be asked for in the same request."""
+        asked_alike = query.scope.by, query.scope.profile
+        wants = [w for w in self.trials.wants(task) if (w.scope.by, w.scope.profile) == asked_alike]
+        return list(dict.fromkeys(id for want in wants for id in want.ids if id not in query.ids))
+
+    async def _search(self, task: Task) -> Page | None:
+        if not self.trials.wants(task):
+            parents = {parent for _, parent in sources_of(task)}
+            for parent in (each for each in self.job.tasks if each.dataset in parents):
+                await self.sample(parent)
+        size, refusal = wanted_page_size(task), None
+        for query in islice(dict.fromkeys(self._candidates(task)), _MOST_TRIES):
+            try:
+                page = await self._for_one_id(query, size)
+            except Refused as refused:
+                refusal = refused
+                continue
+            if page.table:
+                self.trials.learn(page.query, page.table)
+                return page
+            size = page.size
+        if refusal:
+            raise refusal
+        return None
+
+    async def _for_one_id(self, query: Query, size: int | None) -> Page:
+        if len(query.ids) > 1 and (ids := query.scope.id_list):
+            named = (row[ids.column] for row in (await self.page(query, size)).rows)
+            query = query.about((next((id for id in named if id in query.ids), query.ids[0]),))
+        return await self.modest_page(query, size)
+
+    def _candidates(self, task: Task) -> Iterator[Query]:
+        """An id may have nothing, and the latest month may not be published yet."""
+        wants = self.trials.wants(task)
+        for want in wants[:1]:
+            latest, earliest = self.trials.windows(want)
+            yield Query(want.scope, want.ids[:1], latest)
+            if takes_lists(task):
+                yield Query(want.scope, want.ids[:_LIST_TO_SEARCH], latest)
+            yield Query(want.scope, want.ids[:1], earliest)
+        for place in (1, -1, 2):
+            for want in wants:
+                window = self.trials.windows(want)[place == -1]
+                yield Query(want.scope, (want.ids[place % len(want.ids)],), window)
+
+    def _require_working(self, dataset: Dataset) -> None:
+        if code := self.failed.get(dataset.service.action):
+            raise Unsettled(f"{dataset.service.action} fails ({code})")
+
+    def _read(self, query: Query, size: int | None, content: Content) -> Page:
+        if isinstance(content, AskForLess):
+            raise Refused(f"the request is refused ({code_of(content.problem)})")
+        if isinstance(content, Setback):
+            action, code = query.dataset.service.action, code_of(content.problem)
+            if isinstance(content, Denied | SlowDown):
+                self.failed[action] = code
+            raise Unsettled(f"{action} fails ({code})")
+        if not isinstance(content, Reply):
+            return Page(query, size, None, None)
+        rows = read_rows(query, content, 0)
+        self.report.surprises(query.dataset, content, rows.extra_paths)
+        return Page(query, size, content, rows.table)
+
+
+def has_option(task: Task, name: str) -> bool:
+    return any(option.name == name for option in task.dataset.options)
+
+
+def takes_lists(task: Task) -> bool:
+    return any(task.dataset.selector(by).per_request > 1 for by in task.lists)
+
+
+def unit_around(page: Page) -> Span:
+    """The shortest window, within the page's own, that one of its rows is in."""
+    windows, window = page.query.dataset.windows, page.query.window
+    assert windows
+    start = max(window.start, min((s for s in page.starts if s < window.end), default=0))
+    return widen(Span(start, start + 1), windows.grain)

@@ -1,0 +1,173 @@
+"""What to ask each service, from the job's ids and from those that earlier calls found."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from graphlib import TopologicalSorter
+from itertools import islice, repeat
+
+import pyarrow as pa
+
+from harvester.catalog import DATASETS
+from harvester.catalog.lookup import Findings
+from harvester.catalog.model import ID_LISTS, Dataset, Id, Row
+from harvester.job.loader import load_job
+from harvester.job.model import Discovered, Job, Task
+from harvester.plan.discovery import parents_of
+from harvester.plan.limits import wanted_page_size
+from harvester.plan.wants import Want, sent_lists, spans_of, trial_want, wants_of, written_wants
+from harvester.soap.query import NO_ID, Query, Scope
+from harvester.store.plain import json_rows
+from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect
+
+_MOST_WORDINGS = 10
+# Well formed, and unlikely to be anybody's.
+_NO_SUCH_NUMBER = 999_999_999
+_NO_SUCH_CODE = {
+    "cnpjs": "00000000000000",
+    "codigos_mae": "XXXXXXXXXXXX",
+    "pontos": "XXXXXXXXXX-01",
+    "medidores": "XXXXXXXXXX-01P",
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One id, one short window, one page."""
+
+    query: Query
+    page_size: int | None
+    has_placeholder: bool = False
+
+
+def job_without_ids() -> Job:
+    """Those with no id list at all come first: they make the plainest test of the login."""
+    free = [dataset for dataset in DATASETS.values() if not dataset.needs_ids]
+    free.sort(key=lambda dataset: (bool(dataset.selectors), dataset.name))
+    return load_job({"periods": "last month", "datasets": [dataset.name for dataset in free]})
+
+
+def witness_for(denied: Dataset) -> Task:
+    """A call to another service that any user is likely to have, to test the login alone."""
+    name = "participantes" if denied.service is DATASETS["pld_horario"].service else "pld_horario"
+    return load_job({"periods": "last month", "datasets": [name]}).tasks[0]
+
+
+def tasks_to_try(job: Job) -> list[Task]:
+    """One for each operation and each `perfil` set for it, after those that it takes ids from."""
+    order = list(TopologicalSorter(parents_of(job)).static_order())
+    chosen: dict[tuple[str, int | None], Task] = {}
+    for task in sorted(job.tasks, key=_most_telling):
+        chosen.setdefault((task.dataset.service.action, task.perfil), task)
+    in_job_order = [task for task in job.tasks if task in chosen.values()]
+    return sorted(in_job_order, key=lambda t: order.index(t.dataset) if _waits(t) else -1)
+
+
+def _waits(task: Task) -> bool:
+    """Whether its requests can only be made from what another dataset finds."""
+    is_written = any(isinstance(ids, tuple) for ids in sent_lists(task).values())
+    return bool(task.lists or task.lookups) and not is_written
+
+
+def _most_telling(task: Task) -> tuple[bool, int]:
+    """Real ids bring real records, and the largest page is the likeliest to be refused."""
+    return _waits(task), -(wanted_page_size(task) or 0)
+
+
+@dataclass
+class Trials:
+    profile: int
+    now: int
+    _answers: dict[Dataset, dict[Query, pa.Table]] = field(
+        default_factory=lambda: defaultdict(dict)
+    )
+
+    def learn(self, query: Query, rows: pa.Table) -> None:
+        self._answers[query.dataset][query] = rows
+
+    def trial(self, task: Task) -> Trial:
+        wants = self.wants(task)
+        want = wants[0] if wants else self._made_up(task)
+        query = Query(want.scope, want.ids[:1], self.windows(want)[0])
+        return Trial(query, wanted_page_size(task), has_placeholder=not wants)
+
+    def wants(self, task: Task) -> list[Want]:
+        """As much of what a run would ask as is known so far."""
+        wants = written_wants(task, self.profile, self.now)
+        for by, source in sent_lists(task).items():
+            if isinstance(source, Discovered):
+                for profile, ids in self._found(task, by, source).items():
+                    wants += wants_of(task, by, ids, profile, spans_of(task, self.now))
+        return wants + (self._looked_up(task) if task.lookups else [])
+
+    def windows(self, want: Want) -> list[Span]:
+        """The job's latest day, month or year that has begun, and then its earliest."""
+        windows = want.scope.dataset.windows
+        if windows is None or (want.spans and windows.step is None):
+            return [want.spans[-1], want.spans[0]]
+        step = windows.step or Unit.MONTH
+        begun = intersect(want.spans, [Span(ALWAYS.start, advance(self.now, step))])
+        today = Span(floor(self.now, Unit.DAY), advance(self.now, Unit.DAY))
+        spans = begun or want.spans or [today]
+        first, last = spans[0], spans[-1]
+        return [
+            Span(max(last.start, floor(last.end - 1, step)), last.end),
+            Span(first.start, min(first.end, advance(first.start, step))),
+        ]
+
+    def _found(self, task: Task, by: str, source: Discovered) -> dict[int, list[Id]]:
+        """By the profile that owns them, or else that found them."""
+        parent = DATASETS[source.dataset]
+        column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
+        found: dict[int, dict[Id, None]] = defaultdict(dict)
+        for query, rows in self._answers[parent].items():
+            owners = rows[parent.leads.owner].to_pylist() if parent.leads.owner else repeat(None)
+            for value, owner in zip(rows[column].to_pylist(), owners, strict=False):
+                if value is not None:
+                    found[owner or query.scope.profile][value + suffix if suffix else value] = None
+        if by == "perfis" and not found:
+            return {self.profile: [task.perfil or self.profile]}
+        return {profile: list(ids) for profile, ids in found.items()}
+
+    def _ids(self, task: Task, by: str | None) -> tuple[Id, ...]:
+        given = task.lists.get(by or "", ())
+        if by and isinstance(given, Discovered):
+            return tuple(id for ids in self._found(task, by, given).values() for id in ids)
+        assert isinstance(given, tuple)
+        return given
+
+    def _looked_up(self, task: Task) -> list[Want]:
+        dataset, lookup = task.dataset, task.dataset.lookup
+        assert lookup
+
+        def condition(name: str) -> Callable[[int, Span], Sequence[Id]]:
+            return lambda profile, month: self._ids(task, name)[:1]
+
+        found = Findings(
+            task.options,
+            dataset.variants(task.options),
+            self._ids(task, lookup.through),
+            {each.dataset.name: self._rows(each.dataset) for each in task.lookups},
+            {name: condition(name) for name in task.lists if dataset.selector(name).as_condition},
+        )
+        return [
+            Want(
+                task,
+                Scope.of(dataset, lookup.by, wording.filters, task.perfil or self.profile),
+                wording.ids if lookup.by else (NO_ID,),
+                (wording.month,),
+            )
+            for wording in islice(lookup.word(found), _MOST_WORDINGS)
+            if wording.ids or not lookup.by
+        ]
+
+    def _rows(self, dataset: Dataset) -> list[tuple[Row, Span]]:
+        answers = self._answers[dataset].items()
+        return [(row, query.window) for query, rows in answers for row in json_rows(rows)]
+
+    def _made_up(self, task: Task) -> Want:
+        if task.lookups:
+            return trial_want(task, self.profile, self.now)
+        by = next(iter(task.lists))
+        id = _NO_SUCH_CODE.get(by, _NO_SUCH_NUMBER)
+        return wants_of(task, by, [id], self.profile, spans_of(task, self.now))[0]
