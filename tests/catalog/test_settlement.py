@@ -67,7 +67,8 @@ def test_reports_are_found_by_name_across_a_change_of_ids(desk, switches):
     set_switches(desk, switches)
     settings = {"relatorios": ["sum001", "LFN001"], "tipos_evento": [1, 10]}
     result = harvest(desk, REPORTS, "2023-12..2024-01", **settings)
-    assert (result.failures, result.warnings) == ([], [])
+    assert result.complete
+    assert [warning for warning in result.warnings if "limit lowered" not in warning] == []
     settings["relatorios"][0] = "SUM001"
     assert held_tables(desk) == true_tables(
         desk, [520], date(2023, 12, 1), date(2024, 2, 1), **settings

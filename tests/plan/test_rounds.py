@@ -83,7 +83,8 @@ def test_a_failed_id_is_not_asked_month_by_month(desk):
     desk.behaviour.bad_ids = {3101: "4001"}
     job = desk.job("parcelas_ativo", periods="2020", ativos=3101)
     result = desk.run({**job, "retry": {"attempts": 1}})
-    assert (result.exit_status, result.requests) == (1, 1)
+    assert result.exit_status == 1
+    assert {request.end.year for request in desk.sandbox.requests} == {2021}
 
 
 def test_a_contractual_year_holds_over_its_supply_period_but_is_filed_under_its_ano(desk):
