@@ -23,8 +23,8 @@ from harvester.timeline import ALWAYS, Span, floor
 _ATTEMPTS = 3
 _LONGEST_WAIT = 2
 _PATIENCE_SECONDS = 20
-_SMALLER_PAGES = (99, 50)
-_SMALLEST_PAGE = 10
+_SMALLER_PAGES = (99, 50, 10, 1)
+_MODEST_PAGE = 10
 
 Content = Reply | Problem | Setback
 """A page of records, the "no data" fault, or neither."""
@@ -103,11 +103,10 @@ class Caller:
 
 
 def _more_modest(trial: Trial) -> Iterator[Trial]:
-    """A smaller page; then the least of everything; then the dataset's other way to ask."""
+    """A smaller page; then a shorter period too; then the dataset's other way to ask."""
     query, dataset, size = trial.query, trial.query.dataset, trial.page_size
     yield from (replace(trial, page_size=less) for less in _SMALLER_PAGES if less < (size or 0))
-    least = replace(trial, page_size=size and min(size, _SMALLEST_PAGE))
-    yield least
+    least = replace(trial, page_size=size and min(size, _MODEST_PAGE))
     if dataset.windows and (window := query.window) != ALWAYS:
         shortest = Span(floor(window.end - 1, dataset.windows.grain), window.end)
         yield (least := replace(least, query=query.during(shortest)))

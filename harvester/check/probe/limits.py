@@ -99,7 +99,7 @@ async def _is_cut(sampler: Sampler, first: Page) -> bool:
     if first.total is not None:
         return first.count < first.total
     second = await sampler.page(first.query, first.size, 2)
-    return bool(second.count) and second.rows != first.rows
+    return bool(second.count) and second.keys != first.keys
 
 
 async def order(sampler: Sampler, task: Task) -> Finding:
@@ -109,12 +109,14 @@ async def order(sampler: Sampler, task: Task) -> Finding:
         raise Unsettled("there are too few records to make two pages of")
     first, second = [await sampler.page(whole.query, whole.count // 2, n) for n in (1, 2)]
     header = "" if first.total is not None else "; replies do not state their total"
-    if first.rows == second.rows:
+    if first.keys == second.keys:
         return Finding(f"the page number is ignored{header}")
     if not second.count:
         return Finding(f"a second page that should exist has no data{header}")
-    rows = [*first.rows, *second.rows]
-    holds = rows == whole.rows[: len(rows)]
+    if first.total != second.total:
+        return Finding("the total changes between pages")
+    keys = [*first.keys, *second.keys]
+    holds = keys == whole.keys[: len(keys)]
     return Finding(f"{'holds' if holds else 'changes'} between requests{header}")
 
 

@@ -63,6 +63,10 @@ class Page:
         return [{k: v for k, v in row.items() if not k.startswith("_")} for row in rows]
 
     @property
+    def keys(self) -> list[tuple[object, ...]]:
+        return [tuple(row[name] for name in self.query.dataset.key) for row in self.rows]
+
+    @property
     def starts(self) -> list[int]:
         if not self.table:
             return []
