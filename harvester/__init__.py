@@ -1,13 +1,14 @@
 """Harvest CCEE's SOAP services into complete, partitioned Parquet."""
 
-from harvester.api import arun, read, read_pandas, run
+from harvester.api import arun, read, read_pandas, read_report, run
 from harvester.errors import HarvesterError, JobError, OutputError
-from harvester.result import DatasetResult, Failure, IncompleteRun, Result
+from harvester.result import DatasetResult, Failure, Hole, IncompleteRun, Result
 
 __all__ = [
     "DatasetResult",
     "Failure",
     "HarvesterError",
+    "Hole",
     "IncompleteRun",
     "JobError",
     "OutputError",
@@ -15,5 +16,6 @@ __all__ = [
     "arun",
     "read",
     "read_pandas",
+    "read_report",
     "run",
 ]

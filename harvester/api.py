@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,8 @@ def run(
     refresh_since: object = None,
     publish: StrPath | None = None,
     allow_incomplete: bool = False,
+    accept_withdrawals: bool = False,
+    strict: bool = False,
 ) -> Result:
     """Harvest what the output lacks. Works inside a running event loop, such as Jupyter's.
 
@@ -36,13 +39,15 @@ def run(
         refresh_since: Ask again from this period on.
         publish: A folder or `pyarrow.fs` URI to mirror the datasets to.
         allow_incomplete: Return an incomplete result instead of raising it.
+        accept_withdrawals: Let rows go although CCEE no longer returns most of them.
+        strict: Count an id with no rows, or a hole in a series, as a failure.
 
     Raises:
         JobError: The job or a setting is wrong. Nothing was sent.
         IncompleteRun: Part of the job did not land. Its `result` says which.
         OutputError: The output folder cannot be written.
     """
-    running = _prepared(job, output, refresh, refresh_since, publish)
+    running = _prepared(job, output, refresh, refresh_since, publish, accept_withdrawals, strict)
     return _accepted(running.run(), allow_incomplete)
 
 
@@ -54,11 +59,15 @@ async def arun(
     refresh_since: object = None,
     publish: StrPath | None = None,
     allow_incomplete: bool = False,
+    accept_withdrawals: bool = False,
+    strict: bool = False,
 ) -> Result:
     """`run`, without blocking the event loop. If cancelled, it first publishes what is whole."""
     import asyncio
 
-    running = await asyncio.to_thread(_prepared, job, output, refresh, refresh_since, publish)
+    running = await asyncio.to_thread(
+        _prepared, job, output, refresh, refresh_since, publish, accept_withdrawals, strict
+    )
     return _accepted(await running.arun(), allow_incomplete)
 
 
@@ -68,6 +77,7 @@ def read(
     *,
     periods: object = None,
     columns: Sequence[str] | None = None,
+    as_of: str | datetime | None = None,
     **ids: object,
 ) -> "pyarrow.Table":
     """A dataset's rows, with their declared types. Empty where nothing is held.
@@ -78,13 +88,15 @@ def read(
             `output/pilot` and `output/sandbox`.
         periods: One period or a list, as in a job. A row counts if it overlaps any.
         columns: The columns to read. By default all.
+        as_of: Give the rows that were held at that moment. Brasília's time, unless it has a zone.
         **ids: Id lists, as in a job: `contracts=[1024568]`. A row counts if any list names it.
 
     Raises:
         JobError: A name, id or period is wrong.
-        OutputError: A file that the selection needs is damaged or gone.
+        OutputError: A file that the selection needs is damaged or gone, some of its rows are lost,
+            or its history does not reach back to `as_of`.
     """
-    return _table(dataset, output, periods, columns, ids)
+    return _table(dataset, output, periods, columns, as_of, ids)
 
 
 def read_pandas(
@@ -93,12 +105,42 @@ def read_pandas(
     *,
     periods: object = None,
     columns: Sequence[str] | None = None,
+    as_of: str | datetime | None = None,
     **ids: object,
 ) -> "pandas.DataFrame":
     """`read`, as a DataFrame with decimals as float64. Needs `ccee-harvester[pandas]`."""
     from harvester.store.frames import to_frame
 
-    return to_frame(_table(dataset, output, periods, columns, ids))
+    return to_frame(_table(dataset, output, periods, columns, as_of, ids))
+
+
+def read_report(
+    relatorio: str,
+    quadro: str,
+    output: StrPath | None = None,
+    *,
+    periods: object = None,
+    agentes: object = None,
+    events: str = "latest",
+) -> "pyarrow.Table":
+    """A settlement table as CCEE lays it out: `evento_id`, `agente_id`, then its own headings.
+
+    Args:
+        relatorio: The report's name, such as `SUM001`.
+        quadro: The table's name, such as `Q1`.
+        output: As for `read`.
+        periods: The events' months, as in a job.
+        agentes: Only these agents.
+        events: `latest` keeps the last run that has rows, for each month, kind and agent. `all`
+            keeps every run.
+    """
+    from harvester.store.reports import read_quadros, report_selection
+
+    selection = report_selection(periods, agentes)
+    (found,) = read_quadros(_existing(output, 3), selection, str(relatorio), str(quadro), events)
+    if found.warning:
+        warnings.warn(found.warning, stacklevel=2)
+    return found.table
 
 
 def _prepared(
@@ -107,6 +149,8 @@ def _prepared(
     refresh: bool,
     refresh_since: object,
     publish: StrPath | None,
+    accept_withdrawals: bool,
+    strict: bool,
 ) -> "BackgroundRun":
     from harvester.engine.background import BackgroundRun
     from harvester.job.loader import load_jobs
@@ -115,7 +159,15 @@ def _prepared(
 
     sources: Sequence[Any] = job if isinstance(job, list | tuple) else [job]
     jobs, lake = load_jobs(sources), None if publish is None else os.fspath(publish)
-    options = Options(load_settings(), _folder(output), refresh, refresh_since, lake)
+    options = Options(
+        load_settings(),
+        _folder(output),
+        refresh,
+        refresh_since,
+        lake,
+        accept_withdrawals=accept_withdrawals,
+        strict=strict,
+    )
     return BackgroundRun(jobs, options)
 
 
@@ -130,23 +182,27 @@ def _table(
     output: StrPath | None,
     periods: object,
     columns: Sequence[str] | None,
+    as_of: object,
     ids: Mapping[str, object],
 ) -> "pyarrow.Table":
     import pyarrow
 
-    from harvester.errors import JobError
-    from harvester.store.locate import existing_output
     from harvester.store.read import Selection, read_batches
 
-    selection = Selection.of(dataset, ids, periods, columns)
+    selection, root = Selection.of(dataset, ids, periods, columns, as_of), _existing(output, 4)
+    batches = [*read_batches(root, selection)] if root else []
+    return pyarrow.concat_tables(batches or [selection.schema.empty_table()])
+
+
+def _existing(output: StrPath | None, stacklevel: int) -> Path | None:
+    from harvester.errors import JobError
+    from harvester.store.locate import existing_output
+
     try:
-        root = existing_output(_folder(output))
+        return existing_output(_folder(output))
     except JobError as error:
-        warnings.warn(str(error), stacklevel=3)
-        return selection.schema.empty_table()
-    return pyarrow.concat_tables(
-        [*read_batches(root, selection)] or [selection.schema.empty_table()]
-    )
+        warnings.warn(str(error), stacklevel=stacklevel)
+        return None
 
 
 def _folder(output: StrPath | None) -> Path | None:

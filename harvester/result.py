@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from harvester.errors import HarvesterError
-from harvester.text import abridged
+from harvester.text import abridged, counted, minute
 
 _IDS_SHOWN = 12
 
@@ -32,19 +32,48 @@ class Failure:
         return f"{where}: {self.code}: {self.message}{transaction}"
 
 
+@dataclass(frozen=True)
+class Hole:
+    """Rows that a series lacks, between rows that it has."""
+
+    id: int | str
+    start: str
+    end: str
+    """Both are ISO times. The end is not included."""
+
+    def __str__(self) -> str:
+        return f"{self.id} from {minute(self.start)} to {minute(self.end)}"
+
+
 @dataclass
 class DatasetResult:
     dataset: str
     path: Path
     requests: int = 0
     rows: int = 0
-    """Fetched and written by this run."""
+    """Fetched by this run, whether or not they were already held."""
     rows_held: int = 0
     """In the dataset's folder after the run."""
     restatements: int = 0
     complete: bool = True
     extra_paths: list[str] = field(default_factory=list)
     """The XML paths that went to `_extra`."""
+    empty_ids: list[int | str] = field(default_factory=list)
+    """Those that the job names, and that have no row in its periods."""
+    empty_cause: str = ""
+    holes: list[Hole] = field(default_factory=list)
+
+    def silences(self) -> dict[str, str]:
+        """A line on its `empty` ids and one on each `hole`, where it has any."""
+        lines = {}
+        if self.empty_ids:
+            ids = f"{counted(len(self.empty_ids), 'id')} ({abridged(self.empty_ids, _IDS_SHOWN)})"
+            cause = f"; {self.empty_cause}" if self.empty_cause else ""
+            lines["empty"] = f"no rows for {ids}. Check them for typos{cause}"
+        if self.holes:
+            holes = f"{counted(len(self.holes), 'hole')} between rows ({abridged(self.holes)})"
+            lines["hole"] = f"{holes}. CCEE returned nothing there; --refresh-since asks again"
+        return lines
 
 
 @dataclass
@@ -75,7 +104,7 @@ class Result:
 
     @property
     def rows(self) -> int:
-        """Fetched and written by this run."""
+        """Fetched by this run."""
         return sum(dataset.rows for dataset in self.datasets)
 
     @property

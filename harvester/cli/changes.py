@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING
 
 import click
 
-from harvester.cli.common import chosen_output, folder_options, json_option, print_table
+from harvester.cli.common import (
+    PATH,
+    chosen_output,
+    comma_items,
+    excel_br_option,
+    filter_options,
+    folder_options,
+    json_option,
+    print_table,
+)
 from harvester.text import counted, minute, printable
 
 if TYPE_CHECKING:
@@ -23,26 +32,44 @@ _ROWS_SHOWN = 20
     help="Only what runs have found since then: 2024-05-17, 2024-05-17T06:00, last 7 days.",
 )
 @click.option("--dataset", metavar="NAME", help="Only this dataset.")
+@filter_options
+@click.option("--to", type=PATH, metavar="FILE", help="Write them to a .xlsx, .csv or .jsonl file.")
+@excel_br_option
 @json_option
 def command(
-    folder: Path | None, output: Path | None, since: str | None, dataset: str | None, as_json: bool
+    folder: Path | None,
+    output: Path | None,
+    since: str | None,
+    dataset: str | None,
+    periods: tuple[str, ...],
+    to: Path | None,
+    excel_br: bool,
+    as_json: bool,
+    **ids: tuple[str, ...],
 ) -> None:
     """Show what CCEE has restated: old and new value."""
-    from harvester import catalog
     from harvester.job.periods import parse_moment
-    from harvester.store.changes import Changes
+    from harvester.store.changes import Changes, selections_of
     from harvester.store.output import reading
-    from harvester.store.writer import SYNTHETIC_NOTICE
+    from harvester.store.parquet import SYNTHETIC_NOTICE
     from harvester.timeline import ALWAYS
 
+    if to and as_json:
+        raise click.UsageError("--to and --json both say where the changes go: give one")
     start = ALWAYS.start if since is None else parse_moment(since)
-    name = None if dataset is None else catalog.find(dataset).name
-    with reading(chosen_output(folder, output)) as opened:
-        changes = Changes(opened.database, start, name)
-        if as_json:
+    selections = selections_of(dataset, {n: v for n, v in ids.items() if v}, comma_items(periods))
+    with reading(root := chosen_output(folder, output)) as opened:
+        changes = Changes(opened, selections, start)
+        notice = SYNTHETIC_NOTICE if opened.is_synthetic else None
+        if to:
+            from harvester.export.changes import export_changes
+
+            count = export_changes(root, changes, to, excel_br, notice)
+            click.echo(printable(f"Wrote {counted(count, 'row')} to {to}", 2000))
+        elif as_json:
             _print_list(changes)
-        elif _print_summary(changes) and opened.is_synthetic:
-            click.echo(SYNTHETIC_NOTICE)
+        elif _print_summary(changes) and notice:
+            click.echo(notice)
 
 
 def _print_list(changes: "Iterable[Change]") -> None:

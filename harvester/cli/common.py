@@ -1,21 +1,35 @@
 """Options and output that several commands share."""
 
+import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from harvester.catalog.model import ID_LISTS
+
 if TYPE_CHECKING:
     from rich.console import Console
 
 F = TypeVar("F", bound=Callable[..., Any])
-FOLDER = click.Path(path_type=Path)
 
-output_option = click.option(
-    "--output", "-o", type=FOLDER, metavar="DIR", help="The output folder."
-)
+
+class _UserPath(click.Path):
+    """No shell expands the `~` of `--output=~/data`, and on Windows none does at all."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return super().convert(os.path.expanduser(value), param, ctx)  # noqa: PTH111
+
+
+PATH = _UserPath(path_type=Path)
+_ALSO = {"contracts": ("--contract", "--contratos"), "perfis": ("--perfil",)}
+
+output_option = click.option("--output", "-o", type=PATH, metavar="DIR", help="The output folder.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+excel_br_option = click.option(
+    "--excel-br", is_flag=True, help="CSV with semicolons, decimal commas and a BOM."
+)
 
 
 def job_options(command: F) -> F:
@@ -33,9 +47,24 @@ def job_options(command: F) -> F:
 
 def folder_options(command: F) -> F:
     """`[DIR]` and `--output DIR`, which mean the same."""
-    return click.argument("folder", required=False, type=FOLDER, metavar="[DIR]")(
+    return click.argument("folder", required=False, type=PATH, metavar="[DIR]")(
         output_option(command)
     )
+
+
+def filter_options(command: F) -> F:
+    """`--periods` and the id lists, which `export` and `changes` both take."""
+    for name, kind in reversed(ID_LISTS.items()):
+        flags = (f"--{name.replace('_', '-')}", *_ALSO.get(name, ()))
+        about = f"Only rows with one of these in {kind.column}."
+        command = click.option(name, *flags, multiple=True, metavar="ID,...", help=about)(command)
+    about = "Only rows that overlap these, as in 2023 or 2023-01..2023-06."
+    flags = ("periods", "--periods", "--period")
+    return click.option(*flags, multiple=True, metavar="PERIOD,...", help=about)(command)
+
+
+def comma_items(values: tuple[str, ...]) -> list[str] | None:
+    return [item.strip() for value in values for item in value.split(",")] or None
 
 
 def chosen_output(folder: Path | None, output: Path | None) -> Path:

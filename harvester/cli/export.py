@@ -4,67 +4,77 @@ from pathlib import Path
 
 import click
 
-from harvester.catalog.model import ID_LISTS
-from harvester.cli.common import F, chosen_output, output_option
-from harvester.text import counted, printable
-
-_ALSO = {"contracts": ("--contract", "--contratos"), "perfis": ("--perfil",)}
-
-
-def _id_options(command: F) -> F:
-    for name, kind in reversed(ID_LISTS.items()):
-        flags = (f"--{name.replace('_', '-')}", *_ALSO.get(name, ()))
-        about = f"Only rows with one of these in {kind.column}."
-        command = click.option(name, *flags, multiple=True, metavar="ID,...", help=about)(command)
-    return command
+from harvester.cli.common import (
+    PATH,
+    chosen_output,
+    comma_items,
+    excel_br_option,
+    filter_options,
+    output_option,
+)
+from harvester.errors import JobError
+from harvester.text import counted, fold, printable
 
 
 @click.command()
-@click.argument("dataset")
+@click.argument("dataset", metavar="DATASET|REPORT")
 @click.option(
     "--to",
     required=True,
-    type=click.Path(path_type=Path),
+    type=PATH,
     metavar="FILE",
     help="A .csv, .xlsx or .jsonl file. It is replaced if it exists.",
 )
 @output_option
-@click.option(
-    "periods",
-    "--periods",
-    "--period",
-    multiple=True,
-    metavar="PERIOD,...",
-    help="Only rows that overlap these, as in 2023 or 2023-01..2023-06.",
-)
-@_id_options
+@filter_options
 @click.option("--columns", multiple=True, metavar="NAME,...", help="Only these columns.")
-@click.option("--excel-br", is_flag=True, help="CSV with semicolons, decimal commas and a BOM.")
+@click.option("--as-of", metavar="WHEN", help="The rows that were held then: 2024-05-17T06:00.")
+@click.option("--quadro", metavar="NAME", help="Only this quadro of a report.")
+@click.option(
+    "--events",
+    type=click.Choice(["latest", "all"]),
+    help="Which of a month's runs a report shows. Default: the latest that has rows.",
+)
+@excel_br_option
 def command(
     dataset: str,
     to: Path,
     output: Path | None,
     periods: tuple[str, ...],
     columns: tuple[str, ...],
+    as_of: str | None,
+    quadro: str | None,
+    events: str | None,
     excel_br: bool,
     **ids: tuple[str, ...],
 ) -> None:
-    """Write a dataset to CSV, Excel or JSON Lines."""
+    """Write a dataset, or a report such as SUM001, to CSV, Excel or JSON Lines."""
+    from harvester.catalog import DATASETS
     from harvester.export import export
+    from harvester.export.report import export_report
+    from harvester.store.parquet import SYNTHETIC_NOTICE
     from harvester.store.read import Selection, is_synthetic
-    from harvester.store.writer import SYNTHETIC_NOTICE
+    from harvester.store.reports import CELLS, is_report_name, read_quadros
 
+    is_report = is_report_name(dataset) or (quadro is not None and fold(dataset) not in DATASETS)
+    if is_report and columns:
+        raise JobError(f"--columns is for a dataset, and {dataset} is a report: leave it out")
+    if not is_report and (quadro or events):
+        raise JobError("--quadro and --events are for a report, such as SUM001: leave them out")
     lists = {name: values for name, values in ids.items() if values}
-    selection = Selection.of(dataset, lists, _items(periods), _items(columns))
+    name = CELLS if is_report else dataset
+    selection = Selection.of(name, lists, comma_items(periods), comma_items(columns), as_of)
     root = chosen_output(None, output)
     notice = SYNTHETIC_NOTICE if is_synthetic(root) else None
-    count = export(root, selection, to, excel_br, notice)
+    if is_report:
+        quadros = read_quadros(root, selection, dataset, quadro, events or "latest")
+        count = export_report(root, quadros, to, excel_br, notice)
+        for warning in filter(None, (each.warning for each in quadros)):
+            click.echo(printable(warning), err=True)
+    else:
+        count = export(root, selection, to, excel_br, notice)
     click.echo(printable(f"Wrote {counted(count, 'row')} to {to}", 2000))
     if not count:
         click.echo("No row that is held matches: `harvester status` shows what is.", err=True)
     if notice:
         click.echo(notice)
-
-
-def _items(values: tuple[str, ...]) -> list[str] | None:
-    return [item.strip() for value in values for item in value.split(",")] or None

@@ -15,8 +15,8 @@ from harvester.cli.common import chosen_output, folder_options
 def command(folder: Path | None, output: Path | None, before: str | None, everything: bool) -> None:
     """Drop archived replies to free space. Rows stay.
 
-    By default only replies that no row rests on any more. Once its replies are gone, a deleted
-    partition has to be asked for again, and `trace` shows the query alone.
+    By default only replies that nothing rests on, most of which go by themselves. Once its replies
+    are gone, a deleted partition has to be asked for again, and `trace` shows the query alone.
     """
     from harvester.job.periods import parse_period
     from harvester.store.output import writing

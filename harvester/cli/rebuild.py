@@ -12,9 +12,11 @@ from harvester.errors import OutputError
 @folder_options
 def command(folder: Path | None, output: Path | None) -> None:
     """Write the Parquet files again from the archived replies, offline."""
+    from harvester.store.journal.archive import DAMAGED_REPLY_REMEDY
     from harvester.store.layout import Layout
+    from harvester.store.lost import losses
     from harvester.store.output import writing
-    from harvester.store.repair import rebuild
+    from harvester.store.repair import repair
     from harvester.text import printable
 
     root, out = chosen_output(folder, output), console()
@@ -23,12 +25,17 @@ def command(folder: Path | None, output: Path | None) -> None:
             f"{root}: no journal to rebuild from: run the job again. Its rows are kept"
         )
     with writing(root) as opened:
-        repairs = rebuild(opened)
-        rows = sum(map(opened.files.row_count, opened.datasets()))
+        datasets = opened.datasets()
+        repairs = repair(opened, datasets, rebuild=True)
+        rows = sum(map(opened.files.row_count, datasets))
+        troubles = [
+            *repairs.blocked.values(),
+            *(str(each) for d in datasets for each in losses(opened, d)),
+        ]
+        if damaged := opened.journal.damaged_replies():
+            troubles.append(f"{len(damaged)} archived replies are damaged: {DAMAGED_REPLY_REMEDY}")
     for note in repairs.notes:
         out.print(printable(f"Note: {note}"), style="yellow")
-    out.print(f"Rebuilt {len(repairs.written):,} partitions; {root} holds {rows:,} rows.")
-    if repairs.unrestored:
-        raise OutputError(
-            f"{len(repairs.unrestored)} partition(s) are incomplete: run the job again"
-        )
+    out.print(printable(f"Rebuilt {len(repairs.mended):,} partitions; {root} holds {rows:,} rows."))
+    if troubles:
+        raise OutputError("\n".join(troubles))

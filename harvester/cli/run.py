@@ -11,6 +11,14 @@ from harvester.errors import AccessError
 @click.command()
 @job_options
 @click.option("--publish", metavar="URI", help="Mirror the datasets to a folder or s3:// URI.")
+@click.option(
+    "--strict", is_flag=True, help="Exit with 1 if an id has no rows, or a series a hole."
+)
+@click.option(
+    "--accept-withdrawals",
+    is_flag=True,
+    help="Let rows go although CCEE no longer returns most of them.",
+)
 def command(
     jobs: tuple[str, ...],
     output: Path | None,
@@ -18,6 +26,8 @@ def command(
     refresh_since: str | None,
     as_json: bool,
     publish: str | None,
+    strict: bool,
+    accept_withdrawals: bool,
 ) -> None:
     """Harvest what the output lacks."""
     from harvester.job.loader import load_jobs
@@ -28,7 +38,16 @@ def command(
     from harvester.cli.running import print_summary, run_watched
     from harvester.plan.options import Options
 
-    result = run_watched(loaded, Options(settings, output, refresh, refresh_since, publish))
+    options = Options(
+        settings,
+        output,
+        refresh,
+        refresh_since,
+        publish,
+        accept_withdrawals=accept_withdrawals,
+        strict=strict,
+    )
+    result = run_watched(loaded, options)
     if as_json:
         print_json(result.to_dict())
     else:

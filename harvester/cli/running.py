@@ -13,7 +13,7 @@ from harvester.engine.stop import Stop
 from harvester.job.model import Job
 from harvester.plan.options import Options
 from harvester.result import Result
-from harvester.store.writer import SYNTHETIC_NOTICE
+from harvester.store.parquet import SYNTHETIC_NOTICE
 from harvester.text import counted, duration, printable
 
 _FAILURES_SHOWN = 50
@@ -62,6 +62,9 @@ def print_summary(result: Result) -> None:
         if dataset.extra_paths:
             paths = ", ".join(dataset.extra_paths)
             out.print(f"Note: {dataset.dataset} keeps in _extra: {paths}", style="yellow")
+        for code, line in dataset.silences().items():
+            if not any((f.dataset, f.code) == (dataset.dataset, code) for f in result.failures):
+                out.print(printable(f"Warning: {dataset.dataset}: {line}", 2000), style="yellow")
     for warning in result.warnings:
         out.print(f"Warning: {warning}", style="yellow")
     if not result.access_error:
@@ -88,8 +91,14 @@ def _verdict(result: Result) -> str:
     rows, requests = counted(result.rows, "row"), counted(result.requests, "request")
     work = f"{rows} from {requests} in {duration(result.seconds)}"
     if result.complete:
-        return f"Complete: {work}." if result.requests else "Complete: all was already held."
+        empty = sum(len(dataset.empty_ids) for dataset in result.datasets)
+        holes = sum(len(dataset.holes) for dataset in result.datasets)
+        gaps = [counted(n, noun) for n, noun in ((empty, "empty id"), (holes, "hole")) if n]
+        note = f" Note the {' and '.join(gaps)} above." if gaps else ""
+        return f"Complete: {work if result.requests else 'all was already held'}.{note}"
     if result.access_error:
         return "Stopped: no access."
+    if not result.interrupted and all(f.code in ("empty", "hole") for f in result.failures):
+        return f"Incomplete by --strict: {work}."
     state = "Interrupted" if result.interrupted else "Incomplete"
     return f"{state}: {work}. Run it again to ask for only what is missing."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from harvester.cli.common import (
+    PATH,
     chosen_output,
     console,
     folder_options,
@@ -26,7 +27,7 @@ _FAILURES_SHOWN = 20
 @folder_options
 @click.option(
     "--html",
-    type=click.Path(path_type=Path),
+    type=PATH,
     metavar="FILE",
     help="Also write a page with coverage grids and charts.",
 )
@@ -51,15 +52,17 @@ def command(folder: Path | None, output: Path | None, html: Path | None, as_json
 
 
 def _print_survey(survey: "Survey") -> None:
-    from harvester.store.writer import SYNTHETIC_NOTICE
+    from harvester.store.parquet import SYNTHETIC_NOTICE
 
-    headings = ("dataset", "rows", "ids", "periods", ">size", "last harvest", "failures")
+    headings = ("dataset", "rows", "ids", "periods", ">size", "last confirmed", "failures")
     print_table(headings, map(_row, survey.datasets))
     out = console()
     out.print()
     for status in survey.datasets:
         if unsettled := "; ".join(_not_simply_held(status)):
             out.print(f"{status.dataset.name}: {unsettled}")
+        for line in status.silences().values():
+            out.print(printable(f"{status.dataset.name}: {line}", 2000), style="yellow")
         for note in status.notes:
             out.print(printable(f"{status.dataset.name}: {note}"), style="red")
     for failure in survey.failures[:_FAILURES_SHOWN]:
@@ -82,7 +85,7 @@ def _not_simply_held(status: "DatasetStatus") -> Iterator[str]:
     from harvester.status.grid import State
     from harvester.status.months import range_names
 
-    for state in (State.FAILED, State.MISSING, State.PROVISIONAL, State.EMPTY):
+    for state in (State.LOST, State.FAILED, State.MISSING, State.PROVISIONAL, State.EMPTY):
         found = {
             subject: [month for month, cell in cells.items() if cell.state is state]
             for subject, cells in status.grid.items()

@@ -39,7 +39,7 @@ def command(transaction_id: str, folder: Path | None, output: Path | None, raw: 
 def _describe(journal: "Journal", reply: "Archived") -> None:
     from harvester.store.plain import moment
 
-    answer = journal.answer(reply.answer)
+    answer = journal.answers([reply.answer])[0]
     query, scope = answer.query, answer.query.scope
     service = query.dataset.service
     facts = {

@@ -1,5 +1,6 @@
 """Hands one dataset's answers and failures to the store."""
 
+import time
 from collections.abc import Sequence
 
 from harvester.catalog.model import Dataset
@@ -9,19 +10,21 @@ from harvester.engine.fetch import Fetch
 from harvester.plan.planner import Work
 from harvester.soap.answer import distinct_rows
 from harvester.soap.query import Query
-from harvester.store.coverage import Gap
+from harvester.store.journal.coverage import Entry, State
 from harvester.store.layout import Partition
 
 
 class Landing:
-    def __init__(self, context: Context, dataset: Dataset, work: Work) -> None:
+    def __init__(self, context: Context, dataset: Dataset, work: Work | None) -> None:
+        """With no `work` it takes follow-ups, which are owed to no job and so leave no trace."""
         self._context = context
         self._dataset = dataset
         self._work = work
-        self._gaps_noted = False
+        self._owed_is_noted = False
+        self.problems: list[Problem] = []
 
     def waiting(self) -> list[Partition]:
-        return [p for p in self._context.publisher.waiting() if p.dataset is self._dataset]
+        return self._context.publisher.waiting(self._dataset)
 
     async def publish(self, partition: Partition) -> None:
         context = self._context
@@ -40,7 +43,7 @@ class Landing:
 
     def _stage(self, answered: Query, passes: Sequence[Fetch]) -> int:
         context, journal = self._context, self._context.output.journal
-        self._note_gaps()
+        self._note_owed()
         answer, *others = (fetched.answer or 0 for fetched in passes)
         # In the order in which the archive gives them back, so that a rebuild keeps the same rows.
         pages = sorted(
@@ -50,24 +53,26 @@ class Landing:
             if page.rows
         )
         rows, conflicts = distinct_rows(answered, [table for _, _, table in pages])
-        refresh = context.freshness.refreshes(self._dataset, answered.window)
-        context.publisher.stage(journal.close_query(answer, answered, refresh, others), rows)
+        context.publisher.stage(journal.close_query(answer, answered, others), rows)
         return conflicts
 
     async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
         self._context.report.query_failed(query, problem)
+        self.problems.append(problem)
         # A run that never got in leaves the output as it found it.
-        if not self._context.client.access_problem:
-            gap = Gap(query.window, **vars(problem), alone=blame_id)
-            await self._context.in_worker(self._note_failure, query, gap)
+        if self._work and not self._context.client.access_problem:
+            await self._context.in_worker(self.note_failure, query, problem, blame_id)
 
-    def _note_failure(self, query: Query, gap: Gap) -> None:
-        self._note_gaps()
-        self._context.output.coverage.fail(query, gap)
+    def note_failure(self, query: Query, problem: Problem, alone: bool = False) -> None:
+        self._note_owed()
+        failure = Entry(
+            query.window, time.time(), problem.transaction_id, problem.code, problem.message, alone
+        )
+        self._context.output.coverage.note(query, State.OWED, failure)
 
-    def _note_gaps(self) -> None:
-        """Owed from now on, so that any later run finishes even an interrupted refresh."""
-        if not self._gaps_noted:
-            self._gaps_noted = True
+    def _note_owed(self) -> None:
+        """From now on, so that `status` shows what a kill leaves undone."""
+        if self._work and not self._owed_is_noted:
+            self._owed_is_noted = True
             owed = (query for want in self._work.missing for query in want.queries())
             self._context.output.coverage.owe(owed)

@@ -18,12 +18,14 @@ from harvester.client.access import (
     warnings_about,
 )
 from harvester.client.state import RequestLog, SavedLimits, open_state
+from harvester.engine.refresh import Refresh
 from harvester.engine.report import Report, Watcher
 from harvester.engine.runlog import run_log
 from harvester.engine.session import Session
 from harvester.engine.stop import Stop
+from harvester.engine.summary import sum_up
 from harvester.engine.wiring import open_context
-from harvester.errors import HarvesterError, OutputError
+from harvester.errors import HarvesterError
 from harvester.job.model import Job
 from harvester.lake.mirror import Lake
 from harvester.plan.agenda import Agenda, refuse_if_too_large
@@ -33,7 +35,7 @@ from harvester.result import Failure, Result
 from harvester.store.layout import Layout
 from harvester.store.output import Output, reading, writing
 from harvester.store.publisher import Publisher
-from harvester.store.repair import Repairs, repair
+from harvester.store.repair import repair
 
 
 def run_jobs(
@@ -45,13 +47,14 @@ def run_jobs(
     lake = Lake.at(uri) if uri else None
     checked = [_check(job, options, lake) for job in jobs]
     total = Result(checked[0].destination.output)
+    refresh = Refresh([(each.job, each.destination) for each in checked], options, int(time.time()))
     for each in checked:
         if total.access_error:
             break
         if stop.requested:
             total.interrupted = True
             break
-        _add(total, _JobRun(each, options, stop, watcher or Watcher()).run(lake))
+        _add(total, _JobRun(each, options, stop, watcher or Watcher()).run(lake, refresh))
     total.seconds = time.monotonic() - started
     return total
 
@@ -93,6 +96,7 @@ def _add(total: Result, one: Result) -> None:
 class _JobRun:
     _output: Output
     _publisher: Publisher
+    _run: int
     _agenda: Agenda
     _report: Report
     _log: FilteringBoundLogger
@@ -107,55 +111,57 @@ class _JobRun:
         self._result = Result(checked.destination.output)
         self._traffic: dict[str, Any] = {}
 
-    def run(self, lake: Lake | None) -> Result:
+    def run(self, lake: Lake | None, refresh: Refresh) -> Result:
         job, destination, result = self._job, self._destination, self._result
         started = time.monotonic()
         with ExitStack() as stack:
             state = stack.enter_context(open_state(destination.state_folder, destination.peer))
             output = stack.enter_context(writing(destination.output, destination.target.origin))
-            run = output.journal.start_run(job.name)
+            run = output.runs.start(job.name)
             log = stack.enter_context(run_log(output.layout.logs, run, self._watcher.logged))
-            self._output, self._log, self._publisher = output, log, Publisher(output, run)
+            self._output, self._log, self._run = output, log, run
+            self._publisher = Publisher(output, run, self._options.accept_withdrawals)
             self._report = Report(result, self._watcher, log)
             freshness = self._options.freshness(job, int(time.time()))
             self._agenda = Agenda(job, output, freshness, destination.profile or 0)
             result.synthetic = output.is_synthetic
             log.info("run_started", job=job.name, output=destination.output, origin=output.origin)
 
-            self._prepare()
+            self._prepare(lake, refresh)
             self._fetch(state)
-            self._count(run)
+            for dataset in self._agenda.parents:
+                sum_up(self._agenda, dataset, self._publisher, self._report, self._options.strict)
             if lake and not result.interrupted:
                 self._mirror(lake)
             result.seconds = time.monotonic() - started
             summary = result.to_dict() | {"rate": vars(job.rate), "lookback": job.lookback}
             summary["services"] = self._traffic
-            output.journal.end_run(run, summary)
+            output.runs.end(run, summary)
+            output.journal.drop_spare()
+            output.database.shrink()
             totals = ("complete", "requests", "rows", "restatements", "seconds", "synthetic")
             log.info("run_finished", **{name: summary[name] for name in totals})
         return result
 
-    def _prepare(self) -> None:
-        """Bring the files in line with the journal, and publish what an earlier run left whole."""
-        report = self._report
+    def _prepare(self, lake: Lake | None, refresh: Refresh) -> None:
+        """Bring files, journal and lake in line, and take up what an earlier run left whole."""
+        report, output, datasets = self._report, self._output, list(self._agenda.parents)
         for warning in warnings_about(self._job, self._destination, self._access):
             report.warn(warning)
-        unpublished = {q.query.dataset for q in self._output.journal.queries("state = 'whole'")}
-        for dataset in self._agenda.parents:
+        for dataset in datasets:
             report.of(dataset)
-            for file in self._output.layout.foreign_files(dataset):
+            for file in output.layout.foreign_files(dataset):
                 message = f"{file} is not ours, and readers would count its rows: move it away"
                 report.fail(dataset, Failure(dataset.name, "foreign file", message))
-        repairs = Repairs()
-        for dataset in {*self._agenda.parents, *unpublished}:
-            repair(self._output, dataset, repairs)
+        repairs = repair(output, datasets, run=self._run)
+        if lake:
+            lake.take_in(output, datasets, self._run, repairs, lambda: self._stop.requested)
         for note in repairs.notes:
             report.warn(note)
-        self._publisher.stage_interrupted()
-        for partition in self._publisher.waiting():
-            rows = self._publisher.publish(partition)
-            if partition.dataset in self._agenda.parents:
-                report.published(partition.dataset, str(partition), rows)
+        for partition, reason in repairs.blocked.items():
+            self._publisher.tallies[partition.dataset].blocked[partition] = reason
+        refresh.begin(output)
+        self._publisher.stage_interrupted(datasets)
 
     def _fetch(self, state: tuple[RequestLog, SavedLimits]) -> None:
         with ExitStack() as stack:
@@ -181,19 +187,11 @@ class _JobRun:
             await Session(context, self._agenda).run()
         self._traffic = context.client.traffic()
 
-    def _count(self, run: int) -> None:
-        sql = "SELECT dataset, count(*) FROM change WHERE run = ? GROUP BY dataset"
-        restatements = dict(self._output.database.rows(sql, run))
-        for dataset in self._agenda.parents:
-            result = self._report.of(dataset)
-            result.restatements = restatements.get(dataset.name, 0)
-            result.rows_held = self._output.files.row_count(dataset)
-
     def _mirror(self, lake: Lake) -> None:
-        try:
-            self._result.published_files = lake.mirror(self._output, lambda: self._stop.requested)
-        except OutputError as error:
-            self._report.fail(None, Failure("lake", "publish", str(error)))
+        sent, trouble = lake.mirror(self._output, self._run, lambda: self._stop.requested)
+        self._result.published_files = sent
+        if trouble:
+            self._report.fail(None, Failure("lake", "publish", trouble))
         self._result.interrupted = self._stop.requested
 
 

@@ -12,7 +12,7 @@ import structlog
 from structlog.typing import FilteringBoundLogger
 
 Echo = Callable[[str, bytes], None]
-_LOGS_KEPT = 100
+_LOGS_KEPT = 20
 
 
 class _Sink:

@@ -5,16 +5,13 @@ import asyncio
 from harvester.catalog.model import Dataset
 from harvester.engine.context import Context, all_of
 from harvester.engine.excuses import excusing
-from harvester.engine.harvest import Harvest
-from harvester.engine.landing import Landing
+from harvester.engine.settling import harvest_and_settle
 from harvester.errors import JobError
 from harvester.plan.agenda import Agenda, refuse_if_too_large, rounds_of
 from harvester.plan.lookups import news_in
 from harvester.plan.planner import Work
 from harvester.plan.rounds import Round
 from harvester.result import Failure
-from harvester.soap.query import Query
-from harvester.store.output import Output
 from harvester.text import printable
 
 
@@ -66,11 +63,10 @@ class Session:
         context = excusing(self._context, round)
         if not (work := await self._plan(dataset, round)):
             return False
-        harvest = Harvest(context, dataset, work, Landing(context, dataset, work))
-        await harvest.run()
+        interrupted = await harvest_and_settle(context, dataset, work)
         if round.excused:
-            await context.in_writer(_forget, context.output, round.excused)
-        return harvest.interrupted
+            await context.in_writer(context.output.coverage.forget, round.excused)
+        return interrupted
 
     async def _plan(self, dataset: Dataset, round: Round) -> Work | None:
         context, agenda = self._context, self._agenda
@@ -85,11 +81,3 @@ class Session:
             context.report.warn(f"{dataset.name}: {news}")
         context.report.planned(dataset, estimate.requests)
         return work
-
-
-def _forget(output: Output, queries: list[Query]) -> None:
-    with output.database.transaction():
-        for query in queries:
-            scope = output.journal.scope_id(query.scope)
-            for subject in query.subjects:
-                output.coverage._clear("gap", scope, subject, query.window)

@@ -1,31 +1,39 @@
-"""Mirrors the datasets to a folder or an object store."""
+"""Mirrors the datasets to a folder or an object store.
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+A file that another output put there is merged into ours before ours replaces it.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import orjson
 import pyarrow as pa
 
 from harvester.catalog import DATASETS
+from harvester.catalog.model import Dataset
 from harvester.errors import JobError, OutputError
 from harvester.lake.address import Folder, Remote, address_of
-from harvester.lake.objects import Objects
-from harvester.store.files import FileRecord
+from harvester.lake.manifest import MANIFEST, Manifest
+from harvester.lake.objects import Objects, Overtaken
+from harvester.store.journal.records import Record
 from harvester.store.layout import FILE_NAME, Layout, Partition
+from harvester.store.lost import loss_of
 from harvester.store.output import Output
-from harvester.store.writer import SANDBOX, SYNTHETIC_NOTICE
+from harvester.store.parquet import (
+    SANDBOX,
+    SYNTHETIC_NOTICE,
+    is_readable,
+    open_parquet,
+    origin_of,
+    sha256_of,
+)
+from harvester.store.repair import Repairs, is_another_version, repair, take_in
 from harvester.text import printable
 
-MANIFEST = "_harvester_lake.json"
-"""The lake's origin, and the checksum of each object that we wrote. It lies in the lake, so that
-it cannot outlive what it describes."""
-_UNSURE = ""
-"""In place of a checksum, while an object may be either the old one or the new."""
 _NOTICE = Layout(Path()).synthetic_notice.name
 _BLOCK_BYTES = 1 << 20
-_CHECKPOINT_SECONDS = 10
+_ATTEMPTS = 3
+_ERRORS = (OSError, ValueError, ImportError, pa.ArrowException)
 
 
 class _Refusal(Exception):
@@ -57,81 +65,100 @@ class Lake:
                 "datasets: publish to another folder"
             )
 
-    def mirror(self, output: Output, stopping: Callable[[], bool]) -> int:
-        """Returns the number of files sent. Raises OutputError."""
-        try:
-            return _Mirror(Objects(*self._address.connect()), output, stopping).run()
-        except _Refusal as refusal:
-            message = str(refusal)
-        except (OSError, ValueError, ImportError, pa.ArrowException) as error:
-            cause = printable(self._address.without_secrets(str(error)), 400)
-            message = (
-                f"cannot publish ({cause}): check the address, the credentials and the right to "
-                "write there, then run again. The output folder is whole"
+    def take_in(
+        self,
+        output: Output,
+        datasets: Collection[Dataset],
+        run: int,
+        repairs: Repairs,
+        stopping: Callable[[], bool],
+    ) -> None:
+        """Merge into the output what others have put in the lake. `mirror` reports any trouble."""
+        with suppress(OutputError), self._worded():
+            _Mirror(Objects(*self._address.connect()), output, run, repairs, stopping).visit(
+                datasets, send=False
             )
-        # Raised out here, so that it does not carry the library's error and the URI in it.
-        raise OutputError(f"{self._address}: {message}")
+
+    def mirror(
+        self, output: Output, run: int, stopping: Callable[[], bool]
+    ) -> tuple[int, str | None]:
+        """Returns the number of files sent, and why not all were, if so."""
+        repairs = repair(output, output.datasets(), run=run)
+        mirror = None
+        try:
+            with self._worded():
+                mirror = _Mirror(Objects(*self._address.connect()), output, run, repairs, stopping)
+                mirror.visit(output.datasets(), send=True)
+        except OutputError as error:
+            return mirror.sent if mirror else 0, str(error)
+        return mirror.sent, None
+
+    @contextmanager
+    def _worded(self) -> Iterator[None]:
+        try:
+            yield
+            return
+        except _Refusal as refusal:
+            message = self._address.without_secrets(str(refusal))
+        except _ERRORS as error:
+            message = _cannot_publish(self._address.without_secrets(str(error)))
+        raise OutputError(f"{self._address}: {message}") from None
+
+
+def _cannot_publish(cause: str) -> str:
+    return (
+        f"cannot publish ({printable(cause, 400)}): check the address, the credentials and "
+        "the right to write there, then run again. The output folder is whole"
+    )
 
 
 class _Mirror:
-    def __init__(self, objects: Objects, output: Output, stopping: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        objects: Objects,
+        output: Output,
+        run: int,
+        repairs: Repairs,
+        stopping: Callable[[], bool],
+    ) -> None:
         self._objects = objects
         self._output = output
+        self._run = run
+        self._repairs = repairs
         self._stopping = stopping
-        self._checksums: dict[str, str] = {}
-        self._saved: dict[str, str] | None = None
-        self._saved_at = time.monotonic()
-        self._skipped: list[str] = []
-        self._sent = 0
+        self._manifest = Manifest(objects, output.origin or "")
+        self._troubles: list[str] = []
+        self.sent = 0
 
-    def run(self) -> int:
-        self._claim()
-        records: dict[Partition, FileRecord] = {}
-        sizes: dict[str, int] = {}
-        for dataset in self._output.datasets():
-            records |= self._output.files.records(dataset)
-            sizes |= self._objects.sizes(dataset.name)
-        due = [p for p, record in records.items() if self._is_due(p, record, sizes.get(str(p)))]
+    def visit(self, datasets: Collection[Dataset], send: bool) -> None:
+        self._claim(send)
         with suppress(_Stopped):
-            self._send([p for p in due if self._may_send(p, records[p], str(p) in sizes)], records)
-            # Only what the journal saw go: a new output folder must not empty the lake.
-            self._remove([str(p) for p, record in records.items() if not record.rows], sizes)
-        self._save()
-        if self._skipped:
-            more = len(self._skipped) - 1
-            raise _Refusal(self._skipped[0] + (f" ({more} more were not sent)" if more else ""))
-        return self._sent
+            for dataset in datasets:
+                sizes = self._objects.sizes(dataset.name)
+                there = (Partition.named(dataset, name.partition("/")[2]) for name in sizes)
+                partitions = {*filter(None, there), *self._output.records.of(dataset)}
+                for partition in sorted(partitions, key=lambda p: p.span):
+                    self._visit(partition, sizes.get(str(partition)), send)
+        if send:
+            self._manifest.save()
+        if self._troubles:
+            more = len(self._troubles) - 1
+            raise _Refusal(self._troubles[0] + (f" ({more} more were not sent)" if more else ""))
 
-    def _claim(self) -> None:
+    def _claim(self, send: bool) -> None:
         in_root, ours = self._objects.sizes(), self._output.origin
-        origin = self._load() if MANIFEST in in_root else None
+        origin = self._manifest.load() if MANIFEST in in_root else None
         origin = origin or (SANDBOX if _NOTICE in in_root else self._origin_of_files())
         if origin not in (None, ours):
             raise _Refusal(
                 f"this lake holds {printable(str(origin), 80)} data and cannot take {ours} data: "
                 "publish to another folder or prefix"
             )
-        self._objects.clear_incoming()
-        if self._output.is_synthetic and _NOTICE not in in_root:
-            self._objects.put(_NOTICE, [f"{SYNTHETIC_NOTICE}\n".encode()])
-
-    def _load(self) -> str | None:
-        """Returns the lake's origin. A damaged manifest counts as none: all is sent again."""
-        content = self._objects.get(MANIFEST)
-        try:
-            manifest = orjson.loads(content)
-            origin, self._checksums = str(manifest["origin"]), dict(manifest["sha256"])
-        except (ValueError, KeyError, TypeError):
-            return None
-        self._saved = dict(self._checksums)
-        return origin
-
-    def _save(self) -> None:
-        if self._checksums != self._saved:
-            manifest = {"origin": self._output.origin, "sha256": self._checksums}
-            layout = orjson.OPT_INDENT_2 | orjson.OPT_SORT_KEYS
-            self._objects.put(MANIFEST, [orjson.dumps(manifest, option=layout)])
-            self._saved, self._saved_at = dict(self._checksums), time.monotonic()
+        if send:
+            self._objects.clear_incoming()
+            if self._output.is_synthetic and _NOTICE not in in_root:
+                self._objects.put(_NOTICE, [f"{SYNTHETIC_NOTICE}\n".encode()])
+            self._manifest.save()
 
     def _origin_of_files(self) -> str | None:
         folders = sorted(self._objects.folders().intersection(DATASETS))
@@ -139,39 +166,91 @@ class _Mirror:
         origins = (self._objects.origin_of(name) for name in names if name.endswith(FILE_NAME))
         return next(filter(None, origins), None)
 
-    def _is_due(self, partition: Partition, record: FileRecord, size: int | None) -> bool:
-        held = (self._checksums.get(str(partition)), size)
-        return record.rows > 0 and held != (record.sha256, record.size)
+    def _visit(self, partition: Partition, size: int | None, send: bool) -> None:
+        """Trouble with one partition keeps no other from the lake."""
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            if self._stopping():
+                raise _Stopped
+            try:
+                return self._exchange(partition, size, send)
+            except (_Refusal, OutputError) as refusal:
+                return self._troubles.append(f"{partition} was not sent: {refusal}")
+            except (*_ERRORS, Overtaken) as error:
+                # This also ends the whole visit at once, if it is the lake that is down.
+                size = self._objects.sizes(partition.dataset.name).get(str(partition))
+                if not attempts_left:
+                    self._troubles.append(f"{partition}: {_cannot_publish(str(error))}")
+        return None
 
-    def _may_send(self, partition: Partition, record: FileRecord, replaces: bool) -> bool:
-        if self._stopping():
-            raise _Stopped
-        if not self._output.files.matches(partition, record, trust_stamp=False):
-            self._skipped.append(
-                f"{partition} was not sent, because it is not the file that the journal "
-                "recorded: `harvester rebuild` restores it"
-            )
-        elif replaces and not self._is_ours(str(partition)):
-            self._skipped.append(
-                f"{partition} was not sent, because the lake has another's file of that name: "
-                "move it away, or publish elsewhere"
-            )
-        else:
-            return True
-        return False
+    def _exchange(self, partition: Partition, size: int | None, send: bool) -> None:
+        output, name = self._output, str(partition)
+        if blocked := self._repairs.blocked.get(partition):
+            raise _Refusal(blocked)
+        record, listed = output.records.get(partition), self._manifest.sha256.get(name)
+        version = None if size is None else f"{listed}:{size}"
+        if record and version == record.version and not record.lost:
+            return self._note_sent(partition, record, record.version)
+        stamp = self._objects.stamp(name) if send else ""
+        if stamp and not stamp.startswith(f"{size}:"):
+            raise Overtaken("another output keeps replacing it")
+        if version and not (record and version == record.sent and not record.lost):
+            version, record = self._take_in(partition, record), output.records.get(partition)
+        if (
+            not send
+            or not record
+            or not (path := output.files.current(partition, record)).is_file()
+        ):
+            return None
+        if version != record.version:
+            if loss := loss_of(output, partition, record):
+                raise _Refusal(str(loss))
+            if not output.files.is_intact(partition, record, thorough=True):
+                raise _Refusal(
+                    "it is not the file that the journal recorded: `harvester rebuild` restores it"
+                )
+            self._objects.put(name, self._blocks(path), in_place_of=stamp)
+            self.sent += 1
+        self._manifest.note(name, record.sha256)
+        return self._note_sent(partition, record, record.version)
 
-    def _is_ours(self, name: str) -> bool:
-        return name in self._checksums or self._objects.origin_of(name) == self._output.origin
+    def _take_in(self, partition: Partition, record: Record | None) -> str:
+        """Returns the version of the lake's file."""
+        output, copy = self._output, self._output.files.scratch()
+        try:
+            self._objects.download(str(partition), copy)
+            version = f"{sha256_of(copy)}:{copy.stat().st_size}"
+            if record and not record.lost and version in (record.version, record.sent):
+                return version
+            if self._is_a_harvesters(partition, copy):
+                if (
+                    not record
+                    or version == record.sent
+                    or is_another_version(output, partition, record, copy)
+                ):
+                    take_in(output, partition, copy, self._run, self._repairs)
+            elif str(partition) not in self._manifest.sha256:
+                raise _Refusal(
+                    "the lake has another's file of that name: move it away, or publish elsewhere"
+                )
+        finally:
+            if copy.name not in output.records.incoming():
+                copy.unlink(missing_ok=True)
+        had_lost = bool(record and record.lost)
+        if record := output.records.get(partition):
+            if had_lost and not record.lost:
+                self._repairs.notes.append(f"{partition}: its lost rows are back, from the lake")
+            self._note_sent(partition, record, version)
+        return version
 
-    def _send(self, partitions: list[Partition], records: dict[Partition, FileRecord]) -> None:
-        self._checksums |= dict.fromkeys(map(str, partitions), _UNSURE)
-        self._save()
-        for partition in partitions:
-            self._objects.put(str(partition), self._blocks(self._output.layout.file(partition)))
-            self._checksums[str(partition)] = records[partition].sha256
-            self._sent += 1
-            if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
-                self._save()
+    def _is_a_harvesters(self, partition: Partition, copy: Path) -> bool:
+        if not is_readable(copy, partition.dataset):
+            return False
+        with open_parquet(copy) as file:
+            return origin_of(file) == self._output.origin
+
+    def _note_sent(self, partition: Partition, record: Record, version: str) -> None:
+        if record.sent != version:
+            self._output.records.update(partition, sent=version)
 
     def _blocks(self, path: Path) -> Iterator[bytes]:
         with path.open("rb") as file:
@@ -179,9 +258,3 @@ class _Mirror:
                 if self._stopping():
                     raise _Stopped
                 yield block
-
-    def _remove(self, names: list[str], sizes: dict[str, int]) -> None:
-        for name in names:
-            if name in sizes and self._is_ours(name):
-                self._objects.delete(name)
-            self._checksums.pop(name, None)

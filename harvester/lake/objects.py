@@ -1,19 +1,24 @@
 """A lake's objects, by their names below its root. Each appears whole or not at all."""
 
+import shutil
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import PurePosixPath
+from pathlib import Path
 from uuid import uuid4
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from harvester.store.files import ORIGIN_KEY
+from harvester.store.parquet import ORIGIN_KEY
 
 # Outside every dataset's folder, and named so that no reader would take it even there.
 _INCOMING = "_harvester_incoming_"
 _WITHOUT_FOLDERS = ("s3", "gcs")
+
+
+class Overtaken(Exception):
+    """Another has replaced the object meanwhile: look at it again."""
 
 
 class Objects:
@@ -35,6 +40,18 @@ class Objects:
         with self._filesystem.open_input_stream(self._path(name)) as stream:
             return bytes(stream.read())
 
+    def download(self, name: str, target: Path) -> None:
+        with (
+            self._filesystem.open_input_stream(self._path(name)) as stream,
+            target.open("wb") as file,
+        ):
+            shutil.copyfileobj(stream, file, 1 << 20)
+
+    def stamp(self, name: str) -> str:
+        """Changes when the object does. Empty where there is none."""
+        info = self._filesystem.get_file_info(self._path(name))
+        return f"{info.size}:{info.mtime_ns}" if info.is_file else ""
+
     def origin_of(self, name: str) -> str | None:
         """What a Parquet file says of itself. None where the harvester did not write it."""
         with self._filesystem.open_input_file(self._path(name)) as file:
@@ -44,7 +61,8 @@ class Objects:
                 return None
         return origin.decode(errors="replace") if origin else None
 
-    def put(self, name: str, blocks: Iterable[bytes]) -> None:
+    def put(self, name: str, blocks: Iterable[bytes], in_place_of: str | None = None) -> None:
+        """`in_place_of` is the `stamp` that the object must still have."""
         # Closing an S3 stream completes the upload, even as an exception unwinds. So it is never
         # opened under the final name.
         incoming, target = self._path(f"{_INCOMING}{uuid4().hex}.tmp"), self._path(name)
@@ -54,25 +72,20 @@ class Objects:
             with self._filesystem.open_output_stream(incoming) as stream:
                 for block in blocks:
                     stream.write(block)
+            if in_place_of is not None and self.stamp(name) != in_place_of:
+                raise Overtaken("another output keeps replacing it")
             self._filesystem.move(incoming, target)
         except BaseException:
             with suppress(OSError):
                 self._filesystem.delete_file(incoming)
             raise
 
-    def delete(self, name: str) -> None:
-        self._filesystem.delete_file(self._path(name))
-        for folder in PurePosixPath(name).parents[:-1]:
-            if self.sizes(str(folder)):
-                return
-            with suppress(FileNotFoundError):
-                self._filesystem.delete_dir(self._path(str(folder)))
-
     def clear_incoming(self) -> None:
         """Remove what a killed upload left."""
         for name in self.sizes():
             if name.startswith(_INCOMING):
-                self.delete(name)
+                with suppress(FileNotFoundError):
+                    self._filesystem.delete_file(self._path(name))
 
     def _path(self, name: str) -> str:
         return f"{self._root}/{name}" if name else self._root

@@ -17,7 +17,6 @@ from harvester.plan.rounds import Course, Round, Rounds
 from harvester.plan.sampling import with_samples
 from harvester.plan.wants import Want, sent_lists, written_wants
 from harvester.store.output import Output
-from harvester.store.repair import altered_partitions, pruned_queries
 
 MAX_QUERIES = 5_000_000
 
@@ -75,8 +74,7 @@ class Agenda:
         return work if work.missing else first, [*course.errors, *course.warnings]
 
     def missing(self, dataset: Dataset, wants: list[Want]) -> Work:
-        lost = pruned_queries(self.output, altered_partitions(self.output, dataset))
-        return Planner(self.output, self.freshness, lost).plan(wants)
+        return Planner(self.output, self.freshness, dataset).plan(wants)
 
     def estimate(self, work: Work, limits: Limits) -> Estimate:
         total = estimate(work.blocks, limits)

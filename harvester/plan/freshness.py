@@ -25,6 +25,10 @@ class Freshness:
     def refreshes(self, dataset: Dataset, span: Span) -> bool:
         return self._refresh_start(dataset) < span.end
 
+    def refreshed(self, dataset: Dataset) -> Span:
+        """The time that a refresh asks for again. Empty where there is none."""
+        return Span(self._refresh_start(dataset), ALWAYS.end)
+
     def _refresh_start(self, dataset: Dataset) -> int:
         if dataset.windows is None or self.refresh_from in (ALWAYS.start, ALWAYS.end):
             return self.refresh_from

@@ -20,6 +20,12 @@ class Options:
     publish: str | None = None
     sandbox_faults: bool = False
     """Whether the built-in sandbox shows off a few faults."""
+    accept_withdrawals: bool = False
+    strict: bool = False
+
+    @property
+    def refreshes(self) -> bool:
+        return self.refresh or self.refresh_since is not None
 
     def freshness(self, job: Job, now: int) -> Freshness:
         since = ALWAYS.end

@@ -1,20 +1,35 @@
 """What is missing: wants, less what is held, grouped so that ids can share requests."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
 from harvester.catalog.model import Dataset, Id, Kind
 from harvester.job.model import Task
 from harvester.plan.freshness import Freshness
 from harvester.plan.wants import Want
 from harvester.soap.query import Query, Scope
-from harvester.store.coverage import Held
 from harvester.store.journal import Answer
+from harvester.store.journal.coverage import Entry, State
+from harvester.store.lost import losses
 from harvester.store.output import Output
-from harvester.timeline import Span, Unit, cut, intersect, subtract
+from harvester.store.replaced import misread_queries
+from harvester.timeline import (
+    ALWAYS,
+    DAY,
+    HOUR,
+    Span,
+    Unit,
+    cut,
+    day_of,
+    floor,
+    intersect,
+    subtract,
+)
 
 Missing = dict[Id, list[Span]]
+_FEED_DAYS = 31
 
 
 @dataclass(frozen=True)
@@ -39,57 +54,99 @@ class Work:
 class Planner:
     """For one dataset. What one want takes on, no later want repeats."""
 
-    def __init__(self, output: Output, freshness: Freshness, lost: Iterable[Answer] = ()) -> None:
+    def __init__(self, output: Output, freshness: Freshness, dataset: Dataset) -> None:
         self._output = output
         self._freshness = freshness
-        self._lost = {answer.id for answer in lost}
-        self._unpublished = output.journal.queries("state = 'whole'")
+        self._dataset = dataset
+        self._lost = [each for loss in losses(output, dataset) for each in loss.asked]
+        self._unpublished = output.journal.unpublished()
 
     def plan(self, wants: Sequence[Want]) -> Work:
         work = Work()
         by_scope: dict[Scope, dict[Task, list[Want]]] = defaultdict(lambda: defaultdict(list))
-        for want in wants:
+        for want in (*wants, *self._to_relabel(wants)):
             by_scope[want.scope][want.task].append(want)
         for scope, by_task in by_scope.items():
             self._plan_scope(scope, by_task, work)
         return work
 
+    def _to_relabel(self, wants: Sequence[Want]) -> Iterator[Want]:
+        """All that is held under another reading of the service's labels is asked for again."""
+        if wants:
+            for query in misread_queries(self._output, wants[0].scope):
+                yield Want(wants[0].task, query.scope, query.ids, (query.window,))
+
     def _plan_scope(self, scope: Scope, by_task: dict[Task, list[Want]], work: Work) -> None:
-        held, gaps = self._output.coverage.held(scope), self._output.coverage.gaps(scope)
+        coverage = self._output.coverage
+        held, due = coverage.entries(scope, State.HELD), coverage.entries(scope, State.OWED)
+        failed = {subject for subject, own in due.items() if any(each.alone for each in own)}
+        owed = self._owed(scope, due)
         taken: dict[str, list[Span]] = defaultdict(list)
         for answer in self._unpublished:
             for subject in answer.query.subjects if answer.query.scope == scope else ():
-                taken[subject].append(self._trusted(scope, answer.query.window, answer.fetched_at))
-        failed = {subject for subject, own in gaps.items() if any(gap.alone for gap in own)}
+                taken[subject].append(self._trusted(answer.query.window, answer.fetched_at))
+        frontier = self._frontier(held)
         for task, wants in by_task.items():
             missing: Missing = defaultdict(list)
             for want, id in ((each, id) for each in wants for id in each.ids):
                 subject = str(id)
-                owed = [gap.span for gap in gaps.get(subject, ())]
-                lacking = self._lacking(want, held.get(subject, ()), owed, taken[subject])
+                lacking = self._lacking(want, held.get(subject, ()), owed[subject], taken[subject])
                 work.wanted_seconds += _length(want.spans)
                 work.missing_seconds += _length(lacking)
                 if lacking:
                     missing[id] += lacking
                     taken[subject] += lacking
             work.missing += [Want(task, scope, ids, s) for s, ids in _alike(missing).items()]
-            work.resumed += [(task, answer) for answer in self._resume(scope, missing, held)]
-            for alone in (False, True):
+            work.resumed += [(task, answer) for answer in self._resume(scope, missing)]
+            for alone, side in product((False, True), frontier):
                 part = {id: spans for id, spans in missing.items() if (str(id) in failed) == alone}
+                part = (
+                    part if side == ALWAYS else {id: intersect(s, [side]) for id, s in part.items()}
+                )
                 work.blocks += [Block(task, q, alone) for q in _blocks(scope, part)]
 
-    def _trusted(self, scope: Scope, span: Span, fetched_at: float) -> Span:
-        return self._freshness.trusted(scope.dataset, span, fetched_at)
+    def _owed(self, scope: Scope, due: Mapping[str, Sequence[Entry]]) -> dict[str, list[Span]]:
+        """What must be asked for, however fresh: unfinished, lost, or emptied on an earlier day."""
+        owed = defaultdict(list, {subject: [e.span for e in own] for subject, own in due.items()})
+        today = day_of(self._freshness.now)
+        for subject, own in self._output.coverage.entries(scope, State.RECHECK).items():
+            owed[subject] += [each.span for each in own if day_of(each.at) != today]
+        for lost_in, subject, span in self._lost:
+            if lost_in == scope or not lost_in.profile:
+                owed[subject].append(span)
+        return owed
+
+    def _frontier(self, held: Mapping[str, Sequence[Entry]]) -> list[Span]:
+        """Days that have no rows yet are asked for apart from those that have.
+
+        A reply is kept for as long as one row rests on it, so a feed that mixed the two would
+        archive its whole month again every day.
+        """
+        dataset, ends = self._dataset, [each.span.end for own in held.values() for each in own]
+        if (
+            not ends
+            or dataset.kind is not Kind.SERIES
+            or not dataset.windows
+            or dataset.windows.record_seconds != HOUR
+        ):
+            return [ALWAYS]
+        records = self._output.records.of(dataset).items()
+        filled = [r.extent.end for p, r in records if r.rows and r.extent and not p.is_undated]
+        day = floor(min(max(ends), max(filled, default=0)), Unit.DAY)
+        is_recent = abs(day - self._freshness.now) < _FEED_DAYS * DAY
+        return [Span(ALWAYS.start, day), Span(day, ALWAYS.end)] if is_recent else [ALWAYS]
+
+    def _trusted(self, span: Span, fetched_at: float) -> Span:
+        return self._freshness.trusted(self._dataset, span, fetched_at)
 
     def _lacking(
-        self, want: Want, held: Sequence[Held], owed: list[Span], taken: list[Span]
+        self, want: Want, held: Sequence[Entry], owed: list[Span], taken: list[Span]
     ) -> list[Span]:
         if not held and not taken:
             return list(want.spans)
-        held = [each for each in held if each.answer not in self._lost]
-        trusted = subtract((self._trusted(want.scope, h.span, h.fetched_at) for h in held), owed)
+        trusted = subtract((self._trusted(each.span, each.at) for each in held), owed)
         lacking = subtract(want.spans, [*trusted, *taken])
-        if want.scope.dataset.kind is not Kind.REGISTER:
+        if self._dataset.kind is not Kind.REGISTER:
             return lacking
         # One query a period. A restated vigência can reach back, so what is stale is asked whole.
         asked = []
@@ -99,21 +156,29 @@ class Planner:
                 asked.append(period if stale else Span(holes[0].start, holes[-1].end))
         return asked
 
-    def _resume(self, scope: Scope, missing: Missing, held: dict[str, list[Held]]) -> list[Answer]:
-        """Take out of `missing` what half-fetched queries cover, if their pages still stand."""
+    def _resume(self, scope: Scope, missing: Missing) -> list[Answer]:
+        """Take out of `missing` what half-fetched answers cover, if their pages still stand."""
         resumed = []
         for answer, since in reversed(self._output.journal.resumable(scope)):
             ids, window = answer.query.ids, answer.query.window
             needed = not any(subtract([window], missing.get(id, ())) for id in ids)
-            overtaken = any(
-                each.fetched_at > since and each.span.overlaps(window)
-                for id in ids
-                for each in held.get(str(id), ())
-            )
-            if needed and not overtaken and self._trusted(scope, window, since) == window:
+            fresh = self._trusted(window, since) == window
+            if needed and fresh and not self._is_overtaken(answer.query, since):
                 resumed.append(answer)
                 missing.update({id: subtract(missing[id], [window]) for id in ids})
         return resumed[::-1]
+
+    def _is_overtaken(self, query: Query, since: float) -> bool:
+        """Whether any scope may have brought newer values of the same rows."""
+        for scope in self._output.journal.scopes(self._dataset).values():
+            subjects = query.subjects if scope.by == query.scope.by else None
+            for own in self._output.coverage.entries(scope, State.HELD, subjects).values():
+                spans = (each.span for each in own if each.at > since)
+                if any(
+                    self._dataset.kind is Kind.REGISTER or s.overlaps(query.window) for s in spans
+                ):
+                    return True
+        return False
 
 
 def _length(spans: Iterable[Span]) -> int:

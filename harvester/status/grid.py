@@ -5,24 +5,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from harvester.catalog.model import Dataset, Id, Kind
 from harvester.plan.freshness import settled_part
 from harvester.soap.query import Scope
 from harvester.status.months import (
     UNDATED,
-    month_column,
     month_of,
     months_between,
     months_of,
     start_of_month,
 )
-from harvester.store.coverage import Gap, Held
+from harvester.store.filled import Spans
+from harvester.store.journal import coverage
+from harvester.store.journal.coverage import Entry
 from harvester.store.layout import Partition
+from harvester.store.lost import Loss
 from harvester.store.output import Output
-from harvester.timeline import Span, merge, subtract
+from harvester.timeline import Span, intersect, merge, subtract
 
 
 class State(IntEnum):
@@ -33,6 +32,7 @@ class State(IntEnum):
     PROVISIONAL = 3
     MISSING = 4
     FAILED = 5
+    LOST = 6
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -51,62 +51,97 @@ class Subject(NamedTuple):
 
 
 Grid = dict[Subject, dict[int, Cell]]
-Gaps = Mapping[Scope, Mapping[str, Sequence[Gap]]]
-Holdings = Mapping[Scope, Mapping[str, Sequence[Held]]]
+Entries = Mapping[Scope, Mapping[str, Sequence[Entry]]]
+_REFUSED_PROFILE = "2001"
 
 
-def open_gaps(output: Output, held: Holdings) -> Gaps:
-    """What is owed, less what the same query has since got under another profile."""
-    gaps = {}
+def still_owed(output: Output, held: Entries, filled: Spans) -> Entries:
+    """What is owed, less what the same query has since brought under another profile."""
+    owed = {}
     for scope in held:
-        alike = (scope.by, scope.filters_json)
-        others = [h for s, h in held.items() if s != scope and (s.by, s.filters_json) == alike]
-        gaps[scope] = {
+        alike = [
+            s
+            for s in held
+            if s != scope and (s.by, s.filters_json) == (scope.by, scope.filters_json)
+        ]
+
+        def answered(subject: str, gap: Entry, alike: list[Scope] = alike) -> list[Span]:
+            # An empty answer makes up only for a profile that was refused.
+            return [
+                each.span
+                for other in alike
+                for each in held[other].get(subject, ())
+                if each.at > gap.at
+                and (
+                    gap.code == _REFUSED_PROFILE
+                    or any(
+                        s == subject and intersect(spans, [each.span])
+                        for (s, _), spans in filled.get(other, {}).items()
+                    )
+                )
+            ]
+
+        owed[scope] = {
             subject: [
                 gap._replace(span=span)
                 for gap in own
-                for span in subtract(
-                    [gap.span], (h.span for o in others for h in o.get(subject, ()))
-                )
+                for span in subtract([gap.span], answered(subject, gap))
             ]
-            for subject, own in output.coverage.gaps(scope).items()
+            for subject, own in output.coverage.entries(scope, coverage.State.OWED).items()
         }
-    return gaps
+    return owed
 
 
 def grid_of(
-    output: Output, held: Holdings, gaps: Gaps, lost: Sequence[Partition], lookback: int
+    held: Entries,
+    owed: Entries,
+    filled: Spans,
+    altered: Sequence[Partition],
+    losses: Sequence[Loss],
+    lookback: int,
 ) -> Grid:
-    """`lost` are the partitions whose files are not as the journal recorded them."""
+    """`altered` are the partitions whose files are not as the journal recorded them."""
     if not held:
         return {}
     dataset = next(iter(held)).dataset
-    with_rows = _months_with_rows(output, dataset)
-    lost_months = {month for partition in lost for month in months_of(partition.span)}
+    altered_months = {month for partition in altered for month in months_of(partition.span)}
     states: dict[Subject, dict[int, State]] = defaultdict(dict)
     asked: dict[Subject, list[Span]] = defaultdict(list)
 
-    def mark(subject: Subject, months: Iterable[int], state: State) -> None:
-        own = states[subject]
+    def mark(scope: Scope, text: str, months: Iterable[int], state: State) -> None:
+        own = states[_subject(scope, text)]
         own.update({month: max(state, own.get(month, state)) for month in months})
 
     for scope, by_subject in held.items():
-        scope_id = output.journal.find_scope(scope)
-        for text in {*by_subject, *gaps[scope]}:
-            subject, filled = Subject(scope.by or "", scope.id_of(text)), with_rows[scope_id, text]
-            for each in by_subject.get(text, ()):
-                asked[subject].append(each.span)
-                mark(subject, months_of(each.span), State.EMPTY)
-                mark(subject, _provisional(dataset, each, lookback), State.PROVISIONAL)
-            mark(subject, filled, State.HELD)
-            mark(subject, filled if UNDATED in lost_months else filled & lost_months, State.MISSING)
-            for gap in gaps[scope].get(text, ()):
-                mark(subject, months_of(gap.span), State.FAILED if gap.code else State.MISSING)
+        for text, own in by_subject.items():
+            for each in own:
+                asked[_subject(scope, text)].append(each.span)
+                mark(scope, text, months_of(each.span), State.EMPTY)
+                mark(scope, text, _provisional(dataset, each, lookback), State.PROVISIONAL)
+        for (text, _), spans in filled.get(scope, {}).items():
+            answered = intersect(spans, (each.span for each in by_subject.get(text, ())))
+            months = {month for span in answered for month in months_of(span)}
+            mark(scope, text, months, State.HELD)
+            mark(
+                scope,
+                text,
+                months if UNDATED in altered_months else months & altered_months,
+                State.MISSING,
+            )
+        for text, own in owed[scope].items():
+            for gap in own:
+                mark(scope, text, months_of(gap.span), State.FAILED if gap.code else State.MISSING)
+    for scope, text, span in (each for loss in losses for each in loss.asked if each[0].profile):
+        mark(scope, text, months_of(span), State.LOST)
     return {s: _cells(dataset, states[s], asked[s]) for s in sorted(states) if states[s]}
 
 
-def _provisional(dataset: Dataset, held: Held, lookback: int) -> range:
-    settled = settled_part(dataset, held.span, held.fetched_at, lookback)
+def _subject(scope: Scope, text: str) -> Subject:
+    return Subject(scope.by or "", scope.id_of(text))
+
+
+def _provisional(dataset: Dataset, held: Entry, lookback: int) -> range:
+    settled = settled_part(dataset, held.span, held.at, lookback)
     # What has no period is asked for again every time: it never settles, nor is it waiting to.
     if month_of(held.span.start) == UNDATED:
         return range(0)
@@ -120,18 +155,3 @@ def _cells(dataset: Dataset, states: dict[int, State], asked: list[Span]) -> dic
     if dataset.kind is not Kind.SERIES:
         return cells
     return dict.fromkeys(months_between(min(cells), max(cells)), Cell(State.MISSING)) | cells
-
-
-def _months_with_rows(output: Output, dataset: Dataset) -> dict[tuple[int | None, str], set[int]]:
-    """By scope and subject. The claims know which query returned a row; the files do not."""
-    months: dict[tuple[int | None, str], set[int]] = defaultdict(set)
-    for partition in output.files.records(dataset):
-        if (claims := output.files.claims(partition)) is None:
-            continue
-        for batch in claims.iter_batches(columns=["scope", "subject", "start", "until"]):
-            first, last = month_column(batch["start"]), month_column(pc.subtract(batch["until"], 1))
-            rows = pa.table([batch["scope"], batch["subject"], first, last], list("abcd"))
-            distinct = rows.group_by(rows.column_names).aggregate([])
-            for scope, subject, *ends in zip(*distinct.to_pydict().values(), strict=True):
-                months[scope, subject].update(months_between(*ends))
-    return months

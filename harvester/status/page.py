@@ -13,8 +13,9 @@ from harvester.status.survey import DatasetStatus, Survey, batches_of
 from harvester.status.totals import needed_columns, totals_of
 from harvester.store.changes import Changes
 from harvester.store.output import Output
+from harvester.store.parquet import SYNTHETIC_NOTICE
+from harvester.store.read import Selection
 from harvester.store.saving import saved_as
-from harvester.store.writer import SYNTHETIC_NOTICE
 from harvester.text import abridged, byte_size, counted, duration, minute, printable
 from harvester.timeline import iso_time
 
@@ -29,12 +30,19 @@ def write_page(output: Output, survey: Survey, path: Path) -> None:
     filters = (abridged, byte_size, counted, duration, minute, printable, figure)
     environment.filters.update({each.__name__: each for each in filters})
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
-    changes = Changes(output.database)
+    changes = Changes(output, [Selection(dataset, (), {}) for dataset in output.datasets()])
     page = template.generate(
         survey=survey,
         notice=SYNTHETIC_NOTICE if survey.synthetic else None,
         now=iso_time(time.time()),
-        states=(State.HELD, State.PROVISIONAL, State.EMPTY, State.FAILED, State.MISSING),
+        states=(
+            State.HELD,
+            State.PROVISIONAL,
+            State.EMPTY,
+            State.FAILED,
+            State.MISSING,
+            State.LOST,
+        ),
         drawing_of=drawing_of,
         charts_of=lambda status: _charts(output, status),
         rate_chart=rate_chart,

@@ -6,18 +6,22 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset, Id
 from harvester.errors import OutputError
 from harvester.job.model import Job
-from harvester.result import Failure
+from harvester.plan.silence import holes_in
+from harvester.result import DatasetResult, Failure, Hole
 from harvester.soap.query import NO_ID
-from harvester.status.grid import Gaps, Grid, State, grid_of, open_gaps
+from harvester.status.grid import Entries, Grid, State, grid_of, still_owed
 from harvester.status.months import month_name
+from harvester.store.filled import filled_spans
+from harvester.store.journal import coverage
+from harvester.store.journal.runs import PastRun
 from harvester.store.layout import Partition
+from harvester.store.lost import Loss, losses
 from harvester.store.output import Output
 from harvester.store.read import Selection, partition_batches
 from harvester.timeline import ALWAYS, Span, iso_time, merge
@@ -35,6 +39,11 @@ class DatasetStatus:
     failures: list[Failure] = field(default_factory=list)
     grid: Grid = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    losses: list[Loss] = field(default_factory=list)
+    holes: list[Hole] = field(default_factory=list)
+    empty_ids: list[Id] = field(default_factory=list)
+    """Those that the latest job named, with their likely cause."""
+    empty_cause: str = ""
     readable: list[Partition] = field(default_factory=list)
 
     def months(self) -> dict[int, Counter[State]]:
@@ -45,25 +54,29 @@ class DatasetStatus:
                 months[month][cell.state] += 1
         return dict(sorted(months.items()))
 
+    def silences(self) -> dict[str, str]:
+        result = DatasetResult(
+            self.dataset.name,
+            Path(),
+            empty_ids=self.empty_ids,
+            empty_cause=self.empty_cause,
+            holes=self.holes,
+        )
+        return result.silences()
+
     def to_dict(self) -> dict[str, Any]:
-        plain = ("rows", "ids", "size", "periods", "last_harvest", "notes")
+        plain = ("rows", "ids", "size", "periods", "last_harvest", "notes", "empty_ids")
         return {
             "dataset": self.dataset.name,
             **{name: getattr(self, name) for name in plain},
             "failures": list(map(asdict, self.failures)),
+            "lost_rows": sum(loss.rows for loss in self.losses),
+            "holes": list(map(asdict, self.holes)),
             "months": {
                 month_name(month): {str(state): count for state, count in states.items()}
                 for month, states in self.months().items()
             },
         }
-
-
-@dataclass(frozen=True)
-class PastRun:
-    job: str
-    started_at: str
-    summary: dict[str, Any]
-    """Its result, with its `rate`, its `lookback` and the traffic of its `services`."""
 
 
 @dataclass(frozen=True)
@@ -85,12 +98,23 @@ class Survey:
 
 
 def survey(output: Output) -> Survey:
-    latest, with_requests = _last_run(output, 0), _last_run(output, 1)
+    latest, with_requests = output.runs.latest(), output.runs.latest(least_requests=1)
     lookback = latest.summary["lookback"] if latest else Job.lookback
     # Failures that are no query's, such as the lake's, leave no gap behind.
     reported = [Failure(**each) for each in latest.summary["failures"]] if latest else []
-    others = [failure for failure in reported if failure.profile is None]
+    others = [
+        failure
+        for failure in reported
+        if failure.profile is None and failure.code not in ("empty", "hole")
+    ]
     datasets = [_status(output, dataset, lookback) for dataset in output.datasets()]
+    ran = {each["dataset"]: each for each in latest.summary["datasets"]} if latest else {}
+    for status in datasets:
+        result = ran.get(status.dataset.name, {})
+        status.empty_ids, status.empty_cause = (
+            result.get("empty_ids", []),
+            result.get("empty_cause", ""),
+        )
     by_name = {status.dataset.name: status.failures for status in datasets}
     general: list[Failure] = []
     for failure in others:
@@ -104,36 +128,30 @@ def batches_of(
 ) -> Iterator[pa.Table]:
     for partition in partitions:
         selection = Selection(partition.dataset, columns, {})
-        yield from partition_batches(output.layout, partition, selection)
-
-
-def _last_run(output: Output, least_requests: int) -> PastRun | None:
-    rows = output.database.rows(
-        "SELECT job, started_at, summary FROM run "
-        "WHERE json_extract(summary, '$.requests') >= ? ORDER BY id DESC LIMIT 1",
-        least_requests,
-    )
-    return next((PastRun(job, iso_time(at), orjson.loads(text)) for job, at, text in rows), None)
+        yield from partition_batches(output.layout.file(partition), partition, selection)
 
 
 def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
-    status = DatasetStatus(dataset)
-    lost = _survey_files(output, status)
-    held = {scope: output.coverage.held(scope) for scope in output.journal.scopes(dataset).values()}
+    status, filled = DatasetStatus(dataset), filled_spans(output, dataset)
+    status.losses = losses(output, dataset)
+    altered = _survey_files(output, status)
+    scopes = output.journal.scopes(dataset).values()
+    held = {scope: output.coverage.entries(scope, coverage.State.HELD) for scope in scopes}
     every = [each for scope in held.values() for own in scope.values() for each in own]
     status.periods = list(map(str, merge({each.span for each in every})))
-    status.last_harvest = iso_time(max(each.fetched_at for each in every)) if every else None
-    gaps = open_gaps(output, held)
-    status.failures = _failures(dataset, gaps)
-    status.grid = grid_of(output, held, gaps, lost, lookback)
+    status.last_harvest = iso_time(max(each.at for each in every)) if every else None
+    owed = still_owed(output, held, filled)
+    status.failures = _failures(dataset, owed)
+    status.grid = grid_of(held, owed, filled, altered, status.losses, lookback)
+    status.holes = holes_in(output, dataset, filled)
     return status
 
 
 def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
     """Counts what the files really hold. Returns the partitions that are not as recorded."""
     dataset, ids = status.dataset, set[Id | None]()
-    records, present = output.files.records(dataset), output.layout.partitions(dataset)
-    lost = [p for p, r in records.items() if not r.incoming and not output.files.matches(p, r)]
+    records, present = output.records.of(dataset), output.layout.partitions(dataset)
+    altered = [p for p, record in records.items() if not output.files.is_intact(p, record)]
     for partition in present:
         status.size += output.layout.file(partition).stat().st_size
         try:
@@ -141,19 +159,23 @@ def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
                 status.rows += len(rows)
                 ids.update(pc.unique(rows[0]).to_pylist())
         except OutputError as error:
-            if partition not in lost:
+            if partition not in altered:
                 status.notes.append(str(error))
         else:
-            if partition not in lost:
+            if partition not in altered:
                 status.readable.append(partition)
     status.ids = len(ids - {None})
-    status.notes += [f"{p} is gone or altered: `harvester rebuild` restores it" for p in lost]
+    lost = {loss.partition for loss in status.losses}
+    status.notes += map(str, status.losses)
+    status.notes += [
+        f"{p} is gone or altered: `harvester rebuild` restores it" for p in altered if p not in lost
+    ]
     if set(present) - records.keys():
         status.notes.append("the journal does not know all of its files: run their jobs again")
-    return lost
+    return altered
 
 
-def _failures(dataset: Dataset, gaps: Gaps) -> list[Failure]:
+def _failures(dataset: Dataset, gaps: Entries) -> list[Failure]:
     found: dict[tuple[Any, ...], tuple[set[Id], set[Span]]] = defaultdict(lambda: (set(), set()))
     for scope, by_subject in gaps.items():
         for subject, gap in ((s, gap) for s, own in by_subject.items() for gap in own if gap.code):

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset
-from harvester.timeline import ALWAYS, Span, Unit, advance, cut, day_of, start_of
+from harvester.timeline import ALWAYS, PLAUSIBLE, Span, Unit, advance, cut, day_of, start_of
 
 FILE_NAME = "part-0.parquet"
+_UNDATED = start_of(date(1900, 1, 1))
 _NAMES = {
     None: re.compile(""),
     Unit.YEAR: re.compile(r"ano=([12][0-9]{3})"),
@@ -32,6 +33,18 @@ class Partition:
         return cls(dataset, f"ano={day.year}{month}")
 
     @classmethod
+    def of_row(cls, dataset: Dataset, instant: int) -> "Partition":
+        plausible = _UNDATED <= instant < PLAUSIBLE.end
+        return cls.at(dataset, instant if plausible else _UNDATED)
+
+    @classmethod
+    def named(cls, dataset: Dataset, file: str) -> "Partition | None":
+        """The one whose file has that path below the dataset's folder, if any has."""
+        name, _, last = file.rpartition("/")
+        ours = last == FILE_NAME and _NAMES[dataset.partitions].fullmatch(name)
+        return cls(dataset, name) if ours else None
+
+    @classmethod
     def across(cls, dataset: Dataset, span: Span) -> list["Partition"]:
         pieces = cut(span, dataset.partitions) if dataset.partitions else [span]
         return [cls.at(dataset, piece.start) for piece in pieces]
@@ -40,6 +53,11 @@ class Partition:
     def keys(self) -> dict[str, int]:
         """Its `ano` and `mes`."""
         return {key: int(value) for key, value in re.findall(r"(\w+)=(\d+)", self.name)}
+
+    @property
+    def is_undated(self) -> bool:
+        """Whether it takes the rows that have no place on the calendar."""
+        return self.span.start == _UNDATED
 
     @property
     def span(self) -> Span:
@@ -93,12 +111,17 @@ class Layout:
 
     def foreign_files(self, dataset: Dataset) -> list[Path]:
         """Parquet files that readers would take for the dataset's, though we never wrote them."""
+        return [file for file in self._strangers(dataset) if file.suffix == ".parquet"]
+
+    def stray_files(self, dataset: Dataset) -> list[Path]:
+        """Files of other kinds, such as `desktop.ini`, that some readers trip on."""
+        return [file for file in self._strangers(dataset) if file.suffix != ".parquet"]
+
+    def _strangers(self, dataset: Dataset) -> list[Path]:
         return sorted(file for file in self._files(dataset) if not self._partition(dataset, file))
 
     def _files(self, dataset: Dataset) -> list[Path]:
-        return [file for file in (self.root / dataset.name).rglob("*.parquet") if file.is_file()]
+        return [file for file in (self.root / dataset.name).rglob("*") if file.is_file()]
 
     def _partition(self, dataset: Dataset, file: Path) -> Partition | None:
-        name = "/".join(file.parent.relative_to(self.root / dataset.name).parts)
-        ours = file.name == FILE_NAME and _NAMES[dataset.partitions].fullmatch(name)
-        return Partition(dataset, name) if ours else None
+        return Partition.named(dataset, file.relative_to(self.root / dataset.name).as_posix())

@@ -1,124 +1,289 @@
-"""Lays new answers over the rows and claims that some ids already have."""
+"""Lays what is offered over the rows and claims that some ids of a partition have.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+Runs, repairs, rebuilds and the lake all change rows through `merge`, which keeps these rules:
+
+- A row stays while any claim on it stands, and only a newer answer to the same query cuts one.
+- Of the versions of a row, the newest stands.
+- A row whose values are as they were is the row that it was, with its transaction id and time.
+- A claimed row that is neither held nor offered keeps its claims, and is lost.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.columns import Asked
-from harvester.catalog.model import Dataset, Kind
-from harvester.soap.identity import added_columns, any_of, first_positions, keys_of, spans_of
-from harvester.store.claims import claims_of, expire, windows_of, with_column
+from harvester.catalog.model import Dataset
+from harvester.soap.identity import contents_of
+from harvester.soap.schema import MICROS, TIME, schema_of
+from harvester.store.claims import CLAIM, ROW_FACTS, Windows, claims_of, expire, firsts
+from harvester.store.compose import composed, with_newest_parts
 from harvester.store.journal import Answer
+from harvester.store.offers import addable_columns
+from harvester.store.pieces import (
+    conform,
+    distinct,
+    flat,
+    is_among,
+    numbers,
+    positions_in,
+    with_columns,
+)
+from harvester.store.twins import claim_ids, identified, paired, shared_keys
 
-_OLD = 0
-"""The rank of rows already in the file: below any query's."""
+HELD = 0
+"""The rank of what the partition already has: below any answer's."""
+_PROVENANCE = ("_transaction_id", "_harvested_at")
+
+
+@dataclass(frozen=True)
+class Answers:
+    """The offers are CCEE's word on these windows."""
+
+    windows: Windows = ()
+    by_rank: Mapping[int, Answer] = field(default_factory=dict)
+    replaced: Collection[int] = ()
+    """Scopes whose rows were misread, and which these answers take the place of."""
+
+
+@dataclass(frozen=True)
+class Copy:
+    """The offers are another copy of the partition, which may be older, newer or both."""
+
+    their_gone: Collection[int]
+    our_gone: Collection[int]
+    asked_here: Collection[tuple[int, str]]
+    """The scopes and subjects of which our own claims know better."""
 
 
 @dataclass(frozen=True)
 class Merged:
     rows: pa.Table
-    """Sorted, with `_key` and `_rank` after the dataset's columns."""
+    """Sorted, with `_key`, `_id`, `_rank`, `_source`, `_also` and `_came`."""
     claims: pa.Table
-    replaced: pa.Table
-    """The old rows that gave way or went."""
-    cut_claims: pa.Table
+    """Those that stand, in the order of their rows, with `id` and `rank`."""
+    held: pa.Table
+    old_claims: pa.Table
+    cut: pa.Table
+    offers: pa.Table
+    offered: pa.Table
+    """The offers' claims."""
+    is_new: pa.Array
+    """Which rows were not held, or not with these values."""
 
-    @property
-    def fresh_count(self) -> int:
-        return int(pc.sum(pc.greater(self.rows["_rank"], _OLD), min_count=0).as_py())
+    def pages(self) -> list[tuple[int, int]]:
+        """The answer and the time of each offered page that a row has come to rest on."""
+        offers = self.offers.select(["_id", "_source", "_harvested_at"])
+        sources = self.rows["_source"].take(positions_in(offers["_id"], self.rows["_id"]))
+        used = offers.filter(pc.equal(offers["_source"], sources))
+        return distinct(used, "_source", "_harvested_at")
 
+    def gone(self) -> list[int]:
+        """The `_harvested_at` of the rows, lost ones too, that are no longer as they were."""
+        old = self.old_claims
+        stamps = self.claims["stamp"].take(positions_in(old["id"], self.claims["id"]))
+        differs = pc.not_equal(stamps, old["stamp"]).fill_null(True)
+        return list(pc.unique(old["stamp"].filter(differs)).drop_null().to_pylist())
 
-class Merger:
-    """For one partition. On a replay, `is_ours` tells tampered rows from adopted ones."""
-
-    def __init__(
-        self,
-        dataset: Dataset,
-        queries: Sequence[Answer],
-        is_ours: Callable[[str | None], bool] | None = None,
-    ) -> None:
-        self._dataset = dataset
-        self._queries = queries
-        self._windows = windows_of(queries)
-        self._ranks = pa.array([answer.rank for answer in queries], pa.int64())
-        self._is_ours = is_ours
-
-    def merge(
-        self, old: pa.Table, old_claims: pa.Table, fresh: Sequence[tuple[Answer, pa.Table]]
-    ) -> Merged:
-        # Claims of these very queries are from a publication that is being repeated.
-        claims = [old_claims.filter(pc.invert(pc.is_in(old_claims["rank"], self._ranks)))]
-        layers = []
-        for answer, rows in sorted(fresh, key=lambda answer: -answer[0].rank):
-            layers.append(self._ranked(rows, answer.rank))
-            claims.append(claims_of(answer, rows, layers[-1]["_key"]))
-        standing, cut = expire(pa.concat_tables(claims), self._windows)
-
-        old = self._ranked(old, _OLD)
-        rows = pa.concat_tables([*layers, old])
-        newest = pc.equal(rows["_rank"], rows["_rank"].take(first_positions(rows["_key"])))
-        wanted = pc.is_in(rows["_key"], standing["key"])
-        if len(old):
-            adopted = self._adopted(old.filter(pc.invert(pc.is_in(old["_key"], old_claims["key"]))))
-            wanted = pc.or_(wanted, pc.is_in(rows["_key"], adopted["_key"]))
-        kept = pc.and_(newest, wanted)
-        replaced = old.filter(pc.invert(kept[len(rows) - len(old) :]))
-        return Merged(self._sorted(self._with_added_ids(rows), kept), standing, replaced, cut)
-
-    def _ranked(self, rows: pa.Table, rank: int) -> pa.Table:
-        keyed = rows.append_column("_key", keys_of(self._dataset, rows))
-        return keyed.append_column("_rank", pa.repeat(rank, len(rows)))
-
-    def _adopted(self, unclaimed: pa.Table) -> pa.Table:
-        """Of the rows that the journal has no word of, those that stay: a lost journal's."""
-        if not len(unclaimed):
-            return unclaimed
-        doomed = [pa.repeat(False, len(unclaimed))]
-        if self._is_ours:
-            stamps = unclaimed["_transaction_id"]
-            ours = list(filter(self._is_ours, pc.unique(stamps).to_pylist()))
-            doomed.append(pc.is_in(stamps, pa.array(ours, pa.string())))
-        if self._dataset.kind is Kind.SERIES:
-            doomed += [_answered_by(each, unclaimed) for each in self._queries if each.refresh]
-        return unclaimed.filter(pc.invert(any_of(doomed)))
-
-    def _with_added_ids(self, rows: pa.Table) -> pa.Table:
-        """Give every version of a key the same added id, whichever query came last."""
-        for name in added_columns(self._dataset):
-            known = rows.filter(rows[name].is_valid()).select(["_key", "_rank", name])
-            known = known.append_column("_old", pc.equal(known["_rank"], _OLD))
-            known = known.sort_by([("_old", "ascending"), (name, "ascending")])
-            rows = with_column(
-                rows, name, known[name].take(pc.index_in(rows["_key"], known["_key"]))
-            )
-        return rows
-
-    def _sorted(self, rows: pa.Table, kept: pa.ChunkedArray) -> pa.Table:
-        if not pc.all(kept).as_py():
-            rows = rows.filter(kept)
-        order = [(name, "ascending") for name in (*self._dataset.key, "_key")]
-        positions = pc.sort_indices(
-            rows.select([name for name, _ in order]).combine_chunks(), order
+    def forgets_lost_rows(self) -> bool:
+        """Whether a lost row was replaced or withdrawn, so that its values will never be known."""
+        lost = self.old_claims["id"].filter(
+            pc.invert(is_among(self.old_claims["id"], self.held["_id"]))
         )
-        in_order = len(rows) < 2 or pc.all(pc.less(positions[:-1], positions[1:])).as_py()
-        return rows if in_order else rows.take(positions)
+        still = self.claims["id"].filter(self.claims["position"].is_null())
+        return bool(is_among(lost, still).false_count)
 
 
-def _answered_by(answer: Answer, rows: pa.Table) -> pa.Array:
-    """Which rows of a series this query would have returned, had they still existed."""
-    query = answer.query
-    start, _ = spans_of(query.dataset, rows)
-    window = query.window
-    asked = pc.and_(pc.greater_equal(start, window.start), pc.less(start, window.end))
-    values: dict[str, list[object]] = {
-        column.name: [query.scope.filters.get(column.option)]
-        for column in query.dataset.columns
-        if isinstance(column, Asked) and column.option
+def held_rows(dataset: Dataset, found: pa.Table, own: pa.Table, claims: pa.Table) -> pa.Table:
+    """The rows that the claims name: from archived replies or other files, or else our own."""
+    claims = with_columns(claims, id=claim_ids(claims))
+    found = pa.concat_tables([found, conform(own, found.schema)])
+    found = identified(dataset, found, shared_keys(claims, found.slice(0, 0)))
+    facts = claims.select(ROW_FACTS).take(positions_in(found["_id"], claims["id"]))
+    named = pc.or_kleene(
+        pc.equal(found["_source"], facts["source"]), pc.equal(_stamps(found), facts["stamp"])
+    )
+    found = with_columns(
+        found,
+        _transaction_id=facts["transaction"],
+        _harvested_at=facts["stamp"].cast(TIME),
+    ).filter(named)
+    return composed(dataset, found.filter(firsts(found["_id"])), claims)
+
+
+def merge(
+    dataset: Dataset,
+    held: pa.Table,
+    claims: pa.Table,
+    offers: pa.Table,
+    news: Answers | Copy,
+    unknown: int | None,
+    now: int,
+    was_held: bool,
+) -> Merged:
+    """`offers` are newest first. `unknown` is the scope of rows that name no query.
+
+    A new row comes `now`, or, if it `was_held` unknown to the journal, when it was harvested.
+    """
+    shared = shared_keys(claims, offers)
+    held, old, offers = paired(dataset, held, claims, offers, shared)
+    old = with_columns(old, rank=pa.repeat(HELD, len(old)))
+    facts = old.select(ROW_FACTS).take(positions_in(held["_id"], old["id"]))
+    held = with_columns(
+        held, _rank=pa.repeat(HELD, len(held)), _source=facts["source"], _came=facts["came"]
+    )
+    offered = claims_of(dataset, offers)
+    if isinstance(news, Copy):
+        offers, standing, cut = _reconciled(offers, offered, old, news)
+    else:
+        both = pa.concat_tables([old.select(offered.column_names), offered])
+        standing, cut = expire(both, news.windows, unknown)
+    standing = with_newest_parts(dataset, _without_guesses(standing, unknown))
+    if dataset.table_key and isinstance(news, Answers):
+        standing = _with_whole_tables(dataset, standing, held, offers)
+
+    names = [*schema_of(dataset).names, "_key", "_id", "_rank", "_source"]
+    rows = pa.concat_tables([offers.select(names), held.select(names)])
+    rows = _kept(rows, pc.and_(firsts(rows["_id"]), is_among(rows["_id"], standing["id"])))
+    rows = _with_digests(dataset, composed(dataset, rows, standing), shared)
+    rows = _sorted(dataset, rows)
+    rows = with_columns(rows, _came=_stamps(rows) if was_held else pa.repeat(now, len(rows)))
+    rows, is_new = _dated(dataset, rows, held, cut, news)
+    return Merged(rows, _with_facts(standing, rows, old), held, old, cut, offers, offered, is_new)
+
+
+def _with_digests(dataset: Dataset, rows: pa.Table, shared: pa.Array) -> pa.Table:
+    return with_columns(identified(dataset, rows, shared), _id=rows["_id"])
+
+
+def _reconciled(
+    offers: pa.Table, offered: pa.Table, old: pa.Table, copy: Copy
+) -> tuple[pa.Table, pa.Table, pa.Table]:
+    """Each side yields the rows that the other has seen go. Otherwise the later reply stands."""
+    theirs, ours = _stamps(offers), old["stamp"].take(positions_in(offers["_id"], old["id"]))
+    outdated = pc.or_kleene(pc.less(ours, theirs), is_among(ours, copy.their_gone))
+    is_newer = pc.and_(pc.not_equal(ours, theirs), outdated).fill_null(True)
+    newer = offers.filter(pc.and_(is_newer, pc.invert(is_among(theirs, copy.our_gone))))
+    is_withdrawn = pc.and_(
+        is_among(old["stamp"], copy.their_gone), pc.invert(is_among(old["id"], offers["_id"]))
+    )
+    # Where they replaced a row of ours, they had our claims on it and have brought them up to date.
+    is_replaced = pc.and_(
+        is_among(old["stamp"], copy.their_gone), is_among(old["id"], newer["_id"])
+    )
+    old = old.select(offered.column_names)
+    cut = old.filter(pc.or_(is_withdrawn, is_replaced))
+    kept = old.filter(pc.invert(pc.or_(is_withdrawn, is_replaced)))
+    pairs = zip(offered["scope"].to_pylist(), offered["subject"].to_pylist(), strict=True)
+    is_news = pa.array([pair not in copy.asked_here for pair in pairs], pa.bool_())
+    is_news = pc.and_(is_news, is_among(offered["id"], kept["id"]))
+    standing = pa.concat_tables(
+        [kept, offered.filter(pc.or_(is_news, is_among(offered["id"], newer["_id"])))]
+    )
+    if len(kept):
+        alike = [name for name in standing.column_names if name != "rank"]
+        once = standing.group_by(alike, use_threads=False).aggregate([("rank", "max")])
+        standing = with_columns(once, rank=once["rank_max"]).select(standing.column_names)
+    return newer, standing, with_columns(cut, to=pa.nulls(len(cut), pa.int64()))
+
+
+def _without_guesses(claims: pa.Table, unknown: int | None) -> pa.Table:
+    """A row that a known query returns needs no claim of the unknown scope."""
+    if unknown is None:
+        return claims
+    is_guess = pc.equal(claims["scope"], unknown)
+    units = pc.binary_join_element_wise(claims["id"], claims["part"], "", null_handling="skip")
+    is_known = is_among(units, units.filter(pc.invert(is_guess)))
+    return claims.filter(pc.invert(pc.and_(is_guess, is_known)))
+
+
+def _with_whole_tables(
+    dataset: Dataset, claims: pa.Table, held: pa.Table, offers: pa.Table
+) -> pa.Table:
+    """Of a table that is replaced whole, only the rows of its newest answer stay claimed."""
+    names = [*dataset.table_key, "_id", "_rank"]
+    offers = offers.filter(is_among(offers["_id"], claims["id"]))
+    rows = pa.concat_tables([offers.select(names), held.select(names)])
+    texts = [pc.cast(rows[name], pa.string()) for name in dataset.table_key]
+    tables = pc.binary_join_element_wise(*texts, "\x1f", null_handling="replace")
+    current = pc.equal(rows["_rank"], rows["_rank"].take(positions_in(tables, tables)))
+    is_past = pc.invert(is_among(claims["id"], rows["_id"].filter(current)))
+    return claims.filter(pc.invert(pc.and_(is_past, is_among(claims["id"], rows["_id"]))))
+
+
+def _kept(rows: pa.Table, mask: pa.Array) -> pa.Table:
+    return rows if mask.true_count == len(mask) else rows.filter(mask)
+
+
+def _sorted(dataset: Dataset, rows: pa.Table) -> pa.Table:
+    return in_order(rows, (*dataset.key, "_key", "_digest"))
+
+
+def in_order(table: pa.Table, names: Collection[str]) -> pa.Table:
+    order = [(name, "ascending") for name in names]
+    positions = pc.sort_indices(table.select(list(names)).combine_chunks(), order)
+    is_sorted = len(table) < 2 or pc.all(pc.less(positions[:-1], positions[1:])).as_py()
+    return table if is_sorted else table.take(positions)
+
+
+def _dated(
+    dataset: Dataset, rows: pa.Table, held: pa.Table, cut: pa.Table, news: Answers | Copy
+) -> tuple[pa.Table, pa.Array]:
+    """Rows that are as they were keep their provenance. Also gives which are not."""
+    if not len(held):
+        return rows, pa.repeat(True, len(rows))
+    before = held.take(positions_in(rows["_id"], held["_id"]))
+    same = same_values(dataset, rows, before)
+    if isinstance(news, Copy):
+        # Two copies must come to agree on these too.
+        same = pc.and_(same, flat(pc.equal(_stamps(rows), _stamps(before)).fill_null(False)))
+    elif (lessened := pc.and_not(flat(pc.equal(rows["_rank"], HELD)), same)).true_count:
+        # These lost a part or an added id, to an answer that left them out.
+        ranks = cut["to"].take(positions_in(rows["_id"], cut["id"])).to_pylist()
+        answers = [news.by_rank.get(rank) for rank in ranks]
+        stamps = pa.array([a and round(a.fetched_at * MICROS) for a in answers], TIME)
+        transactions = pa.array([a and a.transaction_id for a in answers], pa.string())
+        dates = dict(zip(_PROVENANCE, (transactions, stamps), strict=True))
+        lessened = pc.and_(lessened, stamps.is_valid())
+        rows = with_columns(rows, **{n: pc.if_else(lessened, dates[n], rows[n]) for n in dates})
+    kept = {name: pc.if_else(same, before[name], rows[name]) for name in (*_PROVENANCE, "_came")}
+    source = pc.coalesce(pc.if_else(same, before["_source"], rows["_source"]), rows["_source"])
+    return with_columns(rows, **kept, _source=source), pc.invert(same)
+
+
+def same_values(dataset: Dataset, rows: pa.Table, others: pa.Table) -> pa.Array:
+    """Row by row. Where `others` has no `_id`, there is no row."""
+    names, present = [*dataset.column_names, "_extra"], flat(others["_id"].is_valid())
+    rows, others = _kept(rows.select(names), present), _kept(others.select(names), present)
+    if rows.equals(others):
+        return present
+    same = pc.equal(contents_of(dataset, rows), contents_of(dataset, others))
+    for name in addable_columns(dataset):
+        both_null = pc.and_(rows[name].is_null(), others[name].is_null())
+        same = pc.and_(same, pc.coalesce(pc.equal(rows[name], others[name]), both_null))
+    return pc.replace_with_mask(present, present, flat(same))
+
+
+def _with_facts(claims: pa.Table, rows: pa.Table, old: pa.Table) -> pa.Table:
+    of_rows = {
+        "position": numbers(len(rows)),
+        "source": rows["_source"],
+        "came": rows["_came"],
+        "stamp": _stamps(rows),
+        "transaction": rows["_transaction_id"],
+        "digest": rows["_digest"],
     }
-    if query.scope.id_list:
-        values[query.scope.id_list.column] = list(query.ids)
-    for name, allowed in values.items():
-        asked = pc.and_(asked, pc.is_in(rows[name], pa.array(allowed, rows[name].type)))
-    return asked.fill_null(False)
+    places = positions_in(claims["id"], rows["_id"])
+    facts = {name: column.take(places) for name, column in of_rows.items()}
+    if places.null_count:
+        lost = old.take(positions_in(claims["id"], old["id"]))
+        facts |= {
+            n: pc.if_else(places.is_valid(), facts[n], lost[n]) for n in facts if n != "position"
+        }
+    order = ["position"] + ["key", *CLAIM[2:]] * (len(claims) > len(rows))
+    return in_order(with_columns(claims, **facts), order)
+
+
+def _stamps(rows: pa.Table) -> pa.ChunkedArray:
+    return rows["_harvested_at"].cast(pa.int64())

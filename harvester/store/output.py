@@ -7,18 +7,19 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset
 from harvester.errors import JobError, OutputError
-from harvester.store.coverage import Coverage
-from harvester.store.database import Database
-from harvester.store.files import ORIGIN_KEY, Files
+from harvester.store.files import Files
 from harvester.store.journal import Journal
+from harvester.store.journal.coverage import Coverage
+from harvester.store.journal.database import Database
+from harvester.store.journal.records import Records
+from harvester.store.journal.runs import Runs
 from harvester.store.layout import Layout
-from harvester.store.writer import SANDBOX, SYNTHETIC_NOTICE, PartitionWriter
+from harvester.store.parquet import SANDBOX, SYNTHETIC_NOTICE, open_parquet, origin_of
 
 
 class Output:
@@ -27,14 +28,11 @@ class Output:
         self.database = database
         self.journal = Journal(database)
         self.coverage = Coverage(self.journal)
-        self.files = Files(layout, database)
-        recorded = database.value("SELECT value FROM setting WHERE name = 'origin'")
-        self.origin: str | None = recorded or _origin_of_files(layout)
+        self.records = Records(database)
+        self.runs = Runs(database)
+        self.files = Files(layout, self.records)
+        self.origin: str | None = self.runs.origin() or _origin_of_files(layout)
         """The host that filled the folder: sandbox, production, pilot, or a host's name."""
-
-    @property
-    def writer(self) -> PartitionWriter:
-        return PartitionWriter(self.layout, self.files, self.origin or "")
 
     @property
     def is_synthetic(self) -> bool:
@@ -55,7 +53,7 @@ class Output:
     def _claim_for(self, origin: str) -> None:
         self.require_origin(origin)
         self.origin = origin
-        self.database.run("INSERT OR IGNORE INTO setting VALUES ('origin', ?)", origin)
+        self.runs.set_origin(origin)
         if self.is_synthetic and not self.layout.synthetic_notice.exists():
             self.layout.synthetic_notice.write_text(SYNTHETIC_NOTICE + "\n", encoding="utf-8")
 
@@ -66,6 +64,12 @@ def reading(root: Path) -> Iterator[Output]:
     layout = Layout(root)
     with storage_errors(layout), closing(Database.for_reading(layout.journal)) as database:
         yield Output(layout, database)
+
+
+@contextmanager
+def without_journal(root: Path) -> Iterator[Output]:
+    with closing(Database.empty()) as database:
+        yield Output(Layout(root), database)
 
 
 @contextmanager
@@ -81,7 +85,7 @@ def reading_at_rest(root: Path) -> Iterator[Output]:
 
 @contextmanager
 def writing(root: Path, origin: str | None = None) -> Iterator[Output]:
-    """Takes the folder's lock and finishes any swap that a killed run left half done."""
+    """Takes the folder's lock. `repair` must see a dataset before anything is laid over it."""
     layout = Layout(root)
     with storage_errors(layout), ExitStack() as stack:
         with storage_errors(layout, JobError):
@@ -91,7 +95,7 @@ def writing(root: Path, origin: str | None = None) -> Iterator[Output]:
             output = Output(layout, database)
         if origin is not None:
             output._claim_for(origin)
-        output.files.finish_interrupted()
+        output.files.clear_scratch()
         try:
             yield output
         finally:
@@ -149,9 +153,7 @@ def _origin_of_files(layout: Layout) -> str | None:
     """Files say where they came from, so that a lost journal does not open a folder to any host."""
     for dataset in DATASETS.values():
         for partition in layout.partitions(dataset):
-            with suppress(OSError, pa.ArrowException):
-                if origin := (pq.read_metadata(layout.file(partition)).metadata or {}).get(
-                    ORIGIN_KEY
-                ):
-                    return str(origin.decode())
+            with suppress(OSError, pa.ArrowException), open_parquet(layout.file(partition)) as file:
+                if origin := origin_of(file):
+                    return origin
     return None

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from harvester.catalog.model import Id
+from harvester.soap.schema import plain_values
 
 CHUNK_ROWS = 32_768
 _LZ4 = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
@@ -86,7 +88,7 @@ def chunks(pieces: Sequence[Piece]) -> Iterator[tuple[set[Lead], set[Piece]]]:
 
 
 def gather(
-    pieces: list[Piece], holders: set[Piece], leads: set[Lead], schema: pa.Schema
+    pieces: Sequence[Piece], holders: set[Piece], leads: set[Lead], schema: pa.Schema
 ) -> pa.Table:
     """One chunk's rows from one source."""
     tables = [piece.rows_of(leads) for piece in pieces if piece in holders]
@@ -104,3 +106,39 @@ def _batches(leads: Iterable[Lead], totals: Counter[Lead]) -> Iterator[set[Lead]
             batch, rows = set(), 0
     if batch:
         yield batch
+
+
+def with_columns(table: pa.Table, **columns: pa.Array) -> pa.Table:
+    """Each replaces the column of its name, or else goes last."""
+    for name, values in columns.items():
+        place = table.schema.get_field_index(name)
+        table = (
+            table.append_column(name, values)
+            if place < 0
+            else table.set_column(place, name, values)
+        )
+    return table
+
+
+def is_among(column: pa.Array, values: Iterable[object] | pa.Array) -> pa.Array:
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        values = pa.array(list(values), column.type)
+    return flat(pc.is_in(column, flat(values)))
+
+
+def positions_in(column: pa.Array, values: pa.Array) -> pa.Array:
+    """Where each of the column first occurs among the values. Null where it does not."""
+    return flat(pc.index_in(column, flat(values)))
+
+
+def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def numbers(count: int, start: int = 0) -> pa.Array:
+    return pc.cumulative_sum(pa.repeat(1, count), start=start - 1)
+
+
+def distinct(table: pa.Table, *names: str) -> list[tuple[Any, ...]]:
+    groups = table.select(names).group_by(list(names), use_threads=False).aggregate([])
+    return list(zip(*(plain_values(groups[name]) for name in names), strict=True))

@@ -1,98 +1,348 @@
-"""Holds whole queries on disk until their partitions are written."""
+"""Holds whole answers on disk until their partitions are written.
+
+A partition whose answers would take rows away waits until its dataset's other answers are in.
+"""
 
 import threading
-from collections import defaultdict
-from dataclasses import dataclass, field
+import time
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from uuid import uuid4
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
-from harvester.store.answer import archived_rows, by_partition
+from harvester.errors import OutputError
+from harvester.soap.query import Query
+from harvester.store.claims import window_around, windows_of
+from harvester.store.doubts import Asked
+from harvester.store.draft import Draft
 from harvester.store.journal import Answer
+from harvester.store.journal.coverage import Entry, State
 from harvester.store.layout import Partition
-from harvester.store.output import Output
-from harvester.store.pieces import Piece, spool
-from harvester.store.restatements import Restatements
+from harvester.store.merge import Answers
+from harvester.store.offers import (
+    archived_rows,
+    asked_subjects,
+    by_partition,
+    offers_of,
+    unknown_scope,
+    unknown_subjects,
+)
+from harvester.store.output import Output, storage_errors
+from harvester.store.pieces import Piece, is_among, spool
+from harvester.store.replaced import replaced_by
+from harvester.timeline import Span, subtract
+
+
+@dataclass(eq=False)
+class _Staged:
+    answer: Answer
+    answered: set[str]
+    """The subjects that it has rows of."""
+    guesses: set[str]
+    """Its subjects in the unknown scope."""
+    awaited: set[Partition]
+    withheld: set[str] = field(default_factory=set)
+    """Subjects that it must not settle."""
+
+    @property
+    def subjects(self) -> list[str]:
+        return [each for each in self.answer.query.subjects if each not in self.withheld]
 
 
 @dataclass
-class Staged:
-    """What awaits one partition."""
+class Review:
+    """What a partition's answers would do to it."""
 
-    file: Path
-    answers: dict[Answer, Piece | None] = field(default_factory=dict)
+    partition: Partition
+    draft: Draft
+    answers: list[_Staged]
+    questions: dict[Asked, list[tuple[Query, int]]]
+    """For each id in doubt: what CCEE must still be asked, and the rank of the answer that this
+    is to confirm. It is 0 for a follow-up."""
+    emptied: list[Query]
+    withdrawn: Counter[Asked]
 
-    def add(self, answer: Answer, rows: pa.Table | None) -> None:
-        lead = answer.query.dataset.key[0]
-        self.answers[answer] = None if rows is None else spool(self.file, rows, lead)
+
+@dataclass
+class Tally:
+    rows: int = 0
+    restatements: int = 0
+    asked_again: int = 0
+    withdrawn: int = 0
+    blocked: dict[Partition, str] = field(default_factory=dict)
+    """The partitions that could not be written, and why."""
 
 
 class Publisher:
     """One thread may stage while another publishes."""
 
-    def __init__(self, output: Output, run: int) -> None:
+    def __init__(self, output: Output, run: int, accept_withdrawals: bool = False) -> None:
         self._output = output
         self._run = run
+        self.accept_withdrawals = accept_withdrawals
         self._lock = threading.Lock()
-        self._staged: dict[Partition, Staged] = {}
-        self._awaited: dict[int, int] = {}
-        self._strays: dict[Dataset, dict[tuple[int, str], set[Partition]]] = {}
+        self._staged: dict[Partition, dict[_Staged, Piece | None]] = {}
+        self._spools: dict[Partition, Path] = {}
+        self._held_back: set[Partition] = set()
+        self._reach: dict[Dataset, dict[Partition, set[Span]]] = {}
+        self._asked_alone: dict[Asked, list[tuple[int, Span, bool]]] = defaultdict(list)
+        self.tallies: dict[Dataset, Tally] = defaultdict(Tally)
 
-    def stage(self, answer: Answer, rows: pa.Table) -> None:
-        query = answer.query
-        placed = by_partition(query, rows)
-        own = set(Partition.across(query.dataset, query.window))
-        strays = self._strays_of(query.dataset)
-        reach = own.union(placed, *(strays[answer.scope_id, s] for s in query.subjects))
-        for subject in query.subjects:
-            strays[answer.scope_id, subject] |= placed.keys() - own
-        self._output.database.run_many(
-            "INSERT OR REPLACE INTO reach VALUES (?, ?, ?, ?)",
-            [(p.dataset.name, p.name, answer.id, p in placed and p not in own) for p in reach],
-        )
+    def stage(self, answer: Answer, rows: pa.Table, laid: Collection[str] = ()) -> None:
+        query, dataset = answer.query, answer.query.dataset
+        offers, reach = offers_of(answer, rows), self._reach_of(dataset)
+        placed, own = by_partition(dataset, offers), Partition.across(dataset, query.window)
+        further = [p for p, spans in reach.items() if any(map(query.window.overlaps, spans))]
+        for partition in placed.keys() - own:
+            reach[partition].add(query.window)
+        awaited = {p for p in (*own, *placed, *further) if p.name not in laid}
+        answered = set(pc.unique(offers["_subject"].filter(offers["_own"])).to_pylist())
+        staged = _Staged(answer, answered, self._guesses(query, offers), awaited)
         with self._lock:
-            self._awaited[answer.id] = len(reach)
-            for partition in reach:
+            for partition in awaited:
                 if partition not in self._staged:
-                    self._staged[partition] = Staged(self._output.layout.scratch / uuid4().hex)
-                self._staged[partition].add(answer, placed.get(partition))
+                    self._staged[partition], self._spools[partition] = (
+                        {},
+                        self._output.files.scratch(),
+                    )
+                piece = (
+                    spool(self._spools[partition], placed[partition], dataset.key[0])
+                    if partition in placed
+                    else None
+                )
+                self._staged[partition][staged] = piece
+        if len(query.ids) == 1:
+            alone = answer.rank, query.window, bool(answered)
+            self._asked_alone[answer.scope_id, query.subjects[0]].append(alone)
+        if not awaited:
+            self._finish(staged)
 
-    def stage_interrupted(self) -> None:
-        """Take up the queries that an earlier run finished but did not live to publish."""
-        for answer in self._output.journal.queries("state = 'whole'"):
-            self.stage(answer, archived_rows(self._output.journal, answer))
+    def stage_interrupted(self, datasets: Collection[Dataset]) -> None:
+        """Take up the answers that an earlier run had whole, and did not publish."""
+        journal = self._output.journal
+        for answer in journal.unpublished():
+            if answer.query.dataset in datasets:
+                try:
+                    rows = archived_rows(journal, answer)
+                except OutputError:
+                    journal.drop_query(answer.id)
+                else:
+                    self.stage(answer, rows, journal.laid_in(answer.id))
 
-    def waiting(self) -> list[Partition]:
-        return list(self._staged)
+    def _reach_of(self, dataset: Dataset) -> dict[Partition, set[Span]]:
+        """The windows that each partition has rows for, its own or not."""
+        if dataset not in self._reach:
+            self._reach[dataset] = defaultdict(set)
+            for partition, record in self._output.records.of(dataset).items():
+                self._reach[dataset][partition].update(filter(None, (record.extent, record.asked)))
+        return self._reach[dataset]
+
+    def _guesses(self, query: Query, offers: pa.Table) -> set[str]:
+        """An answer speaks for rows of unknown origin where it has rows of the same id."""
+        dataset = query.dataset
+        if self._output.journal.find_scope(unknown_scope(dataset)) is None:
+            return set()
+        subjects = set(unknown_subjects(dataset, offers.filter(offers["_own"])))
+        asked = query.scope.id_list
+        if self.accept_withdrawals and asked and asked.column == dataset.key[0]:
+            subjects.update(asked_subjects(query))
+        return subjects
+
+    def waiting(self, dataset: Dataset) -> list[Partition]:
+        return [p for p in list(self._staged) if p.dataset is dataset and p not in self._held_back]
 
     def publish(self, partition: Partition) -> int:
-        """Returns the number of rows that the new answers gave the partition."""
-        with self._lock:
-            staged = self._staged.pop(partition, None)
-        if staged is None:
+        """Unless it is in doubt. Returns the number of rows that the answers gave it."""
+        if partition not in self._staged or not (review := self._review(partition)):
             return 0
-        output, queries, rows = self._output, list(staged.answers), 0
-        if any(staged.answers.values()) or output.layout.file(partition).exists():
-            restatements = Restatements(output.database, output.coverage, self._run, queries)
-            rows = output.writer.write(partition, staged.answers, restatements)
-        staged.file.unlink(missing_ok=True)
-        with output.database.transaction():
-            for answer in sorted(queries, key=lambda answer: answer.rank):
-                self._awaited[answer.id] -= 1
-                if not self._awaited[answer.id]:
-                    del self._awaited[answer.id]
-                    output.coverage.cover(answer)
-        return rows
+        if review.questions or review.withdrawn or review.emptied:
+            review.draft.discard()
+            self._held_back.add(partition)
+            return 0
+        return self.commit(review)
 
-    def _strays_of(self, dataset: Dataset) -> dict[tuple[int, str], set[Partition]]:
-        """Where each scope and subject has had rows outside the window asked for."""
-        if dataset not in self._strays:
-            strays = self._strays[dataset] = defaultdict(set)
-            sql = "SELECT query, name FROM reach WHERE dataset = ? AND stray"
-            for id, name in self._output.database.rows(sql, dataset.name):
-                answer = self._output.journal.answer(id)
-                for subject in answer.query.subjects:
-                    strays[answer.scope_id, subject].add(Partition(dataset, name))
-        return self._strays[dataset]
+    def reviews(self, dataset: Dataset) -> list[Review]:
+        """Of the partitions that were held back. Each must be committed or discarded."""
+        held = sorted((p for p in list(self._staged) if p.dataset is dataset), key=lambda p: p.span)
+        return list(filter(None, map(self._review, held)))
+
+    def withhold(self, review: Review, doubted: Collection[Asked]) -> list[Query]:
+        """Leave these ids as they were in that partition. Returns what is thus still owed."""
+        owed = []
+        for staged in review.answers:
+            query, scope = staged.answer.query, staged.answer.scope_id
+            if own := [subject for subject in staged.subjects if (scope, subject) in doubted]:
+                staged.withheld.update(own)
+                staged.guesses.clear()
+                owed.append(query.about(tuple(map(query.scope.id_of, own))))
+        return owed
+
+    def _review(self, partition: Partition) -> Review | None:
+        """None where there is nothing to write, or it cannot be written."""
+        with self._lock:
+            pieces = dict(self._staged[partition])
+        answers = sorted(pieces, key=lambda staged: staged.answer.rank)
+        tally = self.tallies[partition.dataset]
+        if partition in tally.blocked:
+            return None
+        if not any(pieces.values()) and not self._output.records.get(partition):
+            self._lay(partition, answers)
+            self._unstage(partition, answers)
+            return None
+        try:
+            with storage_errors(self._output.layout):
+                draft = self._draft(partition, answers, pieces)
+        except OutputError as error:
+            tally.blocked[partition] = str(error)
+            return None
+        return self._weigh(partition, draft, answers)
+
+    def _draft(
+        self, partition: Partition, answers: list[_Staged], pieces: dict[_Staged, Piece | None]
+    ) -> Draft:
+        output, dataset = self._output, partition.dataset
+        unknown = output.journal.find_scope(unknown_scope(dataset))
+        asked, earlier, replaced = [], {}, set()
+        for staged in answers:
+            answer, query = staged.answer, staged.answer.query
+            replaced |= (others := replaced_by(output.journal, query.scope))
+            asked += [
+                (id, query.window, staged.subjects, answer.rank)
+                for id in (answer.scope_id, *others)
+            ]
+            if unknown and staged.guesses:
+                asked.append((unknown, query.window, list(staged.guesses), answer.rank))
+            held = output.coverage.entries(query.scope, State.HELD, staged.subjects)
+            if any(each.span.overlaps(query.window) for own in held.values() for each in own):
+                earlier[answer.rank] = held
+        offers = [
+            _without(piece, each.withheld) for each in reversed(answers) if (piece := pieces[each])
+        ]
+        news = Answers(
+            windows_of(asked), {each.answer.rank: each.answer for each in answers}, replaced
+        )
+        draft = Draft(output, partition, self._run, output.files.scratch())
+        return draft.write(news, offers, earlier=earlier, own=self._file(partition))
+
+    def _weigh(self, partition: Partition, draft: Draft, answers: list[_Staged]) -> Review:
+        dataset, doubts = partition.dataset, draft.doubts
+        review = Review(partition, draft, answers, defaultdict(list), [], Counter())
+        scopes, by_rank = self._output.journal.scopes(dataset), {s.answer.rank: s for s in answers}
+        for asked, older in doubts.follow_ups.items():
+            for (id, subject), span in older:
+                scope = scopes[id]
+                older_query = Query(scope, (scope.id_of(subject),), window_around(dataset, span))
+                review.questions[asked].append((older_query, 0))
+        if dataset.fleeting:
+            return review
+        for (rank, subject), count in doubts.withdrawn.items():
+            staged = by_rank[rank]
+            # Rows of unknown origin name no subject of ours.
+            blamed = [subject] if subject in staged.subjects else staged.subjects
+            review.withdrawn.update(
+                {(staged.answer.scope_id, each): count * (n == 0) for n, each in enumerate(blamed)}
+            )
+        for rank, subject in doubts.shortened:
+            staged = by_rank[rank]
+            if subject in staged.subjects and subject not in staged.answered:
+                self._confirm(review, staged.answer, subject)
+        return review
+
+    def _confirm(self, review: Review, answer: Answer, subject: str) -> None:
+        """An answer that leaves an id with nothing needs a second, for that id alone."""
+        alone = answer.query.about((answer.query.scope.id_of(subject),))
+        asked = answer.scope_id, subject
+        later = [
+            (window, has_rows)
+            for rank, window, has_rows in list(self._asked_alone[asked])
+            if rank > answer.rank and window.overlaps(alone.window)
+        ]
+        for span in subtract([alone.window], (window for window, _ in later)):
+            review.questions[asked].append((alone.during(span), answer.rank))
+        if not any(has_rows for _, has_rows in later):
+            review.emptied.append(alone)
+
+    def commit(self, review: Review) -> int:
+        partition, draft = review.partition, review.draft
+        output, tally = self._output, self.tallies[partition.dataset]
+
+        def record() -> None:
+            self._lay(partition, review.answers)
+            for query in review.emptied:
+                output.coverage.note(query, State.RECHECK, Entry(query.window, time.time()))
+            self._unstage(partition, review.answers)
+            tally.rows += draft.offered
+            tally.restatements += draft.restatements
+            tally.asked_again += draft.doubts.asked_again
+            tally.withdrawn += review.withdrawn.total()
+
+        try:
+            with storage_errors(output.layout):
+                draft.commit(record)
+        except OutputError as error:
+            tally.blocked[partition] = str(error)
+        return draft.offered
+
+    def retire(self, query: Query) -> None:
+        """Withdraw the claims of a query that should never have been asked."""
+        output, scope = self._output, self._output.journal.scope_id(query.scope)
+        news = Answers(windows_of([(scope, query.window, query.subjects, 1)]), replaced={scope})
+        for partition in Partition.across(query.dataset, query.window):
+            if partition in self.tallies[query.dataset].blocked:
+                return
+            if output.records.get(partition):
+                Draft(output, partition, self._run, output.files.scratch()).write(
+                    news, own=self._file(partition)
+                ).commit()
+        output.coverage.forget([query], State)
+
+    def _file(self, partition: Partition) -> Path | None:
+        record = self._output.records.get(partition)
+        path = self._output.files.current(partition, record)
+        return path if record and (record.rows or path.is_file()) else None
+
+    def leave_readable(self, partition: Partition) -> None:
+        """Give a dataset that has no file an empty one, so that it reads as an empty table."""
+        if not self._output.layout.partitions(
+            partition.dataset
+        ) and not self._output.files.row_count(partition.dataset):
+            self._draft(partition, [], {}).commit()
+
+    def _lay(self, partition: Partition, answers: Sequence[_Staged]) -> None:
+        with self._output.database.transaction():
+            for staged in answers:
+                if staged.awaited == {partition}:
+                    self._finish(staged)
+                else:
+                    self._output.journal.mark_laid(staged.answer.id, partition.name)
+
+    def _finish(self, staged: _Staged) -> None:
+        output, answer = self._output, staged.answer
+        output.coverage.cover(answer, staged.subjects)
+        output.journal.drop_query(answer.id)
+        settled = answer.query.about(tuple(map(answer.query.scope.id_of, staged.subjects)))
+        scopes = output.journal.scopes(answer.query.dataset)
+        others = replaced_by(output.journal, settled.scope)
+        output.coverage.forget((replace(settled, scope=scopes[id]) for id in others), State)
+
+    def _unstage(self, partition: Partition, answers: Sequence[_Staged]) -> None:
+        with self._lock:
+            self._held_back.discard(partition)
+            for staged in answers:
+                staged.awaited.discard(partition)
+                del self._staged[partition][staged]
+            if not self._staged[partition]:
+                del self._staged[partition]
+                self._spools.pop(partition).unlink(missing_ok=True)
+
+
+def _without(piece: Piece, subjects: Collection[str]) -> Piece:
+    def load() -> pa.Table:
+        offers = piece.load()
+        return offers.filter(pc.invert(is_among(offers["_subject"], subjects)))
+
+    return replace(piece, load=load) if subjects else piece

@@ -1,26 +1,36 @@
 """Reads a dataset back, opening only the partitions that a selection touches."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from datetime import date
+from functools import reduce
+from itertools import pairwise
 from pathlib import Path
 
+import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from harvester import catalog
-from harvester.catalog.model import ID_LISTS, Dataset, Id
+from harvester.catalog.model import ID_LISTS, Dataset, Id, Kind
 from harvester.errors import JobError, OutputError
 from harvester.job.ids import list_named, parse_ids
-from harvester.job.periods import parse_periods
+from harvester.job.periods import parse_moment, parse_periods
 from harvester.job.problems import either, shown, suggest
 from harvester.soap.identity import any_of, spans_of
-from harvester.soap.schema import schema_of
-from harvester.store.files import open_parquet
+from harvester.soap.schema import MICROS, schema_of
+from harvester.store.claims import overlap
+from harvester.store.journal.records import Record
 from harvester.store.layout import Layout, Partition
-from harvester.store.output import reading
-from harvester.store.pieces import conform
-from harvester.timeline import DAY, Span, merge, widen
+from harvester.store.lost import Loss, is_newer, loss_of
+from harvester.store.offers import addable_columns
+from harvester.store.output import Output, reading, without_journal
+from harvester.store.parquet import Footer, group_offsets, open_parquet, origin_of
+from harvester.store.past import had_begun, interleaved, past_of
+from harvester.store.pieces import conform, flat, is_among, numbers, with_columns
+from harvester.timeline import Span, Unit, merge, widen
 
 _RESTORE = "run `harvester rebuild`, or the job again, to restore it"
 
@@ -38,31 +48,62 @@ class Selection:
     ids: Mapping[str, tuple[Id, ...]]
     """By column. As in a job, the lists are alternatives."""
     periods: tuple[Span, ...] = ()
+    as_of: int | None = None
+    """Epoch microseconds."""
 
     @classmethod
     def of(
-        cls, name: str, lists: Mapping[str, object], periods: object, columns: Sequence[str] | None
+        cls,
+        name: str,
+        lists: Mapping[str, object],
+        periods: object,
+        columns: Sequence[str] | None,
+        as_of: object = None,
     ) -> "Selection":
         """From values as a user gives them, where None selects all. Raises JobError."""
         dataset = catalog.find(str(name))
         ids = dict(_ids(dataset, key, given) for key, given in lists.items() if given is not None)
-        return cls(dataset, _columns(dataset, columns), ids, _periods(dataset, periods))
+        return cls(
+            dataset, _columns(dataset, columns), ids, _periods(dataset, periods), _moment(as_of)
+        )
 
     @property
     def schema(self) -> pa.Schema:
         return pa.schema(map(folder_schema(self.dataset).field, self.columns))
 
-    def touches(self, partition: Partition) -> bool:
-        # A row lies in the partition of its start, and may run on into the next.
-        overhang = self.dataset.windows.margin_days * DAY if self.dataset.windows else 0
-        reach = Span(partition.span.start, partition.span.end + overhang)
-        return not self.periods or any(map(reach.overlaps, self.periods))
+    @property
+    def deciding(self) -> list[str]:
+        """The columns that `wanted` looks at, beside `_also`."""
+        return [*self.ids, *(self.dataset.span if self.periods else ())]
+
+    def touches(self, partition: Partition, record: Record | None) -> bool:
+        reach = record.extent if record and record.rows and not record.lost else None
+        if (
+            reach is None
+            and partition.dataset.partitions is Unit.MONTH
+            and not partition.is_undated
+        ):
+            reach = partition.span
+        # A year's row may run on for years, so without a record its file has to be opened.
+        return not self.periods or reach is None or any(map(reach.overlaps, self.periods))
+
+    def may_lack(self, loss: Loss) -> bool:
+        leads = self.ids.get(self.dataset.key[0])
+        if leads and len(self.ids) == 1 and loss.leads.isdisjoint(leads):
+            return False
+        spans = [span for *_, span in loss.asked]
+        timed = (
+            self.periods and self.dataset.kind is not Kind.REGISTER and not self.dataset.placed_by
+        )
+        return not timed or any(span.overlaps(period) for span in spans for period in self.periods)
 
     def wanted(self, rows: pa.Table) -> pa.Array:
         mask = pa.repeat(True, len(rows))
         if self.ids:
             named = [pc.is_in(rows[c], pa.array(ids, rows[c].type)) for c, ids in self.ids.items()]
-            mask = any_of(named).combine_chunks()
+            if rows["_also"].null_count < len(rows):
+                named.append(pa.array(map(self._names_any, rows["_also"].to_pylist()), pa.bool_()))
+            mask = flat(any_of(named))
         if self.periods:
             start, end = spans_of(self.dataset, rows)
             end = pc.max_element_wise(end, pc.add(start, 1))
@@ -72,6 +113,10 @@ class Selection:
             # A row that does not say when it holds is not ruled out.
             mask = pc.and_(mask, any_of(during).fill_null(True))
         return mask
+
+    def _names_any(self, also: str | None) -> bool:
+        values = orjson.loads(also or "{}")
+        return any(id in self.ids.get(name, ()) for name, ids in values.items() for id in ids)
 
 
 def _ids(dataset: Dataset, name: str, given: object) -> tuple[str, tuple[Id, ...]]:
@@ -90,6 +135,17 @@ def _periods(dataset: Dataset, given: object) -> tuple[Span, ...]:
     return tuple(merge(widen(period, dataset.windows.grain) for period in periods))
 
 
+def _moment(given: object) -> int | None:
+    """A time with no offset is Brasília's, and a day or a period stands for its start."""
+    if given is None:
+        return None
+    if not isinstance(given, str | date):
+        raise JobError(
+            f"as_of is {shown(str(given))}: give a datetime, or text such as 2024-05-17T06:00"
+        )
+    return round(parse_moment(given if isinstance(given, str) else given.isoformat()) * MICROS)
+
+
 def _columns(dataset: Dataset, given: Sequence[str] | None) -> tuple[str, ...]:
     known = folder_schema(dataset).names
     chosen = known if given is None else [given] if isinstance(given, str) else list(given)
@@ -104,48 +160,114 @@ def _columns(dataset: Dataset, given: Sequence[str] | None) -> tuple[str, ...]:
 
 def read_batches(root: Path, selection: Selection) -> Iterator[pa.Table]:
     """A row group at a time: partitions in time order, each sorted by id and time."""
-    layout, dataset = Layout(root), selection.dataset
-    if gone := next(filter(selection.touches, _deleted(layout, dataset)), None):
-        raise OutputError(f"{layout.file(gone)} is gone, and its rows with it: {_RESTORE}")
-    for partition in filter(selection.touches, layout.partitions(dataset)):
-        yield from partition_batches(layout, partition, selection)
+    with ExitStack() as stack:
+        try:
+            output = stack.enter_context(reading(root))
+            records = output.records.of(selection.dataset)
+        except OutputError:
+            if selection.as_of is not None:
+                raise
+            # A damaged journal must not keep anyone from the rows.
+            output, records = stack.enter_context(without_journal(root)), {}
+        if selection.as_of is not None and not had_begun(output, selection.as_of):
+            return
+        present = output.layout.partitions(selection.dataset)
+        known = {p: record for p, record in records.items() if output.files.is_untouched(p, record)}
+        # What a partition held in the past may reach further than what it holds now.
+        extents = known if selection.as_of is None else {}
+        partitions = sorted({*present, *records}, key=lambda partition: partition.span)
+        touched = [p for p in partitions if selection.touches(p, extents.get(p))]
+        for partition in filter(records.__contains__, touched):
+            _require_whole(output, partition, records[partition], selection)
+        for partition in touched:
+            if selection.as_of is not None:
+                yield from _past_batches(output, partition, records.get(partition), selection)
+            elif partition in present:
+                yield from partition_batches(output.layout.file(partition), partition, selection)
 
 
-def partition_batches(
-    layout: Layout, partition: Partition, selection: Selection
+def _require_whole(
+    output: Output, partition: Partition, record: Record, selection: Selection
+) -> None:
+    path = output.layout.file(partition)
+    is_stale = not output.files.is_intact(partition, record) and not is_newer(
+        output, partition, record
+    )
+    if (loss := loss_of(output, partition, record)) and selection.may_lack(loss):
+        raise OutputError(f"{path} is {'damaged or gone' if is_stale else 'incomplete'}. {loss}")
+    if is_stale and not path.exists():
+        raise OutputError(f"{path} is gone, and its rows with it: {_RESTORE}")
+    if is_stale:
+        with _worded(path), open_parquet(path) as file:
+            is_older = origin_of(file) and Footer.of(file).written != record.written
+            if is_older or file.metadata.num_rows != record.rows:
+                raise OutputError(f"{path} is an older or an altered copy: {_RESTORE}")
+
+
+def partition_batches(path: Path, partition: Partition, selection: Selection) -> Iterator[pa.Table]:
+    with _worded(path), open_parquet(path) as file:
+        for rows in _groups(file, selection, _stored(partition, selection)):
+            yield _shaped(rows, partition, selection)
+
+
+def _groups(
+    file: pq.ParquetFile, selection: Selection, names: Sequence[str], later: pa.Array | None = None
 ) -> Iterator[pa.Table]:
-    dataset, path = selection.dataset, layout.file(partition)
-    deciding = [*selection.ids, *(dataset.span if selection.periods else ())]
-    stored = [name for name in selection.columns if name not in partition.keys] or [dataset.key[0]]
+    """The selected rows of each row group, less those at the `later` positions."""
+    dataset, offsets = selection.dataset, group_offsets(file)
+    footer = Footer.of(file) if selection.ids.keys() & addable_columns(dataset) else Footer()
 
     def load(group: int, names: Sequence[str]) -> pa.Table:
         rows = file.read_row_group(group, [n for n in names if n in file.schema_arrow.names])
         return conform(rows, pa.schema(map(schema_of(dataset).field, names)))
 
-    with _worded(path), open_parquet(path) as file:
-        for group in range(file.num_row_groups):
-            mask = selection.wanted(load(group, deciding)) if deciding else None
-            if mask is not None and not pc.any(mask).as_py():
-                continue
-            rows = load(group, stored) if mask is None else load(group, stored).filter(mask)
-            for key, value in partition.keys.items():
-                rows = rows.append_column(key, pa.repeat(value, len(rows)))
-            yield rows.select(selection.columns)
+    for group, (first, end) in enumerate(pairwise(offsets)):
+        masks = []
+        if later is not None and len(
+            own := later.filter(overlap(later, pc.add(later, 1), Span(first, end)))
+        ):
+            masks.append(pc.invert(is_among(numbers(end - first, first), own)))
+        if deciding := selection.deciding:
+            also = footer.also_column(first, end - first)
+            masks.append(selection.wanted(with_columns(load(group, deciding), _also=also)))
+        if not masks:
+            yield load(group, names)
+        elif pc.any(mask := reduce(pc.and_, masks)).as_py():
+            yield load(group, names).filter(mask)
+
+
+def _past_batches(
+    output: Output, partition: Partition, record: Record | None, selection: Selection
+) -> Iterator[pa.Table]:
+    assert selection.as_of is not None
+    key, path = selection.dataset.key, output.files.current(partition, record)
+    names = list(dict.fromkeys([*_stored(partition, selection), *key]))
+    past = past_of(output, partition, record, selection.as_of, [*names, *selection.deciding])
+    ended = past.ended.filter(selection.wanted(past.ended)) if selection.deciding else past.ended
+    with _worded(path), ExitStack() as stack:
+        present: Iterable[pa.Table] = ()
+        if record and record.rows:
+            file = stack.enter_context(open_parquet(path))
+            if Footer.of(file).written != record.written:
+                raise OutputError(f"{path} has just been replaced: read it again")
+            present = _groups(file, selection, names, past.later)
+        for rows in interleaved(present, ended.select(names), key):
+            yield _shaped(rows, partition, selection)
+
+
+def _stored(partition: Partition, selection: Selection) -> list[str]:
+    return [n for n in selection.columns if n not in partition.keys] or [selection.dataset.key[0]]
+
+
+def _shaped(rows: pa.Table, partition: Partition, selection: Selection) -> pa.Table:
+    keys = {key: pa.repeat(value, len(rows)) for key, value in partition.keys.items()}
+    return with_columns(rows, **keys).select(selection.columns)
 
 
 def is_synthetic(root: Path) -> bool:
     with suppress(OutputError), reading(root) as output:
         return output.is_synthetic
     return Layout(root).synthetic_notice.exists()
-
-
-def _deleted(layout: Layout, dataset: Dataset) -> list[Partition]:
-    # A damaged journal must not keep anyone from the rows.
-    with suppress(OutputError), reading(layout.root) as output:
-        records = output.files.records(dataset).items()
-        expected = [partition for partition, file in records if file.rows and not file.incoming]
-        return [partition for partition in expected if not layout.file(partition).exists()]
-    return []
 
 
 @contextmanager

@@ -1,119 +1,218 @@
-"""Brings partition files back in line with the journal, offline, from the archived replies."""
+"""Brings files and journal back in line, offline, whichever of them is the older."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from uuid import uuid4
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
+from harvester.errors import OutputError
+from harvester.soap.query import Query
 from harvester.soap.schema import schema_of
-from harvester.store.answer import archived_rows, by_partition
-from harvester.store.files import fingerprint, is_readable
-from harvester.store.journal import Answer
+from harvester.store.claims import claims_file, window_around
+from harvester.store.draft import Draft
+from harvester.store.journal.coverage import State
+from harvester.store.journal.records import Record
 from harvester.store.layout import Partition
-from harvester.store.output import Output
-from harvester.store.publisher import Staged
+from harvester.store.merge import Answers, Copy
+from harvester.store.offers import archived_rows, offers_of
+from harvester.store.output import Output, storage_errors
+from harvester.store.parquet import (
+    Footer,
+    fingerprint,
+    is_readable,
+    offers_in,
+    open_parquet,
+    origin_of,
+)
+from harvester.store.pieces import Piece, is_among, spool
+from harvester.store.upgrade import upgrade_claims
+from harvester.timeline import Span
 
 
 @dataclass
 class Repairs:
-    written: list[Partition] = field(default_factory=list)
+    mended: list[Partition] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    unrestored: list[Partition] = field(default_factory=list)
-    """Those whose replies were pruned, or never journaled: a run must ask for them again."""
+    blocked: dict[Partition, str] = field(default_factory=dict)
+    """Those that could not be written, and why."""
 
 
-def altered_partitions(output: Output, dataset: Dataset, thorough: bool = False) -> list[Partition]:
-    """Those whose file is gone, or is not the one that the journal recorded."""
-    records = output.files.records(dataset).items()
-    return [p for p, record in records if not output.files.matches(p, record, not thorough)]
-
-
-def pruned_queries(output: Output, partitions: Iterable[Partition]) -> list[Answer]:
-    """The current queries behind these partitions whose replies are no longer archived."""
-    pruned = [answer for p in partitions for answer in _queries_behind(output, p) if answer.pruned]
-    rows = output.database.rows("SELECT DISTINCT query FROM coverage") if pruned else []
-    current = {id for (id,) in rows}
-    return [answer for answer in pruned if answer.id in current]
-
-
-def rebuild(output: Output) -> Repairs:
-    repairs = Repairs()
+def repair(
+    output: Output, datasets: Iterable[Dataset], rebuild: bool = False, run: int = 0
+) -> Repairs:
+    """Restore what was deleted or altered, take in what the journal does not know, and finish
+    swaps and upgrades. A `rebuild` reads every row again from its reply, where that is kept."""
+    repairs, wanted = Repairs(), set(datasets)
     for dataset in output.datasets():
-        repair(output, dataset, repairs, everything=True)
+        records = output.records.of(dataset)
+        present = output.layout.partitions(dataset) if dataset in wanted else []
+        if unknown := set(present) - records.keys():
+            output.runs.note_older_files()
+            repairs.notes.append(
+                f"{dataset.name}: {len(unknown)} file(s) predate the journal; their rows are kept"
+            )
+        for partition in sorted({*records, *present}, key=lambda p: p.span):
+            record = records.get(partition)
+            if dataset in wanted or (record and (record.incoming or not record.reach)):
+                try:
+                    with storage_errors(output.layout):
+                        _repair(output, partition, record, rebuild, run, repairs)
+                except OutputError as error:
+                    repairs.blocked[partition] = str(error)
     return repairs
 
 
-def repair(output: Output, dataset: Dataset, repairs: Repairs, everything: bool = False) -> None:
-    """Restore what was deleted or altered, adopt what predates the journal, unify the schema."""
-    records = output.files.records(dataset)
-    altered = altered_partitions(output, dataset, thorough=everything)
-    unknown = [p for p in output.layout.partitions(dataset) if p not in records]
-    current = fingerprint(schema_of(dataset))
-    outdated = [p for p, record in records.items() if record.rows and record.schema != current]
-
-    for partition in (*altered, *unknown):
-        _inspect(output, partition, partition in records, repairs)
-    if unknown:
-        repairs.notes.append(
-            f"{dataset.name}: {len(unknown)} file(s) predate the journal; their rows are kept"
-        )
-    # Forgotten first, so that a kill cannot leave a restored file that passes for a whole one.
-    output.coverage.uncover(pruned_queries(output, altered))
-    replayed = {*records} if everything else {*altered}
-    staged = _replay(output, replayed, everywhere=everything)
-    for partition in sorted({*staged, *replayed, *unknown, *outdated}, key=lambda p: p.span):
-        if partition in staged:
-            output.writer.write(partition, staged[partition].answers, None, output.journal.knows)
-            staged[partition].file.unlink(missing_ok=True)
-        else:
-            output.writer.write(partition, {})
-        repairs.written.append(partition)
-    for partition in records.keys() - repairs.written:
-        output.files.restamp(partition, records[partition])
-
-
-def _inspect(output: Output, partition: Partition, recorded: bool, repairs: Repairs) -> None:
+def _repair(
+    output: Output,
+    partition: Partition,
+    record: Record | None,
+    rebuild: bool,
+    run: int,
+    repairs: Repairs,
+) -> None:
     path = output.layout.file(partition)
-    readable = path.exists() and is_readable(path, partition.dataset)
-    if readable and not recorded:
-        return
-    if not path.exists():
-        state = "was missing"
-    elif readable:
-        state = "was altered"
-    else:
-        state = f"was damaged (kept as {output.files.set_aside(partition)})"
-    if recorded and not pruned_queries(output, [partition]):
-        repairs.notes.append(f"{partition} {state}: restored from the archived replies")
-    else:
-        repairs.notes.append(f"{partition} {state}, and its replies are gone: a run asks again")
-        repairs.unrestored.append(partition)
+    intact = record is not None and output.files.is_intact(partition, record, thorough=rebuild)
+    if record and not record.reach:
+        upgrade_claims(output, partition, record, intact)
+    if record and intact:
+        output.files.swap_in(partition, record)
+        if (
+            record.reach
+            and record.schema == fingerprint(schema_of(partition.dataset))
+            and not rebuild
+        ):
+            return
+    copy = None
+    if not intact and path.is_file() and _is_a_copy(output, partition, record):
+        copy = path
+    if not intact and (record or not copy):
+        state = "was missing" if not path.is_file() else "was another version" if copy else None
+        state = state or f"was damaged or altered (kept as {output.files.set_aside(partition)})"
+        repairs.notes.append(f"{partition} {state}")
+    if record or copy:
+        take_in(output, partition, copy, run, repairs, intact, reread=rebuild or not intact)
+    if not intact and record and (now := output.records.get(partition)) and not now.lost:
+        repairs.notes[-1] += ": its rows are restored"
 
 
-def _replay(
-    output: Output, partitions: set[Partition], everywhere: bool
-) -> dict[Partition, Staged]:
-    """Stage the archived answers behind these partitions; with `everywhere`, wherever they fall."""
-    reach: dict[Answer, set[Partition]] = {}
-    for partition in partitions:
-        for answer in _queries_behind(output, partition):
-            if not answer.pruned:
-                reach.setdefault(answer, set()).add(partition)
-    staged: dict[Partition, Staged] = {}
-    for answer, own in reach.items():
-        placed = by_partition(answer.query, archived_rows(output.journal, answer))
-        moved = placed.keys() - own if everywhere else set()
-        for partition in own | moved:
-            if partition not in staged:
-                staged[partition] = Staged(output.layout.scratch / uuid4().hex)
-            staged[partition].add(answer, placed.get(partition))
-        output.database.run_many(
-            "INSERT OR IGNORE INTO reach VALUES (?, ?, ?, 1)",
-            [(p.dataset.name, p.name, answer.id) for p in moved],
+def _is_a_copy(output: Output, partition: Partition, record: Record | None) -> bool:
+    """Whether a file that is not the recorded one is some other that the harvester wrote."""
+    path = output.layout.file(partition)
+    if not is_readable(path, partition.dataset):
+        return False
+    return record is None or is_another_version(output, partition, record, path)
+
+
+def is_another_version(output: Output, partition: Partition, record: Record, path: Path) -> bool:
+    """As against the recorded file, edited."""
+    with open_parquet(path) as file:
+        written = Footer.of(file).written
+        if origin_of(file) != output.origin or written or record.written:
+            return origin_of(file) == output.origin and written != record.written
+        # Format 1 files do not say when they were written, but each refresh stamped their rows.
+        stamps = file.read(["_harvested_at"])[0].cast(pa.int64())
+    blob = output.records.claims(partition)
+    ours = claims_file(blob).read(["stamp"])[0] if blob else stamps.slice(0, 0)
+    return bool(is_among(stamps, ours).false_count)
+
+
+def take_in(
+    output: Output,
+    partition: Partition,
+    copy: Path | None,
+    run: int,
+    repairs: Repairs,
+    intact: bool = True,
+    reread: bool = False,
+) -> None:
+    """Merge another copy of a partition into ours. With none, write ours again."""
+    scopes_before = output.journal.scopes(partition.dataset)
+    with _drafted(output, partition, copy, run, intact, reread, output.files.scratch()) as draft:
+
+        def settle() -> None:
+            if not copy or not (draft.arrived or draft.overruled):
+                return
+            # Pages fetched earlier must not overwrite what just came in, and where the copy
+            # contradicts what we were told, CCEE decides.
+            output.journal.drop_unfinished(scopes_before)
+            output.coverage.owe(
+                Query(scope, (scope.id_of(subject),), window_around(scope.dataset, Span(*span)))
+                for id, subject, *span in draft.overruled
+                if (scope := scopes_before[id]).profile
+            )
+
+        draft.commit(settle)
+    repairs.mended.append(partition)
+
+
+@contextmanager
+def _drafted(
+    output: Output,
+    partition: Partition,
+    copy: Path | None,
+    run: int,
+    intact: bool,
+    reread: bool,
+    scratch: Path,
+) -> Iterator[Draft]:
+    dataset, spooled = partition.dataset, scratch.with_suffix(".rows")
+    record = output.records.get(partition)
+    own = output.files.current(partition, record)
+    found = list(_archived(output, partition, spooled)) if reread else []
+    news: Answers | Copy = Answers()
+    offers = []
+    if copy:
+        with open_parquet(copy) as file:
+            tables = offers_in(file, dataset, output.journal)
+            offers = [spool(spooled, rows, dataset.key[0]) for rows in tables]
+            asked = {
+                (id, subject)
+                for id, scope in output.journal.scopes(dataset).items()
+                for subject in output.coverage.entries(scope, State.HELD)
+            }
+            news = Copy(Footer.of(file).gone, output.records.gone(partition), asked)
+    try:
+        yield Draft(output, partition, run, scratch).write(
+            news,
+            offers,
+            found=[*found, *offers] if record and (record.lost or not intact) else found,
+            own=own if record and intact and own.is_file() else None,
+            copy=copy,
+            was_held=copy == output.layout.file(partition),
         )
-    return staged
+    finally:
+        spooled.unlink(missing_ok=True)
 
 
-def _queries_behind(output: Output, partition: Partition) -> list[Answer]:
-    where = "id IN (SELECT query FROM reach WHERE dataset = ? AND name = ?)"
-    return output.journal.queries(where, partition.dataset.name, partition.name)
+def _archived(output: Output, partition: Partition, spooled: Path) -> Iterator[Piece]:
+    """The rows of the answers that the partition's rows came from. A damaged reply gives none."""
+    if not (blob := output.records.claims(partition)):
+        return
+    claims, lead = claims_file(blob).read(["source"]), partition.dataset.key[0]
+    for answer in output.journal.answers(pc.unique(claims["source"]).drop_null().to_pylist()):
+        with suppress(OutputError):
+            if len(rows := archived_rows(output.journal, answer)):
+                yield spool(spooled, offers_of(answer, rows), lead)
+
+
+@contextmanager
+def as_repaired(
+    output: Output, partition: Partition, record: Record
+) -> Iterator[tuple[Path, bytes] | None]:
+    """The partition's file and claims as a run would find them, changing nothing."""
+    if output.files.is_intact(partition, record):
+        path, claims = output.files.current(partition, record), output.records.claims(partition)
+        yield (path, claims) if claims and record.rows else None
+    elif not record.reach:
+        yield None
+    else:
+        with (
+            TemporaryDirectory() as folder,
+            _drafted(output, partition, None, 0, False, True, Path(folder, "draft")) as draft,
+        ):
+            yield draft.file, draft.claims

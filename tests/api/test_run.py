@@ -15,8 +15,8 @@ from tests.support.truth import MARCH, assert_holds_truth
 
 def test_the_public_names():
     assert harvester.__all__ == [
-        *("DatasetResult", "Failure", "HarvesterError", "IncompleteRun", "JobError"),
-        *("OutputError", "Result", "arun", "read", "read_pandas", "run"),
+        *("DatasetResult", "Failure", "HarvesterError", "Hole", "IncompleteRun", "JobError"),
+        *("OutputError", "Result", "arun", "read", "read_pandas", "read_report", "run"),
     ]
     assert all(getattr(harvester, name).__doc__ for name in harvester.__all__)
 

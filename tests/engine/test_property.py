@@ -101,7 +101,7 @@ def test_any_history_ends_equal_to_the_truth(desk, seed):
         desk.market.restate(dataset, chance.choice(CONTRACTS), *random_days(chance), value="7.25")
         desk.market.withdraw(dataset, chance.choice(CONTRACTS), *random_days(chance))
     for job in jobs:
-        finish(desk, chance, job, refresh=True)
+        finish(desk, chance, job, refresh=True, accept_withdrawals=True)
 
     assert held(desk) == expected(desk, asked)
     assert sum(desk.run(job).requests for job in jobs) == 0

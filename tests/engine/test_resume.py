@@ -68,10 +68,11 @@ class Killed(BaseException):
     "step",
     [
         "publisher.Publisher.stage",
-        "files.Files.commit",
-        "files.Files._swap_in",
-        "files._stamp",
-        "coverage.Coverage.cover",
+        "draft.Draft.commit",
+        "history.EventLog.store",
+        "journal.coverage.Coverage.cover",
+        "files.Files.swap_in",
+        "files._replace",
     ],
 )
 def test_a_refresh_cut_short_at_any_step_of_publishing_counts_once(desk, monkeypatch, step):
@@ -96,14 +97,14 @@ def test_a_refresh_cut_short_at_any_step_of_publishing_counts_once(desk, monkeyp
 
 
 def test_pages_of_a_failed_query_are_not_asked_for_again(desk):
-    desk.behaviour.script = lambda request: "503" if request.page == 3 else None
-    assert not desk.run(desk.march([1, 2])).complete
+    desk.behaviour.script = lambda request: "503" if request.page == 2 else None
+    assert not desk.run(desk.march([1])).complete
     desk.behaviour.script = None
 
-    desk.run(desk.march([1, 2]))
+    desk.run(desk.march([1]))
 
-    assert [request.page for request in desk.sandbox.requests] == [3]
-    assert_holds_truth(desk, [1, 2], *MARCH)
+    assert [request.page for request in desk.sandbox.requests] == [2]
+    assert_holds_truth(desk, [1], *MARCH)
 
 
 @pytest.mark.parametrize("refresh", [False, True])

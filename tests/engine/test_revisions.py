@@ -28,20 +28,6 @@ def test_a_register_row_is_stored_once_however_many_queries_return_it(desk):
     assert [row["parcela_id"] for row in desk.rows("parcelas_usina")] == [41031]
 
 
-def test_a_register_row_goes_only_when_no_current_query_returns_it(desk):
-    by_ativo = desk.job("parcelas_usina", ativos=[3103], periods="2020..2021")
-    by_parcela = desk.job("parcelas_usina", parcelas=[41031], periods="2020")
-    for job in (by_ativo, by_parcela):
-        desk.run(job)
-    desk.market.withdraw("parcelas_usina")
-
-    for job in (by_parcela, {**by_ativo, "periods": "2021"}):
-        desk.run(job, refresh=True)
-        assert len(desk.rows("parcelas_usina")) == 1
-    desk.run({**by_ativo, "periods": "2020"}, refresh=True)
-    assert desk.rows("parcelas_usina") == []
-
-
 def test_a_profile_that_sees_nothing_does_not_remove_anothers_rows(desk):
     desk.run(desk.march([610001]))
 
@@ -64,17 +50,6 @@ def test_a_refresh_replaces_its_own_rows_and_no_others(desk):
     assert [row for row in held_amounts(desk) if row[0] == 2] == second
     desk.run(desk.march([2]), refresh=True)
     assert_holds_truth(desk, [1, 2], *MARCH)
-
-
-def test_a_refresh_that_finds_nothing_leaves_no_file(desk):
-    desk.run(desk.march([1]))
-    desk.market.withdraw(HOURLY, 1)
-
-    assert desk.run(desk.march([1]), refresh=True).complete
-
-    assert not (desk.output / HOURLY).exists()
-    assert desk.run(desk.march([1])).requests == 0
-    assert desk.command("verify").exit_code == 0
 
 
 def test_a_refresh_that_fails_keeps_the_old_rows_and_is_finished_by_a_plain_run(desk):

@@ -1,3 +1,4 @@
+import io
 import json
 import shutil
 import socket
@@ -6,6 +7,7 @@ from pathlib import Path
 from uuid import uuid4
 
 import boto3
+import pyarrow.parquet as pq
 import pytest
 from moto.server import ThreadedMotoServer
 
@@ -87,6 +89,11 @@ def data(objects):
     return {name: content for name, content in objects.items() if not name.startswith("_")}
 
 
+def row_counts(lake):
+    files = data(lake.objects()).items()
+    return {name: pq.read_metadata(io.BytesIO(content)).num_rows for name, content in files}
+
+
 def spring(desk, contracts=(1,)):
     return desk.job(contracts=list(contracts), periods="2021-03..2021-04")
 
@@ -122,14 +129,14 @@ def test_the_setting_publishes_what_was_held_before(desk, lake, monkeypatch):
     assert_mirrored(desk, lake)
 
 
-def test_a_withdrawn_partition_leaves_the_lake_and_a_deleted_object_returns(desk, lake):
+def test_a_withdrawn_partition_is_emptied_in_the_lake_and_a_deleted_object_returns(desk, lake):
     desk.run(spring(desk), publish=lake.uri)
     desk.market.withdraw(HOURLY, 1, date(2021, 4, 1), date(2021, 5, 1))
     lake.delete(MARCH_FILE)
 
-    desk.run(spring(desk), publish=lake.uri, refresh_since="2021-04")
+    desk.run(spring(desk), publish=lake.uri, refresh_since="2021-04", accept_withdrawals=True)
 
-    assert list(data(lake.objects())) == [MARCH_FILE]
+    assert row_counts(lake) == {MARCH_FILE: 744, APRIL_FILE: 0}
     assert_mirrored(desk, lake)
 
 

@@ -1,4 +1,5 @@
 import errno
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -80,7 +81,7 @@ def test_a_rebuild_keeps_revisions_and_reports_no_changes_of_its_own(desk, file)
     assert desk.command("rebuild", desk.output).exit_code == 0
 
     assert desk.table() == before
-    assert journal(desk, "SELECT count(*) FROM change") == [(48,)]
+    assert len(json.loads(desk.command("changes", "--json").stdout)) == 48
 
 
 def test_a_new_column_reaches_old_data_through_a_rebuild(desk, monkeypatch):
@@ -183,10 +184,10 @@ def test_pruning_keeps_the_rows_and_a_lost_partition_is_then_asked_for_again(des
     assert desk.command("verify").exit_code == 0
 
 
-def test_pruning_by_default_drops_only_what_was_superseded(desk, file):
+def test_pruning_by_default_keeps_every_reply_that_a_row_rests_on(desk, file):
     desk.run(desk.march([1, 2]), refresh=True)
 
-    assert "Dropped 3 " in desk.command("prune").stdout
+    assert "Dropped 0 " in desk.command("prune").stdout
     assert "Dropped 0 " in desk.command("prune", "--before", "2021").stdout
 
     file.unlink()

@@ -1,0 +1,122 @@
+"""Harvests some work, and then settles what its answers would take away.
+
+An answer that lacks a row is followed up, and one that leaves an id with nothing is confirmed.
+Until CCEE has answered those too, and unless too much would go, the id stays as it was.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from harvester.catalog.model import Dataset, Id
+from harvester.client.problems import Problem
+from harvester.engine.context import Context
+from harvester.engine.harvest import Harvest
+from harvester.engine.landing import Landing
+from harvester.plan.planner import Block, Work
+from harvester.soap.query import Query, Scope
+from harvester.store.publisher import Review
+from harvester.timeline import Span, merge, subtract
+
+_UNCONFIRMED = "CCEE no longer returns some rows, and asking again to be sure failed{}. They stay"
+_DOUBTED = (
+    "CCEE no longer returns {:,} of the {:,} rows asked for again. They are kept, and the next "
+    "run asks again. If they are really gone, run with --accept-withdrawals"
+)
+_FEW_ROWS = 20
+_MOST_ROUNDS = 10
+_Asked = dict[tuple[Scope, Id, int], list[Span]]
+
+
+async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> bool:
+    """Returns whether it was interrupted."""
+    landing, follow_ups = Landing(context, dataset, work), Landing(context, dataset, None)
+    harvest, publisher = Harvest(context, dataset, work, landing), context.publisher
+    await harvest.run()
+    interrupted = harvest.interrupted
+    asked: _Asked = defaultdict(list)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        reviews = await context.in_writer(publisher.reviews, dataset)
+        queries = _still_to_ask(reviews, asked)
+        if queries and context.client.is_interrupted:
+            # The answers stay whole in the journal, and the next run takes them from here.
+            _discard(reviews)
+            return True
+        if not queries or not rounds_left:
+            break
+        _discard(reviews)
+        context.log.info("following_up", dataset=dataset.name, queries=len(queries))
+        context.report.planned(dataset, len(queries))
+        task = next(
+            task
+            for task in (*context.job.tasks, *(w.task for w in work.missing))
+            if task.dataset is dataset
+        )
+        await Harvest(context, dataset, Work([Block(task, q) for q in queries]), follow_ups).run()
+        if context.client.is_interrupted:
+            return True
+    if reviews and interrupted and _is_too_much(context, dataset, reviews):
+        # Too little has been asked for to tell.
+        _discard(reviews)
+    elif reviews:
+        await context.in_writer(_settle, context, dataset, reviews, landing, follow_ups.problems)
+    return interrupted
+
+
+def _still_to_ask(reviews: Iterable[Review], asked: _Asked) -> list[Query]:
+    """Nothing is asked for twice for one reason: what failed has had its retries."""
+    wanted: dict[tuple[Scope, Id], list[Span]] = defaultdict(list)
+    for query, reason in (q for each in reviews for own in each.questions.values() for q in own):
+        before = asked[query.scope, query.ids[0], reason]
+        wanted[query.scope, query.ids[0]] += subtract([query.window], before)
+        before.append(query.window)
+    return [Query(scope, (id,), span) for (scope, id), own in wanted.items() for span in merge(own)]
+
+
+def _is_too_much(
+    context: Context, dataset: Dataset, reviews: list[Review]
+) -> tuple[int, int] | None:
+    tally = context.publisher.tallies[dataset]
+    going = sum(review.withdrawn.total() for review in reviews)
+    withdrawn = tally.withdrawn + going
+    asked_again = tally.asked_again + sum(review.draft.doubts.asked_again for review in reviews)
+    is_allowed = context.publisher.accept_withdrawals or not going or withdrawn <= _FEW_ROWS
+    return None if is_allowed or 2 * withdrawn <= asked_again else (withdrawn, asked_again)
+
+
+def _settle(
+    context: Context,
+    dataset: Dataset,
+    reviews: list[Review],
+    landing: Landing,
+    problems: list[Problem],
+) -> None:
+    publisher, doubted = context.publisher, None
+    cause = f" ({problems[-1]})" if problems else ""
+    unconfirmed = Problem("unconfirmed", _UNCONFIRMED.format(cause))
+    while True:
+        is_open = any(review.questions for review in reviews)
+        if not is_open and not doubted and (counts := _is_too_much(context, dataset, reviews)):
+            doubted = Problem("withdrawal", _DOUBTED.format(*counts))
+        problem = unconfirmed if is_open else doubted
+        withheld = [
+            query
+            for review in reviews
+            for query in publisher.withhold(
+                review, review.questions if is_open else review.withdrawn if doubted else ()
+            )
+        ]
+        if not problem or not withheld:
+            break
+        for query in withheld:
+            context.report.query_failed(query, problem)
+            if not context.client.access_problem:
+                landing.note_failure(query, problem)
+        _discard(reviews)
+        reviews = publisher.reviews(dataset)
+    for review in reviews:
+        context.report.published(dataset, str(review.partition), publisher.commit(review))
+
+
+def _discard(reviews: Iterable[Review]) -> None:
+    for review in reviews:
+        review.draft.discard()

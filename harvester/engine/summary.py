@@ -1,0 +1,64 @@
+"""What a run leaves a dataset with: its rows, and all that it lacks."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from harvester.catalog.model import Dataset
+from harvester.engine.report import Report
+from harvester.errors import OutputError
+from harvester.plan.agenda import Agenda
+from harvester.plan.silence import empty_ids, empty_ids_behind_lookups, holes_in
+from harvester.plan.wants import spans_of
+from harvester.result import Failure
+from harvester.soap.query import Query
+from harvester.store.filled import filled_spans
+from harvester.store.layout import Partition
+from harvester.store.lost import losses
+from harvester.store.publisher import Publisher
+from harvester.store.replaced import retired_queries, retirement_notice
+from harvester.timeline import ALWAYS, intersect
+
+
+def sum_up(
+    agenda: Agenda, dataset: Dataset, publisher: Publisher, report: Report, strict: bool
+) -> None:
+    output, now, result = agenda.output, agenda.freshness.now, report.of(dataset)
+    wants, tally = agenda.asked.get(dataset, []), publisher.tallies[dataset]
+    for partition, reason in tally.blocked.items():
+        report.fail(
+            dataset, Failure(dataset.name, "output", f"{partition} was not written: {reason}")
+        )
+    if result.complete:
+        for query in _replaced(agenda, dataset):
+            publisher.retire(query)
+    for query in retired_queries(output, dataset):
+        report.warn(retirement_notice(query))
+    for loss in losses(output, dataset):
+        report.warn(str(loss))
+    result.restatements, result.rows_held = tally.restatements, output.files.row_count(dataset)
+
+    filled = filled_spans(output, dataset)
+    result.empty_ids, result.empty_cause = empty_ids(output, wants, filled, now)
+    result.holes = holes_in(output, dataset, filled, wants)
+    if result.complete:
+        starts = (span.start for want in wants for span in want.spans if span != ALWAYS)
+        publisher.leave_readable(Partition.of_row(dataset, min(starts, default=now)))
+        with suppress(OutputError):
+            result.empty_ids += empty_ids_behind_lookups(output, agenda.tasks(dataset), wants, now)
+        if wants and not (result.rows_held or result.empty_ids or dataset.selectors):
+            report.warn(f"{dataset.name}: CCEE has no rows for this job")
+    for code, line in result.silences().items() if strict else ():
+        report.fail(dataset, Failure(dataset.name, code, line))
+
+
+def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:
+    """The wrongly asked queries that this job has just asked the right way."""
+    for query in list(retired_queries(agenda.output, dataset)):
+        for task in agenda.tasks(dataset):
+            listed = task.lists.get(query.scope.by or "", ())
+            # Which ids were discovered is not kept, but the job that stored them found them too.
+            ids = tuple(id for id in query.ids if not isinstance(listed, tuple) or id in listed)
+            for span in (
+                intersect(spans_of(task, agenda.freshness.now), [query.window]) if ids else ()
+            ):
+                yield Query(query.scope, ids, span)

@@ -1,0 +1,121 @@
+"""What a job asked for and CCEE has nothing of: ids with no rows, and holes in a series."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import pyarrow.compute as pc
+
+from harvester.catalog.model import ID_LISTS, Dataset, Id
+from harvester.job.model import Task
+from harvester.plan.wants import Want, spans_of
+from harvester.result import Hole
+from harvester.soap.query import Scope
+from harvester.store.filled import Spans, absent_spans, is_regular
+from harvester.store.journal.coverage import State
+from harvester.store.lost import losses
+from harvester.store.output import Output
+from harvester.store.read import Selection, read_batches
+from harvester.text import abridged
+from harvester.timeline import Span, Unit, floor, intersect, iso_time, merge, subtract
+
+
+def empty_ids(
+    output: Output, wants: Sequence[Want], filled: Spans, now: int
+) -> tuple[list[Id], str]:
+    """Those that the job itself names, and their likely cause."""
+    asked: dict[tuple[str | None, Id], list[Want]] = defaultdict(list)
+    for want in wants:
+        for id in want.ids if _names_its_ids(want) else ():
+            asked[want.scope.by, id].append(want)
+    held = {s: output.coverage.entries(s, State.HELD) for s in {want.scope for want in wants}}
+    lost = {
+        (s.by, subject)
+        for want in wants[:1]
+        for loss in losses(output, want.scope.dataset)
+        for s, subject, _ in loss.asked
+    }
+    empty: dict[Id, list[Want]] = {}
+    for (by, id), own in asked.items():
+        subject, spans = str(id), merge(span for want in own for span in want.spans)
+        filters = {want.scope.filters_json for want in own}
+        rows = (
+            filled[s].get((subject, None), ())
+            for s in filled
+            if s.by == by and s.filters_json in filters
+        )
+        if any(intersect(each, spans) for each in rows) or (by, subject) in lost:
+            continue
+        is_past = spans and spans[0].start < floor(now, Unit.DAY)
+        answered = (
+            not subtract(w.spans, (e.span for e in held[w.scope].get(subject, ()))) for w in own
+        )
+        if is_past and all(answered):
+            empty[id] = own
+    in_order = sorted(empty, key=lambda id: (isinstance(id, str), id))
+    return in_order, _cause([want.scope for own in empty.values() for want in own])
+
+
+def empty_ids_behind_lookups(
+    output: Output, tasks: Sequence[Task], wants: Sequence[Want], now: int
+) -> list[Id]:
+    """Those that no request names, such as the agents whose profiles are asked for."""
+    direct, empty = {want.scope.by for want in wants}, []
+    for task in tasks:
+        for name, ids in task.lists.items():
+            column = ID_LISTS[name].column
+            if (
+                isinstance(ids, tuple)
+                and name not in direct
+                and column in task.dataset.column_names
+            ):
+                selection = Selection(task.dataset, (column,), {column: ids}, spans_of(task, now))
+                batches = read_batches(output.layout.root, selection)
+                found = {id for rows in batches for id in pc.unique(rows[0]).to_pylist()}
+                empty += [id for id in ids if id not in found]
+    return empty
+
+
+def _names_its_ids(want: Want) -> bool:
+    """A dataset with no list of its own is asked by the job's profile."""
+    by, task = want.scope.by, want.task
+    if by is None or task.joined or task.dataset.often_empty:
+        return False
+    return not task.lists or isinstance(task.lists.get(by), tuple)
+
+
+def _cause(scopes: Sequence[Scope]) -> str:
+    if not scopes:
+        return ""
+    dataset = scopes[0].dataset
+    names = [option.name for option in dataset.options if option.as_owner]
+    roles = sorted({str(s.filters[name]) for s in scopes for name in names if name in s.filters})
+    under = f"asked under profile {abridged(sorted({scope.profile for scope in scopes}))}"
+    under += f", as {' and '.join(roles)}" if roles else ""
+    return "; ".join(filter(None, (under, dataset.if_empty)))
+
+
+def holes_in(
+    output: Output, dataset: Dataset, filled: Spans, wants: Sequence[Want] | None = None
+) -> list[Hole]:
+    """Those in what is wanted, or else in all that is held. Lost rows are no hole."""
+    if not is_regular(dataset):
+        return []
+    wanted: dict[tuple[str, str], list[Span]] = defaultdict(list)
+    for want in wants or ():
+        for id in want.ids:
+            wanted[want.scope.filters_json, str(id)] += want.spans
+    lost = defaultdict(list)
+    for _, subject, span in (each for loss in losses(output, dataset) for each in loss.asked):
+        lost[subject].append(span)
+    lacking: dict[Id, list[Span]] = defaultdict(list)
+    for (filters, subject, id), (_, spans) in absent_spans(
+        output, dataset, filled, between_rows=True
+    ).items():
+        lacking[id] += subtract(
+            spans if wants is None else intersect(spans, wanted[filters, subject]), lost[subject]
+        )
+    return [
+        Hole(id, iso_time(span.start), iso_time(span.end))
+        for id in sorted(lacking, key=lambda id: (isinstance(id, str), id))
+        for span in merge(lacking[id])
+    ]

@@ -1,0 +1,95 @@
+"""What a row owes to all the queries that return it: its added ids, and its group's parts."""
+
+from collections import defaultdict
+from typing import Any
+
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from harvester.catalog.model import Dataset
+from harvester.soap.identity import added_columns
+from harvester.soap.schema import plain_values
+from harvester.store.offers import addable_columns
+from harvester.store.pieces import distinct, with_columns
+
+
+def part_identity(dataset: Dataset, part: str | None) -> object:
+    """A part that keeps its start is the same part, restated."""
+    if part is None or dataset.parts is None:
+        return None
+    start = orjson.loads(part)[dataset.parts[1]]
+    return part if start is None else start
+
+
+def with_newest_parts(dataset: Dataset, claims: pa.Table) -> pa.Table:
+    """The older claims on a restated part take its newest wording, unless it has several."""
+    if not dataset.parts:
+        return claims
+    listed = claims.select(["id", "part", "rank"]).to_pylist()
+    wordings: dict[object, dict[int, set[str]]] = defaultdict(lambda: defaultdict(set))
+    for claim in listed:
+        claim["same"] = claim["id"], part_identity(dataset, claim["part"])
+        wordings[claim["same"]][claim["rank"]].add(claim["part"])
+    parts = []
+    for claim in listed:
+        own = wordings[claim["same"]]
+        is_single = all(len(each) == 1 for each in own.values())
+        parts.append(min(own[max(own)]) if claim["part"] and is_single else claim["part"])
+    return with_columns(claims, part=pa.array(parts, pa.string()))
+
+
+def composed(dataset: Dataset, rows: pa.Table, claims: pa.Table) -> pa.Table:
+    """Adds `_also`: as JSON, the values of each column that several queries gave a row."""
+    rows = with_columns(rows, _also=pa.nulls(len(rows), pa.string()))
+    if addable_columns(dataset):
+        rows = _with_added_ids(dataset, rows, claims)
+    return _with_parts(dataset, rows, claims) if dataset.parts else rows
+
+
+def _with_added_ids(dataset: Dataset, rows: pa.Table, claims: pa.Table) -> pa.Table:
+    """The lowest stands in the column, so that the order of the queries does not matter."""
+    given: dict[str, dict[str, set[Any]]] = defaultdict(lambda: defaultdict(set))
+    for id, added in distinct(claims.filter(claims["added"].is_valid()), "id", "added"):
+        for name, value in orjson.loads(added).items():
+            given[name][id].add(value)
+    ids = rows["_id"].to_pylist()
+    also: dict[int, dict[str, list[Any]]] = defaultdict(dict)
+    for name in filter(given.__contains__, addable_columns(dataset)):
+        values, is_ours = plain_values(rows[name]), name in added_columns(dataset)
+        for place, id in enumerate(ids):
+            own = given[name].get(id)
+            if own and (is_ours or values[place] is None or values[place] in own):
+                values[place] = min(own)
+                if len(own) > 1:
+                    also[place][name] = sorted(own)
+        rows = with_columns(rows, **{name: pa.array(values, rows[name].type)})
+    texts = [orjson.dumps(also[n]).decode() if n in also else None for n in range(len(ids))]
+    return with_columns(rows, _also=pa.array(texts, pa.string()))
+
+
+def _with_parts(dataset: Dataset, rows: pa.Table, claims: pa.Table) -> pa.Table:
+    assert dataset.parts
+    group, *edges = dataset.parts
+    claimed = defaultdict(list)
+    for id, part in sorted(distinct(claims.filter(pc.is_valid(claims["part"])), "id", "part")):
+        claimed[id].append(orjson.loads(part))
+    columns: dict[str, list[Any]] = {n: plain_values(rows[n]) for n in (group, *dataset.span)}
+    for place, id in enumerate(rows["_id"].to_pylist()):
+        shown, parts = columns[group][place] or [], claimed[id]
+        if all(part in shown for part in parts) and all(part in parts for part in shown):
+            continue
+        parts.sort(key=lambda part: part[edges[0]] or 0)
+        columns[group][place] = parts or None
+        for name, edge, choose in zip(dataset.span, edges, (min, max), strict=True):
+            # Unless the record has dates of its own, they are those of its parts.
+            if columns[name][place] == _outermost(shown, edge, choose):
+                columns[name][place] = _outermost(parts, edge, choose)
+    return with_columns(
+        rows, **{n: pa.array(values, rows[n].type) for n, values in columns.items()}
+    )
+
+
+def _outermost(parts: list[dict[str, Any]], edge: str, choose: Any) -> object:
+    times = [part[edge] for part in parts]
+    return None if not times or None in times else choose(times)

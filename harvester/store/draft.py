@@ -1,0 +1,226 @@
+"""A partition's next state, worked out a chunk of ids at a time, and then committed or dropped.
+
+This is the only way in which a partition changes.
+"""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from harvester.catalog.model import Kind
+from harvester.soap.identity import spans_of
+from harvester.soap.schema import schema_of
+from harvester.store.claims import claim_pieces, claims_schema, claims_writer, filled_of
+from harvester.store.doubts import Doubts
+from harvester.store.history import Earlier, EventLog, events_of
+from harvester.store.journal.records import Filled, Record
+from harvester.store.layout import Partition
+from harvester.store.merge import HELD, Answers, Copy, Merged, held_rows, merge, same_values
+from harvester.store.offers import offer_schema, row_keys, unknown_scope
+from harvester.store.output import Output
+from harvester.store.parquet import (
+    Footer,
+    fingerprint,
+    open_parquet,
+    row_pieces,
+    rows_writer,
+    sha256_of,
+)
+from harvester.store.pieces import Piece, chunks, distinct, gather, with_columns
+from harvester.timeline import ALWAYS
+
+
+class Draft:
+    def __init__(self, output: Output, partition: Partition, run: int, scratch: Path) -> None:
+        self._output = output
+        self._partition = partition
+        self._dataset = partition.dataset
+        self._run = run
+        self._now = time.time_ns() // 1000
+        self._old = output.records.get(partition)
+        self._gone = output.records.gone(partition)
+        self._footer = Footer(self._now)
+        self._events = EventLog(partition)
+        self._pages: set[tuple[int, int | None]] = set()
+        self._filled: list[Filled] = []
+        self._edges: list[list[int]] = [[], [], [], []]
+        self._exact_since = self._old.exact_since if self._old else 0
+        self._scratch = self.file = scratch
+        self.claims = b""
+        self.doubts = Doubts()
+        self.rows = self.lost = self.offered = self.arrived = 0
+        self.overruled: set[tuple[int, str, int, int]] = set()
+        """Our claims on the rows that another copy replaced or withdrew."""
+
+    @property
+    def restatements(self) -> int:
+        return self._events.restatements
+
+    def write(
+        self,
+        news: Answers | Copy,
+        offers: Sequence[Piece] = (),
+        *,
+        earlier: Earlier | None = None,
+        found: Sequence[Piece] = (),
+        own: Path | None,
+        copy: Path | None = None,
+        was_held: bool = False,
+    ) -> "Draft":
+        """Lay `offers`, newest first, over the rows that the journal's claims name.
+
+        Those are in `found`, or else in `own`: the recorded file, if it is intact. Should the
+        outcome be the rows of `copy` or of `own`, that file stands as it is. `was_held` says that
+        the copy lay in this output, unknown to the journal.
+        """
+        dataset, output = self._dataset, self._output
+        schema, scopes = schema_of(dataset), output.journal.scopes(dataset)
+        unknown = output.journal.find_scope(unknown_scope(dataset))
+        with_also, sink = schema.append(pa.field("_also", pa.string())), pa.BufferOutputStream()
+        claims = claim_pieces(dataset, output.records.claims(self._partition))
+        with ExitStack() as stack:
+            files = {p: stack.enter_context(open_parquet(p)) for p in (copy, own) if p}
+            in_file = {path: row_pieces(file, dataset) for path, file in files.items()}
+            alike = [
+                p for p, f in files.items() if fingerprint(f.schema_arrow) == fingerprint(schema)
+            ]
+            writer = stack.enter_context(rows_writer(self._scratch, dataset, output.origin or ""))
+            claims_out = stack.enter_context(claims_writer(sink, dataset))
+            everything = [*(p for own in in_file.values() for p in own), *claims, *found, *offers]
+            for leads, holders in chunks(everything):
+                rows = {p: gather(in_file[p], holders, leads, with_also) for p in in_file}
+                old = gather(claims, holders, leads, claims_schema(dataset))
+                held = rows[own] if own else with_also.empty_table()
+                held = with_columns(held, _key=row_keys(dataset, held))
+                if found:
+                    held = held_rows(
+                        dataset, gather(found, holders, leads, offer_schema(dataset)), held, old
+                    )
+                new = gather(offers, holders, leads, offer_schema(dataset))
+                merged = merge(dataset, held, old, new, news, unknown, self._now, was_held)
+                answers = news if isinstance(news, Answers) else Answers()
+                if events := events_of(
+                    dataset, merged, answers, earlier or {}, self._run, self._now
+                ):
+                    self._events.add(events)
+                if answers.windows:
+                    self.doubts.add(dataset, merged, answers, scopes)
+                else:
+                    self.overruled.update(
+                        distinct(merged.cut, "scope", "subject", "start", "until")
+                    )
+                alike = [path for path in alike if self._are_equal(merged.rows, rows[path])]
+                if len(merged.rows):
+                    writer.write_table(merged.rows.select(schema.names))
+                if len(merged.claims):
+                    position = pc.add(merged.claims["position"], self.rows)
+                    stored = with_columns(merged.claims, position=position)
+                    claims_out.write_table(stored.select(claims_schema(dataset).names))
+                self._note(merged)
+            self._gone.update(news.their_gone if isinstance(news, Copy) else ())
+            self._footer.gone = sorted(self._gone)
+            self._footer.write_to(writer, scopes)
+            theirs = Footer.of(files[copy]).written if copy else None
+            if alike:
+                self.file, self._footer.written = alike[0], Footer.of(files[alike[0]]).written
+        if was_held and (not self._old or self.arrived or (theirs or 0) > (self._old.written or 0)):
+            # What became of its rows since the journal last knew it is not known.
+            self._exact_since = theirs or self._now
+        self.claims = sink.getvalue().to_pybytes()
+        return self
+
+    def _are_equal(self, rows: pa.Table, others: pa.Table) -> bool:
+        marks = ["_transaction_id", "_harvested_at", "_also"]
+        if len(rows) != len(others) or not rows.select(marks).equals(others.select(marks)):
+            return False
+        same = same_values(self._dataset, rows, with_columns(others, _id=rows["_id"]))
+        return bool(same.true_count == len(rows))
+
+    def _note(self, merged: Merged) -> None:
+        dataset, rows, claims = self._dataset, merged.rows, merged.claims
+        self._footer.add(dataset, rows, claims, self.rows)
+        self._pages.update((a, None if dataset.table_key else at) for a, at in merged.pages() if a)
+        self.rows += len(rows)
+        self.lost += len(pc.unique(claims["id"].filter(claims["position"].is_null())))
+        self.offered += pc.sum(pc.not_equal(rows["_rank"], HELD), min_count=0).as_py()
+        self.arrived += merged.is_new.true_count
+        self._gone.update(merged.gone())
+        if merged.forgets_lost_rows():
+            self._exact_since = self._now
+
+        start, until = spans_of(dataset, rows)
+        present = claims.filter(pc.and_(claims["own"], claims["position"].is_valid()))
+        if dataset.kind is Kind.SERIES:
+            own = {
+                "start": start.take(present["position"]),
+                "until": until.take(present["position"]),
+            }
+            present = with_columns(present, **own).filter(own["start"].is_valid())
+        self._filled += filled_of(dataset, present)
+        columns = (
+            start.fill_null(ALWAYS.start),
+            until.fill_null(ALWAYS.end),
+            claims["start"],
+            claims["until"],
+        )
+        for edges, column in zip(self._edges, columns, strict=True):
+            edges += filter(None, pc.min_max(column).as_py().values())
+
+    def discard(self) -> None:
+        self._scratch.unlink(missing_ok=True)
+
+    def commit(self, also: Callable[[], None] = lambda: None) -> None:
+        """Record it, with whatever `also` records, and then swap the file in.
+
+        The next run finishes a swap that a kill or a locked file cut short.
+        """
+        output, partition = self._output, self._partition
+        record = self._record()
+        with output.database.transaction():
+            output.records.put(partition, record, self._gone, self._filled, self.claims)
+            self._events.store(output.records, self._now)
+            output.journal.keep(self._pages, self._events.transactions)
+            also()
+        if self.file != self._scratch:
+            self.discard()
+        output.files.swap_in(partition, record)
+
+    def _record(self) -> Record:
+        old, files = self._old, self._output.files
+        chosen = zip((min, max, min, max), self._edges, strict=True)
+        reach = orjson.dumps([choose(edges, default=0) for choose, edges in chosen]).decode()
+        changed_at = old.changed_at if old and not self.arrived else self._now
+        facts = {
+            "lost": self.lost,
+            "exact_since": self._exact_since,
+            "changed_at": changed_at,
+            "reach": reach,
+        }
+        in_place = self.file == self._output.layout.file(self._partition)
+        if (
+            old
+            and self.file == files.current(self._partition, old)
+            and files.is_intact(self._partition, old)
+        ):
+            return replace(old, **facts)  # type: ignore[arg-type]
+        if not in_place:
+            with self.file.open("r+b") as file:
+                os.fsync(file.fileno())
+        return Record(
+            rows=self.rows,
+            size=self.file.stat().st_size,
+            sha256=sha256_of(self.file),
+            schema=fingerprint(schema_of(self._dataset)),
+            stat=None,
+            incoming=None if in_place else self.file.name,
+            written=self._footer.written,
+            sent=old.sent if old else None,
+            **facts,  # type: ignore[arg-type]
+        )

@@ -1,0 +1,5 @@
+"""The output's SQLite journal. All the SQL is in this folder."""
+
+from harvester.store.journal.archive import Answer, Archived, Journal
+
+__all__ = ["Answer", "Archived", "Journal"]

@@ -1,0 +1,60 @@
+"""The output's origin, and its first and latest runs."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import orjson
+
+from harvester.store.journal.database import Database
+from harvester.timeline import iso_time
+
+_LATEST = "FROM run WHERE json_extract(summary, '$.requests') >= ? ORDER BY id DESC LIMIT 1"
+
+
+@dataclass(frozen=True)
+class PastRun:
+    job: str
+    started_at: str
+    summary: dict[str, Any]
+    """Its result, with its `rate`, its `lookback` and the traffic of its `services`."""
+
+
+class Runs:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def origin(self) -> str | None:
+        origin: str | None = self._database.value("SELECT value FROM setting WHERE name = 'origin'")
+        return origin
+
+    def set_origin(self, origin: str) -> None:
+        self._database.run("INSERT OR IGNORE INTO setting VALUES ('origin', ?)", origin)
+
+    def start(self, job: str) -> int:
+        return self._database.run("INSERT INTO run VALUES (NULL, ?, ?, NULL)", job, time.time())
+
+    def end(self, run: int, summary: Mapping[str, object]) -> None:
+        """Only the first run's time, and the summaries that `latest` can give, are kept."""
+        text, write = orjson.dumps(summary).decode(), self._database.run
+        with self._database.transaction():
+            write("UPDATE run SET summary = ? WHERE id = ?", text, run)
+            shown = run, self._database.value(f"SELECT id {_LATEST}", 1) or run
+            write("DELETE FROM run WHERE id NOT IN (?, ?, (SELECT min(id) FROM run))", *shown)
+            write("UPDATE run SET summary = NULL WHERE id NOT IN (?, ?)", *shown)
+
+    def began_at(self) -> float | None:
+        """When the output was first filled. None where its files are older than its journal."""
+        sql = "SELECT min(started_at) FROM run WHERE 'predated' NOT IN (SELECT name FROM setting)"
+        first: float | None = self._database.value(sql)
+        return first
+
+    def note_older_files(self) -> None:
+        self._database.run("INSERT OR IGNORE INTO setting VALUES ('predated', '')")
+
+    def latest(self, least_requests: int = 0) -> PastRun | None:
+        rows = self._database.rows(f"SELECT job, started_at, summary {_LATEST}", least_requests)
+        return next(
+            (PastRun(job, iso_time(at), orjson.loads(text)) for job, at, text in rows), None
+        )
