@@ -44,9 +44,8 @@ def with_samples(course: Course) -> Rounds:
 
 
 def _shown_by_periods(found: Found) -> bool:
-    # Should be the answers' uncut windows. Cut ones never pass for a sign.
-    windows = found.asked_during
-    return any(found.span and found.span.start >= advance(w.start, Unit.MONTH) for w in windows)
+    span = found.span
+    return any(span and span.start >= advance(each.start, Unit.MONTH) for each in found.windows)
 
 
 def _oldest(rows: Iterable[Found]) -> tuple[int, Found] | None:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.columns import Asked, Computed, Field, Group, Parsed, Shifted, Type
+from harvester.soap.identity import added_columns
 from harvester.soap.query import Query
 from harvester.soap.reply import Reply
 from harvester.soap.schema import MICROS, TIME, plain_values, row_columns, schema_of
@@ -68,7 +69,9 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
                 fill(column.name, filters.get(column.option))
             case Asked() if column.of:
                 fill(column.name, column.of(filters, query.window))
-    if (asked := query.scope.id_list) and len(query.ids) == 1:
+    # Any other column is the store's to fill, since it must know that CCEE did not say it.
+    asked, ours = query.scope.id_list, (*dataset.key, *added_columns(dataset))
+    if asked and asked.column in ours and len(query.ids) == 1:
         fill(asked.column, query.ids[0])
     fill("_transaction_id", reply.transaction_id)
     fill("_harvested_at", harvested_at)

@@ -18,7 +18,6 @@ from tests.support.desk import BRISK
 
 REPORTS = "resultados_relatorio"
 RESULT = "RESULTADO (R$)"
-wired = pytest.mark.skipif("read_report" not in harvester.__all__, reason="not in the API yet")
 
 
 def harvest(desk, periods, agentes=520, relatorios="SUM001", tipos_evento=1, **settings):
@@ -107,7 +106,6 @@ def test_a_workbook_has_a_sheet_for_each_quadro_and_a_csv_takes_one(desk):
     assert Decimal(cells[-3]) + Decimal(cells[-2]) == Decimal(cells[-1])
 
 
-@wired
 def test_the_shipped_job_leads_to_a_table_and_a_workbook(desk):
     path = Path(__file__).parents[2] / "jobs" / "settlement.yaml"
     job = YAML(typ="base").load(path.read_text(encoding="utf-8"))

@@ -6,9 +6,6 @@ from datetime import date
 import pytest
 
 import harvester
-from harvester.catalog import DATASETS
-from harvester.soap.identity import spans_of
-from harvester.timeline import day_of
 from tests.catalog.records import assert_rows_are
 
 
@@ -65,7 +62,7 @@ def test_parcelas_that_came_and_went_are_found_whichever_way_ccee_answers(desk, 
     job = desk.job(dataset, periods="2021-04..2022-06", perfis=73001)
     result = desk.run(job)
     assert result.complete
-    assert at_inicio or result.requests <= 2
+    assert at_inicio or result.requests == 1
     truth = desk.market.truth(dataset, None, date(2021, 4, 1), date(2022, 7, 1), perfis=[73001])
     rows = harvester.read(dataset, desk.output, periods=job["periods"])
     assert_rows_are(rows, dataset, truth)
@@ -93,5 +90,5 @@ def test_a_contractual_year_holds_over_its_supply_period_but_is_filed_under_its_
     assert [(row["ano"], row["periodo_referencia_ano"]) for row in desk.rows(dataset)] == [
         (2018, 2018)
     ]
-    (start,), (end,) = spans_of(DATASETS[dataset], desk.table(dataset))
-    assert (day_of(start.as_py()), day_of(end.as_py())) == (date(2018, 1, 1), date(2021, 12, 31))
+    counts = [len(harvester.read(dataset, desk.output, periods=y)) for y in (2017, 2020, 2022)]
+    assert counts == [0, 1, 0]
