@@ -135,6 +135,8 @@ class Ids:
     """In a request: the ids of this list, where the query is by it."""
 
     list: str
+    unless: str | None = None
+    """The filter that leaves them out."""
 
 
 @dataclass(frozen=True)
@@ -336,7 +338,7 @@ class Dataset:
 
     def sends(self, list_name: str) -> bool:
         """Whether the request's body names the ids of that list."""
-        return any(value == Ids(list_name) for _, value in self.request)
+        return any(isinstance(value, Ids) and value.list == list_name for _, value in self.request)
 
     def offers(self, list_name: str) -> bool:
         """Whether `{from: this dataset}` can fill that id list."""

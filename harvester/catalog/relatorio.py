@@ -23,6 +23,7 @@ from harvester.catalog.model import (
     Fallback,
     Filter,
     Filters,
+    Ids,
     Kind,
     Line,
     Option,
@@ -39,6 +40,7 @@ from harvester.timeline import Span, Unit
 
 _MOST_WANTED = ("SUM001", "LFN001", "GFN001", "LFRES001")
 _AGENT, _EVENT = "CODIGO_AGENTE", "CODIGO_EVENTO_CONTABIL"
+_EVENT_ONLY, _BARE = "so_evento", "sem_agente"
 _NAMES_SHOWN = 40
 _KINDS = kinds_option(None)
 _QUADROS = group(
@@ -75,7 +77,7 @@ def _each_quadro(found: Findings) -> Iterator[Wording]:
         filters = {name: str(row[name]) for name in ("relatorio", "quadro")}
         filters |= {name: str(row[name]) for name in ("relatorio_id", "quadro_id")}
         # Whether a quadro that lists only the event wants the agent all the same is unknown.
-        unsure = {} if _AGENT in parameters else {"agente": "unlisted"}
+        unsure = {} if _AGENT in parameters else {_EVENT_ONLY: True}
         yield Wording(
             {**event_filter(row["evento_id"], month), **filters, **unsure}, month, found.ids
         )
@@ -122,7 +124,7 @@ def _fitness(row: Row, month: Span) -> tuple[bool, bool, float, int]:
 
 
 def _without_agent(filters: Filters) -> Filters | None:
-    return {**filters, "agente": "omitted"} if filters.get("agente") == "unlisted" else None
+    return {**filters, _BARE: True} if _EVENT_ONLY in filters else None
 
 
 def _cell_rows(line: Line) -> list[Row]:
@@ -182,12 +184,9 @@ DATASETS = (
             ("quadro/id", Filter("quadro_id")),
             (
                 "quadro/parametros/parametro/nome",
-                Worded(lambda f, ids, month: () if f.get("agente") == "omitted" else [_AGENT]),
+                Worded(lambda filters, ids, month: () if _BARE in filters else [_AGENT]),
             ),
-            (
-                "quadro/parametros/parametro/valor",
-                Worded(lambda f, ids, month: () if f.get("agente") == "omitted" else ids),
-            ),
+            ("quadro/parametros/parametro/valor", Ids("agentes", unless=_BARE)),
             ("relatorio/id", Filter("relatorio_id")),
         ),
         (

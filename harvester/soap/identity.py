@@ -9,7 +9,7 @@ import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.columns import Asked
+from harvester.catalog.columns import Asked, Field
 from harvester.catalog.model import Dataset, Kind
 from harvester.soap.schema import MICROS, plain_values
 from harvester.timeline import ALWAYS, start_of
@@ -25,8 +25,10 @@ def content_columns(dataset: Dataset) -> list[str]:
 
 
 def added_columns(dataset: Dataset) -> list[str]:
-    """Columns outside the key that only the request fills."""
-    return [c.name for c in dataset.columns if isinstance(c, Asked) and c.name not in dataset.key]
+    """Columns outside the key that only the request fills, and another may fill otherwise."""
+    settled = {*dataset.key, *(c.name for c in dataset.columns if isinstance(c, Field))}
+    asked = (c for c in dataset.columns if isinstance(c, Asked) and not c.of)
+    return [column.name for column in asked if column.name not in settled]
 
 
 def keys_of(dataset: Dataset, rows: pa.Table) -> pa.Array:

@@ -76,8 +76,8 @@ def _place(parent: etree._Element, steps: list[str], value: object) -> None:
 
 def _values(slot: Slot, query: Query) -> Sequence[object]:
     match slot[1]:
-        case Ids(list=name):
-            return query.ids if name == query.scope.by else ()
+        case Ids(list=name, unless=unless):
+            return query.ids if name == query.scope.by and unless not in query.scope.filters else ()
         case Filter(option=name, omit_false=omit_false):
             value = query.scope.filters.get(name, ())
             if isinstance(value, bool):

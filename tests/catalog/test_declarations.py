@@ -37,3 +37,14 @@ def test_an_id_has_one_type_in_every_dataset():
     expected |= dict.fromkeys(("ponto_id", "medidor_id", "cnpj"), "string")
     columns = [column for dataset in DATASETS.values() for column in schema_of(dataset)]
     assert {(c.name, str(c.type)) for c in columns if c.name in expected} == set(expected.items())
+
+
+def test_only_the_agents_of_ativos_are_an_id_list_that_no_request_carries():
+    """The store withdraws what was asked by such a list."""
+    unsent = {
+        (dataset.name, selector.list)
+        for dataset in DATASETS.values()
+        for selector in dataset.selectors
+        if not (dataset.sends(selector.list) or selector.as_profile or selector.as_condition)
+    }
+    assert unsent == {("ativos", "agentes")}
