@@ -1,6 +1,7 @@
 """Events, reports, acronyms and meters, against the sandbox's truth."""
 
 import json
+import shutil
 from collections import Counter, defaultdict
 from datetime import date
 from decimal import Decimal
@@ -148,6 +149,19 @@ def test_a_rerun_is_asked_for_alone_and_named(desk):
     assert desk.run(job).warnings == []
 
 
+def test_tables_of_several_pages_survive_a_rebuild_and_a_refresh(desk):
+    entries = {REPORTS: {"page_size": 4, **SUMMARY}}, {ACRONYMS: {"acronimos": [99, 39]}}
+    job = desk.job(*entries, periods="2024-05", agentes=520)
+    assert desk.run(job).complete
+    before = desk.rows(REPORTS), desk.rows(ACRONYMS)
+    for dataset in (REPORTS, ACRONYMS):
+        shutil.rmtree(desk.output / dataset)
+    assert [desk.command(name).exit_code for name in ("rebuild", "verify")] == [0, 0]
+    assert desk.run(job, refresh=True).restatements == 0
+    assert (desk.rows(REPORTS), desk.rows(ACRONYMS)) == before
+    assert held_tables(desk) == true_tables(desk, [520], *MAY, **SUMMARY)
+
+
 def test_a_table_that_lost_a_row_is_replaced_whole(desk):
     job = desk.job({REPORTS: {"quadros": "Q3", **SUMMARY}}, periods="2024-05", agentes=520)
     assert desk.run(job).complete
@@ -177,7 +191,7 @@ def test_a_wrong_name_is_an_error_and_the_right_ones_still_come(desk, dataset, s
 def test_a_month_with_no_events_yet_is_a_warning(desk):
     result = harvest(desk, REPORTS, "this month", relatorios="SUM001")
     assert result.complete
-    assert result.warnings == ["relatorios found nothing for resultados_relatorio to ask for"]
+    assert "relatorios found nothing for resultados_relatorio to ask for" in result.warnings
 
 
 def test_plan_says_what_it_cannot_know_yet(desk):

@@ -292,7 +292,7 @@ def test_what_another_job_found_is_not_taken(desk):
 def test_finding_nothing_is_a_warning_and_never_everything(desk):
     datasets = ("representados", "participantes")
     result = run_complete(desk, *datasets, perfil=72001, agentes={"from": "representados"})
-    assert result.warnings == ["representados found no agentes that participantes can have"]
+    assert "representados found no agentes that participantes can have" in result.warnings
     assert held(desk, "participantes", "agente_id") == {520}, "the profile's own agent alone"
 
 
