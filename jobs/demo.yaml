@@ -11,16 +11,16 @@ medidores: {from: medidores}
 datasets:
   - montantes_modularizados
   - montantes_medios
-  - montantes_mensais
-  - montantes_anuais
-  - montantes_ano_contratual
-  - montantes_obrigacao_entrega
+  - montantes_mensais: {contracts: &regulated [610003, 610006, 1024568, 1025763]}
+  - montantes_anuais: {contracts: *regulated}
+  - montantes_ano_contratual: {contracts: *regulated}
+  - montantes_obrigacao_entrega: {contracts: *regulated}
   - contratos
   - parcelas_ativo
   - parcelas_contrato
   - parcelas_proinfa: {parcelas: {from: parcelas_ativo}}
-  - parcelas_usina
-  - parcelas_carga
+  - parcelas_usina: {ativos: [3101, 3103]}
+  - parcelas_carga: {ativos: 3102}
   - modelagens: {all: true}
   - participantes: {all: true}
   - representados

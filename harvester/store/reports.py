@@ -73,7 +73,7 @@ def read_quadros(
 
 
 def _naturally(name: str) -> list[str]:
-    return [part.zfill(9) for part in re.split("([0-9]+)", name)]
+    return [part.zfill(9) if part.isdigit() else part for part in re.split("([0-9]+)", name)]
 
 
 def _named(rows: pa.Table, column: str, name: str) -> pa.Table:
