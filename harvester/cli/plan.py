@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from harvester.cli.common import console, job_options, print_json, print_table
-from harvester.text import counted, duration
+from harvester.text import counted, duration, printable
 
 if TYPE_CHECKING:
     from harvester.plan.forecast import DatasetPlan, Plan
@@ -43,7 +43,7 @@ def _print_plan(plan: "Plan") -> None:
         if dataset.unknown:
             out.print(f"+ {dataset.dataset}: {dataset.unknown}")
     for note in plan.notes:
-        out.print(f"Note: {note}", style="yellow")
+        out.print(printable(f"Note: {note}", 2000), style="yellow")
     bound = "About" if plan.exact else "At least"
     requests = counted(plan.requests, "request")
     total = f"{bound} {requests} and {duration(plan.seconds)} under the quota."

@@ -26,7 +26,7 @@ class _JsonLines(Watcher):
             sys.stderr.buffer.flush()
 
 
-class _Bars(Watcher):
+class Bars(Watcher):
     def __init__(self) -> None:
         self.display = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
@@ -71,6 +71,6 @@ def watching() -> Iterator[Watcher]:
     if not sys.stderr.isatty():
         yield _JsonLines()
         return
-    bars = _Bars()
+    bars = Bars()
     with bars.display:
         yield bars

@@ -30,9 +30,7 @@ class Wait:
 
 
 class RateLimiter:
-    def __init__(
-        self, service: str, rate: Rate, retry: Retry, request_log: RequestLog, _: object = None
-    ) -> None:
+    def __init__(self, service: str, rate: Rate, retry: Retry, request_log: RequestLog) -> None:
         self._service = service
         self._configured = rate
         self._retry = retry

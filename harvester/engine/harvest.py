@@ -22,7 +22,7 @@ from harvester.soap.query import Query, Scope
 from harvester.store.layout import Partition
 from harvester.timeline import ALWAYS, Span
 
-_SCOUT_SECONDS = 3
+_SCOUT_SECONDS = 10
 _LISTS_TO_SCOUT = 2
 _LAST_PROBES = 3
 _MOST_OPEN_QUERIES = 1024
@@ -44,7 +44,8 @@ class Harvest:
         self._published: set[Partition] = set()
         self._cursor = ALWAYS.start
         self._changed = asyncio.Event()
-        self._first_page: Fetch | None = None
+        self._scouted: dict[Query, int | None] = {}
+        """The records that a scout's first page announced, once it has come."""
         self._lists_to_scout = _LISTS_TO_SCOUT
         self._landed_any = False
         self._failures = 0
@@ -73,9 +74,10 @@ class Harvest:
     def _planned(self) -> Iterator[tuple[Task, Ask]]:
         for task, answer in self._work.resumed:
             yield task, Ask(answer.query, answer.page_size, resumed=answer.id)
-        repackings = 0
+        planned_after = 0
         for task, query in self._backlog:
-            if repackings < (repackings := self._backlog.repackings):
+            if planned_after < self._backlog.repackings:
+                planned_after = self._backlog.repackings
                 self._replan(task, query)
             self._cursor = query.window.start
             yield task, Ask(query)
@@ -173,11 +175,10 @@ class Harvest:
         query, now = self._open[running], asyncio.get_running_loop().time
         lessons = self._context.lessons_of(query.scope)
         deadline, retrying = now() + _SCOUT_SECONDS, self._endpoint.retrying
-        self._first_page, to_the_end = None, False
+        self._scouted, to_the_end = {query: None}, False
         while running in self._open and now() < deadline and self._endpoint.retrying <= retrying:
-            if (first := self._first_page) and first.query == query and not to_the_end:
+            if (records := self._scouted[query]) is not None and not to_the_end:
                 # Fewer records than expected: the service may ignore the end of the list.
-                records = first.pages[1].total_records or first.pages[1].records
                 is_short = len(query.ids) > 1 and records < 0.95 * _expected_records(query)
                 if not (to_the_end := is_short and self._lists_to_scout > 0):
                     return
@@ -197,10 +198,10 @@ class Harvest:
                 self._published.add(partition)
                 group.create_task(self._landing.publish(partition))
 
-    def first_page_came(self, fetched: Fetch) -> None:
-        if self._first_page is None or fetched.query in self._open.values():
-            self._first_page = fetched
-        self._changed.set()
+    def first_page_came(self, query: Query, records: int) -> None:
+        if query in self._scouted:
+            self._scouted[query] = records
+            self._changed.set()
 
     def take_back(self, query: Query) -> bool:
         return self._backlog.take_back(query)

@@ -22,6 +22,8 @@ class Lessons:
     """Of those that came with no paging header."""
     refused: dict[tuple[Query, int | None], Problem] = field(default_factory=dict)
     """By query and page size. None of these is sent again."""
+    fruitless_searches: int = 0
+    """In a row, for a size at which a lone id is not refused."""
     searching: asyncio.Lock = field(default_factory=asyncio.Lock)
     """Held while the service's limits are searched for."""
 

@@ -61,7 +61,9 @@ def offer_samples(context: Context, work: Work) -> None:
 def _samples(context: Context, blocks: Sequence[Block]) -> Iterator[Probe]:
     ends = list(accumulate(len(block.query.ids) for block in blocks))
     shares = [(turn * _GOLDEN_RATIO + 0.999) % 1 for turn in range(SAMPLES)]
-    places = range(ends[-1]) if ends[-1] <= SAMPLES else [int(s * ends[-1]) for s in shares]
+    places = [int(share * ends[-1]) for share in shares]
+    if ends[-1] <= SAMPLES:
+        places = list(dict.fromkeys([*places, *range(ends[-1])]))
     for place, share in zip(places, shares, strict=False):
         block, end = next(pair for pair in zip(blocks, ends, strict=True) if place < pair[1])
         whole = block.query

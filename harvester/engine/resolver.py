@@ -35,6 +35,7 @@ from harvester.soap.query import Query, Scope
 
 _MOST_PASSES = 12
 _FEW_TRIES = 2
+_MOST_TIMEOUTS = 4
 _PAGES_WORTH_RESTARTING = 4
 
 
@@ -75,7 +76,7 @@ class Failed:
 
 
 class Outcomes(Protocol):
-    def first_page_came(self, fetched: Fetch) -> None: ...
+    def first_page_came(self, query: Query, records: int) -> None: ...
 
     def take_back(self, query: Query) -> bool:
         """Whether the query went back to be cut anew with the rest of the work."""
@@ -114,19 +115,22 @@ class Resolver:
         if ask.resumed is None and (pieces := self._within_limits(ask.query)) != [ask.query]:
             return self._recut(ask, pieces)
         size = ask.page_size or self._page_size
+        if size and ask.has_failed and not ask.page_size:
+            size = min(size, self._documented_page)  # A large page has been ruled out already.
         fetched = Fetch(self._context, ask.query, size, self._tries(ask, size), ask.resumed)
         try:
-            await fetched.first_page()
+            first = await fetched.first_page()
             instead = self._instead_of_other_pages(ask, fetched)
-            self._outcomes.first_page_came(fetched)
+            self._outcomes.first_page_came(ask.query, first.total_records or first.records)
             if instead is not None:
                 await fetched.drop()
                 return instead
             await fetched.other_pages()
         except Setback as setback:
             return await self._after(setback, ask, fetched)
-        if ask.failed_page_size and size:
-            self._sizes.page.refused(ask.failed_page_size, fits=size, save=False)
+        if too_heavy := ask.failed_page_size:
+            half = max(self._documented_page, too_heavy // 2)
+            self._sizes.page.refused(too_heavy, fits=half, save=False)
         if await self._context.in_worker(keys_cross_pages, fetched):
             return await self._weigh(ask, fetched, found)
         return await self._land(ask, [fetched], found)
@@ -157,7 +161,7 @@ class Resolver:
                 await fetched.drop()
                 following, may_pass = ask.pieces(at_most(query, 1)) if is_list else None, True
             case Exhausted() | FailQuery() if self._may_be_too_heavy(setback, size):
-                smaller = max(self._documented_page, size // 2)
+                smaller = self._documented_page
                 following = [replace(ask, page_size=smaller, failed_page_size=size, resumed=None)]
             case Exhausted() if is_list:
                 following = replace(ask, has_failed=True).pieces(halves(query))
@@ -188,7 +192,7 @@ class Resolver:
         failures = few if ask.is_last_chance or (ask.has_failed and is_list) else every
         if (size or 0) > self._documented_page or (ask.has_failed and is_list):
             return Tries(failures, timeouts=1)
-        return Tries(failures, timeouts=few if ask.has_failed or is_list else every)
+        return Tries(failures, timeouts=few if ask.has_failed or is_list else _MOST_TIMEOUTS)
 
     def _may_be_too_heavy(self, setback: Setback, size: int) -> bool:
         is_too_long = setback.problem.code == "limit"

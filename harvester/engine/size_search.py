@@ -17,6 +17,7 @@ from harvester.plan.splitting import at_most, halves
 from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, Span, Unit, cut
 
+_MOST_FRUITLESS = 3
 _SMALL_PAGES = (50, 5)
 # People set limits at round numbers, so those are tried first.
 _ROUND_PAGES = (10, 20, 25, 50, 99, 100, 200, 250, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000)
@@ -28,8 +29,8 @@ _ROUND_PERIODS = {
 }
 _PRECISION = 50
 """The search ends within one part in so many of the limit."""
-_SLACK_DAYS = {Unit.DAY: 0, Unit.MONTH: 3, Unit.YEAR: 1}
-"""By how much as many months or years may be longer elsewhere in the calendar."""
+_LIKELY_DAYS = (31, 60, 62, 90, 92, 120, 180, 184, 365, 366, 730, 731, 1095, 1096, 1825, 1827)
+"""Whole months leave a limit open by some weeks, and as many months may be longer elsewhere."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,6 @@ class _Period:
         grain = windows.grain if windows else Unit.DAY
         steps = cut(window, grain) if windows and window != ALWAYS else [window]
         self._ends = [window.start, *(step.end for step in steps)]
-        self._slack = _SLACK_DAYS[grain]
         self.size, self.parts, self.round = size, len(self._ends) - 1, _ROUND_PERIODS[grain]
 
     def of(self, query: Query, first: int, end: int) -> Query:
@@ -79,7 +79,7 @@ class _Period:
     def amounts(self, edge: _Edge) -> tuple[int, int]:
         start = self._ends[0]
         fits, refused = (days_in(Span(start, self._ends[n])) for n in (edge.fits, edge.refused))
-        return fits + self._slack, refused
+        return max(fits, *(days for days in (0, *_LIKELY_DAYS) if days < refused)), refused
 
 
 class SizeSearch:
@@ -93,9 +93,8 @@ class SizeSearch:
     async def run(self) -> Smaller:
         query, sizes = self._query, self._sizes
         is_list = len(query.ids) > 1
-        no_size_helps = Smaller(halves(query) if is_list else [])
-        # What has worked is not in doubt, short of giving up on an id for the first time.
-        doubt_all = not is_list and query.ids[0] not in self._lessons.bad_ids
+        # What has worked is not in doubt, short of giving up on an id: the limit may have fallen.
+        doubt_all = not is_list and self._lessons.fruitless_searches < _MOST_FRUITLESS
         period, ids = _Period(query, sizes.days), _List(query, sizes.ids)
         measures = [
             measure
@@ -108,7 +107,10 @@ class SizeSearch:
         if not await self._takes(taken, self._page_size):
             in_doubt = doubt_all or (self._page_size or 0) > sizes.page.proven
             if not in_doubt or not await self._find_page(taken):
-                return no_size_helps
+                self._lessons.fruitless_searches += not is_list
+                return Smaller(halves(query) if is_list else [])
+        if not is_list:
+            self._lessons.fruitless_searches = 0
 
         fitting: dict[Size, int] = {}
         for measure in measures:

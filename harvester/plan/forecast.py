@@ -17,6 +17,7 @@ from harvester.plan.limits import Limits
 from harvester.plan.options import Options
 from harvester.plan.packing import Estimate
 from harvester.plan.planner import Work
+from harvester.store.lost import losses
 from harvester.store.output import reading
 from harvester.timeline import ALWAYS, merge
 
@@ -86,6 +87,7 @@ def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
         parents = (p for p in agenda.parents[dataset] if p.name in pending)
         if all(parent.always_asked and plans[parent].rows_held for parent in parents):
             plan.notes += notes
+        plan.notes += map(str, losses(agenda.output, dataset))
         if _seconds(estimate.requests, job.rate) >= _LONG_SECONDS:
             plan.notes += _advice(work, estimate, limits)
         spans = merge(span for want in work.missing for span in want.spans)

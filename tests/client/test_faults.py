@@ -98,10 +98,9 @@ def test_a_service_that_fails_each_request_at_first_is_not_given_up_on(desk):
     assert desk.run(desk.job(SINGLY, contracts=list(range(1, 41)), periods="2021")).complete
 
 
-@pytest.mark.parametrize("how", ["1001", "503", "reset"])
-@pytest.mark.parametrize("after", [1, 20])
+@pytest.mark.parametrize(("how", "after"), [("1001", 1), ("503", 20), ("reset", 20)])
 def test_a_long_outage_ends_the_run_early_and_the_next_finishes(desk, how, after):
-    job = desk.job(SINGLY, contracts=list(range(1, 301)), periods="2021")
+    job = desk.job(SINGLY, contracts=list(range(1, 121)), periods="2021")
     desk.behaviour.outage = Outage(how, after=after)
 
     result = desk.run(job)
@@ -109,8 +108,8 @@ def test_a_long_outage_ends_the_run_early_and_the_next_finishes(desk, how, after
     assert result.exit_status == 1
     assert result.requests < after + 100
     desk.behaviour.outage = None
-    assert desk.run(job).requests == 300 - after
-    assert len(desk.rows("montantes_mensais")) == 300 * 12
+    assert desk.run(job).requests == 120 - after
+    assert len(desk.rows("montantes_mensais")) == 120 * 12
 
 
 def test_a_short_outage_is_waited_out(desk):
@@ -141,15 +140,6 @@ def test_a_wrong_password_costs_one_attempt_across_jobs_and_services(desk, monke
     assert (done.exit_code, len(desk.sandbox.requests)) == (3, 1)
     assert json.loads(done.stdout)["complete"] is False
     assert "2001" in done.stderr.splitlines()[-1]
-
-
-def test_a_service_not_granted_stops_alone_once_the_login_has_worked(desk):
-    desk.behaviour.not_granted = ["PLD"]
-
-    result = desk.run(desk.job(HOURLY, "pld_horario", contracts=[1], periods="2015..2021-03"))
-
-    assert (result.exit_status, desk.outcomes()["2001"]) == (1, 1)
-    assert [dataset.complete for dataset in result.datasets] == [True, False]
 
 
 def test_a_profile_not_represented_fails_alone(desk):

@@ -2,8 +2,6 @@
 
 import time
 
-import pytest
-
 from tests.support.traffic import busiest_window
 
 SINGLY = {"montantes_mensais": {"ids_per_request": 1}}
@@ -44,13 +42,3 @@ def test_a_restart_counts_what_the_killed_run_had_sent(desk):
 
     assert len(times(desk)) == 7
     assert busiest_window(times(desk), 5) == 4
-
-
-@pytest.mark.parametrize("refusal", ["2003", "429"])
-def test_a_server_at_two_thirds_of_the_rate_refuses_little(desk, refusal):
-    desk.behaviour.quota, desk.behaviour.quota_refusal = (40, 1), refusal
-
-    result = desk.run(job(desk, range(1, 201), 60, 1))
-
-    assert (result.complete, result.rows) == (True, 200 * 12)
-    assert desk.outcomes()[refusal] < 0.1 * result.requests

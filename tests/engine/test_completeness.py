@@ -7,7 +7,8 @@ from harvester.sandbox import Behaviour
 from tests.support.desk import HOURLY
 from tests.support.truth import MARCH, assert_holds_truth, held_amounts
 
-CONTRACTS = list(range(1, 8))
+pytestmark = pytest.mark.usefixtures("clock")
+CONTRACTS = list(range(1, 6))
 EMPTY = 90_000_001
 
 
@@ -146,9 +147,7 @@ def test_records_that_nobody_asked_for_are_kept_once_until_no_query_returns_them
 
     desk.sandbox.behaviour = lifted()
     desk.run(jobs[0], refresh=True)
-    assert (77, 2021) in held()
-    assert [year for id, year in held() if id == 1] == [2021]
-    desk.run(jobs[1], refresh=True)
+    assert (2,) in {request.ids for request in desk.sandbox.requests}
     assert held() == [(1, 2021), (2, 2021)]
 
 

@@ -75,6 +75,16 @@ def test_a_period_of_whole_months_is_as_long_as_the_service_takes(desk, days, mo
     assert {r.rows for r in answered(desk) if r.ids == (4,)} == {months}
 
 
+@pytest.mark.parametrize("periods", ["2019..2023", "2020..2023"])
+def test_a_leap_year_that_is_refused_does_not_shorten_the_others(desk, periods):
+    serve(desk, max_period_days=365, max_ids=1)
+
+    result = desk.run(desk.job(MONTHLY, contracts=[1, 2, 3], periods=periods))
+
+    assert result.complete
+    assert "lowered to 365 days" in result.warnings[1]
+
+
 def test_a_limit_is_remembered_and_still_reported_until_it_expires(desk, clock):
     serve(desk, max_page_size=99, max_ids=2)
     desk.run(desk.march([1, 2, 3]))
@@ -128,6 +138,16 @@ def test_a_query_that_is_refused_at_any_size_costs_four_requests(desk):
     assert (result.exit_status, result.requests, result.warnings) == (1, 4, [])
 
 
+def test_many_refused_ids_cost_about_a_request_each(desk):
+    desk.behaviour.bad_ids = dict.fromkeys(range(2, 42), "3006")
+    singly = {MONTHLY: {"ids_per_request": 1}}
+
+    result = desk.run(desk.job(singly, contracts=list(range(1, 51)), periods="2021"))
+
+    assert (result.rows, result.warnings) == (10 * 12, [])
+    assert result.requests <= 50 + 3 * 3
+
+
 def test_a_limit_that_falls_during_the_run_is_found(desk):
     def lower_the_cap(request):
         if len(desk.sandbox.requests) == 3:
@@ -171,11 +191,21 @@ def test_max_stops_short_of_a_page_that_would_be_too_slow(desk):
 def test_max_backs_off_from_a_page_that_is_never_answered(desk, how):
     desk.behaviour.script = lambda request: how if request.page_size > 1500 else None
 
-    result = desk.run(quarter(desk, MAX, range(1, 9), concurrency=2))
+    result = desk.run(quarter(desk, MAX, range(1, 17), concurrency=1))
 
-    assert result.complete
-    assert Counter(r.page_size for r in answered(desk)).most_common(1)[0][0] == 1250
-    assert_holds_truth(desk, range(1, 9), *QUARTER)
+    assert (result.complete, result.rows) == (True, 16 * 2160)
+    assert Counter(r.page_size for r in desk.sandbox.requests)[2500] < 30
+    assert any(r.page_size == 1250 and r.page > 1 for r in answered(desk))
+
+
+def test_max_does_not_blame_the_page_for_an_id_that_stalls(desk):
+    desk.behaviour.bad_ids = {480: "stall"}
+    job = desk.job({MONTHLY: {"page_size": "max"}}, contracts=list(range(1, 501)), periods="2021")
+
+    result = desk.run(job)
+
+    assert ([failure.ids for failure in result.failures], result.warnings) == ([(480,)], [])
+    assert desk.outcomes()["stall"] < 15
 
 
 def test_the_plan_of_a_long_job_mentions_max(desk):

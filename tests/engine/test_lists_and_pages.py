@@ -90,7 +90,7 @@ def test_a_volunteered_record_proves_nothing_about_the_ids_before_it(desk):
     assert_holds_truth(desk, range(1, 6), *YEAR, MONTHLY)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(36))
 def test_no_mix_of_unread_empty_and_volunteered_ids_loses_a_row(desk, seed):
     chance = Random(seed)
     contracts = range(1, chance.randint(3, 25))

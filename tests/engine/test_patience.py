@@ -184,6 +184,16 @@ def test_a_quota_that_another_program_takes_for_a_while_is_waited_for_and_regain
     assert busiest_window([r.time for r in desk.sandbox.requests[-200:]], MINUTE) == 100
 
 
+@pytest.mark.parametrize("refusal", ["2003", "429"])
+def test_a_server_at_two_thirds_of_the_rate_refuses_little(desk, clock, refusal):
+    desk.behaviour.quota, desk.behaviour.quota_refusal = (40, MINUTE), refusal
+
+    result = desk.run(job(SINGLY, contracts=200, rate={"requests": 60}))
+
+    assert (result.complete, result.rows) == (True, 200 * 12)
+    assert desk.outcomes()[refusal] < 0.1 * result.requests
+
+
 def test_a_squeeze_on_the_quota_is_reported_and_slows_no_later_run(desk, clock):
     desk.behaviour.quota = 5, MINUTE
     squeezed = desk.run(job(SINGLY, contracts=30))
