@@ -45,8 +45,9 @@ class Draft:
         self._run = run
         self._now = time.time_ns() // 1000
         self._old = output.records.get(partition)
+        self._last_written = (self._old.written or 0) if self._old else 0
         self._gone = output.records.gone(partition)
-        self._footer = Footer(self._now)
+        self._footer = Footer(max(self._now, self._last_written + 1))
         self._events = EventLog(partition)
         self._pages: set[tuple[int, int | None]] = set()
         self._filled: list[Filled] = []
@@ -87,6 +88,10 @@ class Draft:
         claims = claim_pieces(dataset, output.records.claims(self._partition))
         with ExitStack() as stack:
             files = {p: stack.enter_context(open_parquet(p)) for p in (copy, own) if p}
+            theirs = Footer.of(files[copy]).written if copy else None
+            if was_held and theirs and theirs > self._last_written:
+                # All that the journal has missed had happened by then.
+                self._now = self._exact_since = theirs
             in_file = {path: row_pieces(file, dataset) for path, file in files.items()}
             alike = [
                 p for p, f in files.items() if fingerprint(f.schema_arrow) == fingerprint(schema)
@@ -127,12 +132,10 @@ class Draft:
             self._gone.update(news.their_gone if isinstance(news, Copy) else ())
             self._footer.gone = sorted(self._gone)
             self._footer.write_to(writer, scopes)
-            theirs = Footer.of(files[copy]).written if copy else None
             if alike:
                 self.file, self._footer.written = alike[0], Footer.of(files[alike[0]]).written
-        if was_held and (not self._old or self.arrived or (theirs or 0) > (self._old.written or 0)):
-            # What became of its rows since the journal last knew it is not known.
-            self._exact_since = theirs or self._now
+        if was_held and not theirs and self.arrived:
+            self._exact_since = self._now
         self.claims = sink.getvalue().to_pybytes()
         return self
 

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from harvester.cli import cli
 from harvester.engine.run import run_jobs
 from harvester.engine.stop import Stop
-from harvester.job.loader import load_job
+from harvester.job.loader import load_jobs
 from harvester.plan.options import Options
 from harvester.sandbox import Sandbox
 from harvester.settings.values import load_settings
@@ -64,7 +64,8 @@ class Desk:
     def run(self, job, stop=None, **options):
         """Run in this process. The sandbox's log then holds this run's requests alone."""
         self.sandbox.requests.clear()
-        return run_jobs([load_job(job)], Options(load_settings(), **options), stop or Stop())
+        jobs = load_jobs(job if isinstance(job, list) else [job])
+        return run_jobs(jobs, Options(load_settings(), **options), stop or Stop())
 
     def command(self, *arguments):
         """Run a command in this process. A traceback fails the test."""
