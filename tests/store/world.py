@@ -58,6 +58,17 @@ def time_of(month):
     return datetime(month // 12, month % 12 + 1, 1, tzinfo=ZONE).isoformat()
 
 
+def page(action, path, records, transaction):
+    group, name = path.split("/")
+    body = element(f"{action}Response/{group}", "".join(element(name, each) for each in records))
+    return (
+        f'<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/" {NAMESPACES}>'
+        f"<s:Header><mh:messageHeader><mh:transactionId>{transaction}</mh:transactionId>"
+        f"</mh:messageHeader><mh:paginacao><mh:quantidadeTotalItens>{len(records)}"
+        f"</mh:quantidadeTotalItens></mh:paginacao></s:Header><s:Body>{body}</s:Body></s:Envelope>"
+    ).encode()
+
+
 class Series:
     dataset, by = "montantes_mensais", "contracts"
     action, records = "listarMontanteEnergia", "montantes/montanteEnergia"
@@ -136,16 +147,6 @@ class World:
         ]
         self.lies -= 1
         self.heard.append(Heard(request.profile, request.ids, months, rows))
-        return self._page(rows, request.transaction_id) if rows else "3001"
-
-    def _page(self, rows, transaction):
-        group, record = self.kind.records.split("/")
-        records = "".join(element(record, self.kind.xml(row)) for row in rows)
-        body = element(f"{self.kind.action}Response/{group}", records)
-        return (
-            f'<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/" {NAMESPACES}>'
-            f"<s:Header><mh:messageHeader><mh:transactionId>{transaction}</mh:transactionId>"
-            f"</mh:messageHeader><mh:paginacao><mh:quantidadeTotalItens>{len(rows)}"
-            f"</mh:quantidadeTotalItens></mh:paginacao></s:Header><s:Body>{body}</s:Body>"
-            "</s:Envelope>"
-        ).encode()
+        records = list(map(self.kind.xml, rows))
+        reply = page(self.kind.action, self.kind.records, records, request.transaction_id)
+        return reply if rows else "3001"

@@ -19,6 +19,7 @@ from harvester.sandbox import Sandbox
 from harvester.settings.values import load_settings
 
 HOURLY = "montantes_modularizados"
+MONTHLY = "montantes_mensais"
 BRISK = {
     "rate": {"requests": 100_000, "seconds": 1},
     "retry": {"attempts": 6, "first_wait": 0.005, "max_wait": 0.02},
