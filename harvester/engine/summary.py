@@ -53,7 +53,7 @@ def sum_up(
 
 def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:
     """The wrongly asked queries that this job has just asked the right way."""
-    for query in list(retired_queries(agenda.output, dataset)):
+    for query in retired_queries(agenda.output, dataset):
         for task in agenda.tasks(dataset):
             listed = task.lists.get(query.scope.by or "", ())
             # Which ids were discovered is not kept, but the job that stored them found them too.

@@ -29,6 +29,8 @@ from harvester.store.layout import Partition
 from harvester.store.pieces import conform, is_among, with_columns
 from harvester.timeline import ALWAYS, PLAUSIBLE, Span
 
+RETIRED_LISTS = {"ativos": "agentes"}
+"""The id lists that release 0.1 sent by mistake, so that their rows may be another's."""
 CLAIMANT = pa.schema(
     {
         "_scope": pa.int64(),
@@ -163,7 +165,11 @@ def _keyed_filters(dataset: Dataset) -> dict[str, str]:
 
 def unknown_offers(journal: Journal, dataset: Dataset, rows: pa.Table) -> pa.Table:
     """Of keyed rows that name no query."""
-    scope = journal.scope_id(unknown_scope(dataset)) if len(rows) else 0
+    claimant, subjects = unknown_scope(dataset), unknown_subjects(dataset, rows)
+    if by := RETIRED_LISTS.get(dataset.name):
+        claimant = replace(claimant, by=by)
+        subjects = [str(id or 0) for id in rows[ID_LISTS[by].column].to_pylist()]
+    scope = journal.scope_id(claimant) if len(rows) else 0
     constants = {
         "_scope": scope,
         "_start": ALWAYS.start,
@@ -172,8 +178,10 @@ def unknown_offers(journal: Journal, dataset: Dataset, rows: pa.Table) -> pa.Tab
         "_rank": 1,
     }
     columns = {name: pa.repeat(value, len(rows)) for name, value in constants.items()}
-    subjects = pa.array(unknown_subjects(dataset, rows), pa.string())
-    return conform(with_columns(rows, **columns, _subject=subjects), offer_schema(dataset))
+    return conform(
+        with_columns(rows, **columns, _subject=pa.array(subjects, pa.string())),
+        offer_schema(dataset),
+    )
 
 
 def by_partition(dataset: Dataset, rows: pa.Table) -> dict[Partition, pa.Table]:

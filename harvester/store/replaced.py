@@ -1,24 +1,21 @@
 """Scopes whose rows were misread or asked for wrongly, and what takes their place."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping
 
 from harvester.catalog.model import Dataset, Filters, Id
 from harvester.soap.query import Query, Scope
+from harvester.store.filled import filled_spans
 from harvester.store.journal import Journal
 from harvester.store.journal.coverage import State
+from harvester.store.offers import RETIRED_LISTS
 from harvester.store.output import Output
 from harvester.text import abridged
 from harvester.timeline import Span, merge
 
 
 def is_retired(scope: Scope) -> bool:
-    """Whether an earlier release asked by an id list that the request has no place for."""
-    dataset = scope.dataset
-    return bool(
-        scope.by and not dataset.sends(scope.by) and not dataset.selector(scope.by).as_profile
-    )
+    return scope.by is not None and scope.by == RETIRED_LISTS.get(scope.dataset.name)
 
 
 def replaced_by(journal: Journal, scope: Scope) -> set[int]:
@@ -33,7 +30,8 @@ def misread_queries(output: Output, model: Scope) -> Iterator[Query]:
     """What is held under another reading than the model's, as it must be asked for under that."""
     for scope in output.journal.scopes(model.dataset).values():
         if scope.profile and (right := _read_as(scope, model)) != scope:
-            yield from (replace(query, scope=right) for query in _held_queries(output, scope))
+            held = output.coverage.entries(scope, State.HELD).items()
+            yield from _queries(right, {subject: [e.span for e in own] for subject, own in held})
 
 
 def _read_as(scope: Scope, model: Scope) -> Scope:
@@ -47,16 +45,23 @@ def _read_as(scope: Scope, model: Scope) -> Scope:
     return Scope.of(scope.dataset, scope.by, filters, scope.profile)
 
 
-def retired_queries(output: Output, dataset: Dataset) -> Iterator[Query]:
-    """What is still held of such scopes."""
-    for scope in filter(is_retired, output.journal.scopes(dataset).values()):
-        yield from _held_queries(output, scope)
+def retired_queries(output: Output, dataset: Dataset) -> list[Query]:
+    """Those of such scopes that still have rows."""
+    if not any(map(is_retired, output.journal.scopes(dataset).values())):
+        return []
+    filled = filled_spans(output, dataset).items()
+    return [
+        query
+        for scope, own in filled
+        if is_retired(scope)
+        for query in _queries(scope, {subject: spans for (subject, _), spans in own.items()})
+    ]
 
 
-def _held_queries(output: Output, scope: Scope) -> Iterator[Query]:
+def _queries(scope: Scope, spans: Mapping[str, Iterable[Span]]) -> Iterator[Query]:
     ids: dict[Span, list[Id]] = defaultdict(list)
-    for subject, own in output.coverage.entries(scope, State.HELD).items():
-        for span in merge(each.span for each in own):
+    for subject, own in spans.items():
+        for span in merge(own):
             ids[span].append(scope.id_of(subject))
     return (Query(scope, tuple(own), span) for span, own in ids.items())
 

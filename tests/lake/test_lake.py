@@ -13,7 +13,8 @@ from moto.server import ThreadedMotoServer
 
 from harvester.engine.stop import Stop
 from harvester.lake import mirror as lake_module
-from tests.support.desk import HOURLY
+from tests.support.desk import HOURLY, MONTHLY
+from tests.support.truth import true_amounts
 
 SECRET = "s3cr3t/k3y"
 MARCH_FILE, APRIL_FILE = (f"{HOURLY}/ano=2021/mes={month}/part-0.parquet" for month in (3, 4))
@@ -111,10 +112,10 @@ def test_only_partitions_that_changed_are_sent(desk, lake):
     assert_mirrored(desk, lake)
 
 
-def test_a_refresh_that_finds_nothing_new_still_leaves_the_lake_equal(desk, lake):
+def test_a_refresh_that_finds_nothing_new_sends_nothing(desk, lake):
     desk.run(spring(desk), publish=lake.uri)
 
-    desk.run(spring(desk), publish=lake.uri, refresh_since="2021-04")
+    assert desk.run(spring(desk), publish=lake.uri, refresh=True).published_files == 0
 
     assert_mirrored(desk, lake)
 
@@ -167,13 +168,90 @@ def test_an_interrupted_upload_leaves_no_partial_object_and_is_finished(
     assert_mirrored(desk, lake)
 
 
-def test_a_new_output_folder_does_not_empty_the_lake(desk, lake):
-    desk.run(spring(desk), publish=lake.uri)
+def year(desk, contracts, periods="2021"):
+    return desk.job(MONTHLY, contracts=contracts, periods=periods)
+
+
+def amounts_in(lake):
+    rows = pq.read_table(io.BytesIO(lake.objects()[f"{MONTHLY}/ano=2021/part-0.parquet"]))
+    return sorted(
+        zip(rows["contrato_id"].to_pylist(), rows["quantidade_valor"].to_pylist(), strict=True)
+    )
+
+
+def true_year(desk, contracts):
+    truth = true_amounts(desk, contracts, date(2021, 1, 1), date(2022, 1, 1), MONTHLY)
+    return sorted((id, value) for id, _, value in truth)
+
+
+def test_a_new_output_carries_on_from_the_lake(desk, lake):
+    desk.run(year(desk, [1, 2, 3]), publish=lake.uri)
     shutil.rmtree(desk.output)
+    assert desk.run(year(desk, [1], "2021-11"), publish=lake.uri).published_files == 0
+    desk.market.restate(MONTHLY, 2, date(2021, 12, 1), value="9.5")
+    desk.market.withdraw(MONTHLY, 3, date(2021, 12, 1))
 
-    desk.run(desk.march([1]), publish=lake.uri)
+    assert desk.run(year(desk, [2, 3, 4], "2021"), publish=lake.uri).restatements == 2
 
-    assert sorted(data(lake.objects())) == [MARCH_FILE, APRIL_FILE]
+    assert amounts_in(lake) == true_year(desk, [1, 2, 3, 4])
+
+
+def test_two_outputs_come_to_agree_and_neither_brings_back_what_ccee_took(desk):
+    lake, one, other = FolderLake(), Path("one"), Path("other")
+    desk.run(year(desk, [1, 2]), output=one, publish=lake.uri)
+    desk.run(year(desk, [2, 3]), output=other)
+    desk.run(year(desk, [2, 3]), output=other, publish=lake.uri)
+    desk.market.withdraw(MONTHLY, 2, date(2021, 5, 1))
+    desk.market.restate(MONTHLY, 2, date(2021, 6, 1), value="9.5")
+    desk.run(year(desk, [2]), output=other, publish=lake.uri, refresh=True)
+
+    sent = []
+    for output in (one, other, one, other):
+        sent.append(desk.run(year(desk, [4]), output=output, publish=lake.uri).published_files)
+        assert amounts_in(lake) == true_year(desk, [1, 2, 3, 4])
+
+    assert sent == [1, 0, 0, 0]
+
+
+def test_a_file_that_another_output_sends_meanwhile_is_merged_too(desk, monkeypatch):
+    lake, whole_blocks = FolderLake(), lake_module._Mirror._blocks
+
+    def overtaken(self, path):
+        monkeypatch.setattr(lake_module._Mirror, "_blocks", whole_blocks)
+        desk.run(year(desk, [2]), output=Path("other"), publish=lake.uri)
+        yield from whole_blocks(self, path)
+
+    monkeypatch.setattr(lake_module._Mirror, "_blocks", overtaken)
+
+    assert desk.run(year(desk, [1]), publish=lake.uri).complete
+
+    assert amounts_in(lake) == true_year(desk, [1, 2])
+
+
+def test_rows_that_the_output_has_lost_come_back_from_the_lake(desk, lake):
+    desk.run(year(desk, [1, 2]), publish=lake.uri)
+    desk.command("prune", "--all")
+    shutil.rmtree(desk.output / MONTHLY)
+
+    result = desk.run(year(desk, [1]), publish=lake.uri)
+
+    assert (result.complete, result.requests, len(desk.rows(MONTHLY))) == (True, 0, 24)
+    assert amounts_in(lake) == true_year(desk, [1, 2])
+
+
+def test_a_partition_with_lost_rows_does_not_shrink_the_lake(desk):
+    lake = FolderLake()
+    desk.run(year(desk, [1, 2]), publish=lake.uri)
+    before = amounts_in(lake)
+    desk.market.restate(MONTHLY, 2, value="9.5")
+    desk.run(year(desk, [2]), refresh=True)
+    desk.command("prune", "--all")
+    shutil.rmtree(desk.output / MONTHLY)
+
+    result = desk.run(year(desk, [1], "2020..2021"), publish=lake.uri)
+
+    assert (result.exit_status, result.published_files, amounts_in(lake)) == (1, 1, before)
+    assert "has lost 12 rows" in result.failures[0].message
 
 
 def test_anothers_file_is_not_overwritten(desk, lake):
@@ -183,6 +261,7 @@ def test_anothers_file_is_not_overwritten(desk, lake):
 
     assert (result.exit_status, "another's file" in result.failures[0].message) == (1, True)
     assert lake.objects()[MARCH_FILE] == b"theirs"
+    assert APRIL_FILE in lake.objects()
 
 
 def test_a_lake_of_real_data_takes_no_synthetic_rows(desk, lake):

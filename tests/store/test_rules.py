@@ -15,6 +15,7 @@ import pytest
 import harvester
 from harvester.engine.stop import Stop
 from harvester.store.journal import database
+from harvester.timeline import ZONE
 from tests.store.world import element, page, time_of
 from tests.support.desk import HOURLY, MONTHLY
 from tests.support.truth import assert_holds_truth, held_amounts
@@ -69,7 +70,9 @@ def test_a_contract_keeps_the_vigencias_of_every_period_and_profile(desk, order)
     asked = [("2019..2020", 71001), ("2019..2022", 72001), ("2022", 71001)][::order]
 
     for periods, profile in asked * 2:
-        assert desk.run(desk.job("contratos", periods=periods, perfil=profile), refresh=True).complete
+        assert desk.run(
+            desk.job("contratos", periods=periods, perfil=profile), refresh=True
+        ).complete
 
     assert (vigencias(desk), kinds(desk)) == ([2019, 2020, 2021, 2022], [])
     before = desk.table("contratos")
@@ -221,7 +224,9 @@ def test_no_data_for_everything_keeps_the_rows_until_it_is_accepted(desk):
     for options in (["--refresh"], []):
         done = desk.command("run", job, "--publish", "lake", *options)
         assert done.exit_code == 1
-        assert all(s in done.stdout for s in ("[1, 2; 2021;", "24 of the 24", "--accept-withdrawals"))
+        assert all(
+            s in done.stdout for s in ("[1, 2; 2021;", "24 of the 24", "--accept-withdrawals")
+        )
         assert len(desk.rows(MONTHLY)) == len(pq.read_table(f"lake/{MONTHLY}")) == 24
 
     assert desk.command("run", job, "--publish", "lake", "--accept-withdrawals").exit_code == 0
@@ -248,7 +253,9 @@ def test_an_emptied_id_is_asked_for_once_more_on_a_later_day(desk, on_day):
 def test_missing_readings_go_without_doubt(desk):
     job = desk.job("medidas_faltantes", medidores=["M1P"], periods="2021-03")
     hours = [f"2021-03-{day:02}T05:00:00-03:00" for day in range(1, 31)]
-    serve(desk, "listarMedida", "medidas/medida", lambda _: [element("periodo/fim", h) for h in hours])
+    serve(
+        desk, "listarMedida", "medidas/medida", lambda _: [element("periodo/fim", h) for h in hours]
+    )
     assert desk.run(job).rows == 30
     hours.clear()
 
@@ -340,8 +347,8 @@ def test_weeks_at_the_edge_of_a_rolling_period_are_no_restatement(desk, on_day):
 def test_readings_of_hours_that_were_still_to_come_are_no_restatement(desk, on_day):
     point = desk.market.pontos[0]
     job = desk.job("medidas_finais", pontos=[point], periods="2021-06")
-    desk.market.withdraw("medidas_finais", point, datetime(2021, 6, 1, 5))
-    desk.market.withdraw("medidas_finais", point, datetime(2021, 6, 2, 12), date(2021, 7, 1))
+    desk.market.withdraw("medidas_finais", point, datetime(2021, 6, 1, 5, tzinfo=ZONE))
+    desk.market.withdraw("medidas_finais", point, datetime(2021, 6, 2, 12, tzinfo=ZONE), date(2021, 7, 1))
     on_day(2021, 6, 2)
     desk.run(job)
     desk.market.restore()
@@ -391,7 +398,9 @@ def test_a_unc_path_is_a_share_and_names_no_host_to_sqlite():
 def test_a_journal_on_a_mounted_share_keeps_no_write_ahead_log(desk, monkeypatch):
     desk.run(year(desk, [1]))
     mounts = desk.folder / "mounts"
-    mounts.write_text(f"/dev/sda / ext4 rw 0 0\n//server/dados {desk.folder.resolve()} cifs rw 0 0\n")
+    mounts.write_text(
+        f"/dev/sda / ext4 rw 0 0\n//server/dados {desk.folder.resolve()} cifs rw 0 0\n"
+    )
     monkeypatch.setattr(database, "_MOUNTS", mounts)
     seen = set()
     desk.behaviour.script = lambda _: seen.update(desk.output.glob("_harvester/*-wal"))

@@ -35,7 +35,10 @@ def harvested_at(dataset):
 
 
 def tables(root):
-    return {f.name: pq.read_table(f) for f in Path(root).iterdir() if not f.name.startswith("_")}
+    """Less the one column that has been added since."""
+    found = {f.name: pq.read_table(f) for f in Path(root).iterdir() if not f.name.startswith("_")}
+    names = [name for name in found["ativos"].column_names if name != "perfil_id"]
+    return found | {"ativos": found["ativos"].select(names)}
 
 
 def version(desk):
@@ -155,20 +158,28 @@ def test_the_past_is_exact_or_refused(desk, upgraded):
     between = first + (last - first) * 0.99
 
     assert len(harvester.read(MONTHLY, as_of=first - timedelta(hours=1))) == 0
-    assert harvester.read(MONTHLY, as_of=datetime.now(ZONE) + timedelta(9999)) == harvester.read(MONTHLY)
+    assert harvester.read(MONTHLY, as_of=datetime.now(ZONE) + timedelta(9999)) == harvester.read(
+        MONTHLY
+    )
     assert len(harvester.read(HOURLY, as_of=between)) == 48
     with pytest.raises(harvester.OutputError, match="exact only from"):
         harvester.read(MONTHLY, periods=2021, as_of=between)
 
 
-def test_assets_that_the_release_asked_for_by_agent_are_replaced(desk):
+@pytest.mark.parametrize("from_the_lake", [False, True])
+def test_assets_that_the_release_asked_for_by_agent_are_replaced(desk, from_the_lake):
+    if from_the_lake:
+        shutil.rmtree(desk.output)
+        desk.run(desk.job("ativos", agentes=[520], periods="2019-01"), publish="lake")
     assert "asked for wrongly" in desk.command("verify").stdout
     desk.market.withdraw("ativos", 3102)
 
     done = run(desk, "ativos.yaml", "--json")
 
     assert (done.exit_code, json.loads(done.stdout)["restatements"]) == (0, 0)
-    assets = {(row["agente_id"], row["ativo_id"]) for row in desk.rows("ativos")}
+    assets = {
+        (row["agente_id"], row["ativo_id"]) for row in desk.rows("ativos") if row["ano"] == 2021
+    }
     assert assets == {(510, 3101), (510, 3103)}
     assert "asked for wrongly" not in desk.command("verify").stdout
     assert (run(desk, "ativos.yaml").exit_code, desk.sandbox.requests) == (0, [])
