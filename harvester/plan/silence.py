@@ -45,11 +45,10 @@ def empty_ids(
         )
         if any(intersect(each, spans) for each in rows) or (by, subject) in lost:
             continue
-        is_past = spans and spans[0].start < floor(now, Unit.DAY)
         answered = (
             not subtract(w.spans, (e.span for e in held[w.scope].get(subject, ()))) for w in own
         )
-        if is_past and all(answered):
+        if _has_past(spans, now) and all(answered):
             empty[id] = own
     in_order = sorted(empty, key=lambda id: (isinstance(id, str), id))
     return in_order, _cause([want.scope for own in empty.values() for want in own])
@@ -61,18 +60,19 @@ def empty_ids_behind_lookups(
     """Those that no request names, such as the agents whose profiles are asked for."""
     direct, empty = {want.scope.by for want in wants}, []
     for task in tasks:
-        for name, ids in task.lists.items():
-            column = ID_LISTS[name].column
-            if (
-                isinstance(ids, tuple)
-                and name not in direct
-                and column in task.dataset.column_names
-            ):
-                selection = Selection(task.dataset, (column,), {column: ids}, spans_of(task, now))
+        spans = spans_of(task, now)
+        for name, ids in task.lists.items() if _has_past(spans, now) and not task.joined else ():
+            column, selector = ID_LISTS[name].column, task.dataset.selector(name)
+            if isinstance(ids, tuple) and name not in direct and not selector.as_condition:
+                selection = Selection(task.dataset, (column,), {column: ids}, spans)
                 batches = read_batches(output.layout.root, selection)
                 found = {id for rows in batches for id in pc.unique(rows[0]).to_pylist()}
                 empty += [id for id in ids if id not in found]
     return empty
+
+
+def _has_past(spans: Sequence[Span], now: int) -> bool:
+    return any(span.start < floor(now, Unit.DAY) for span in spans)
 
 
 def _names_its_ids(want: Want) -> bool:

@@ -52,6 +52,8 @@ class Draft:
         self._pages: set[tuple[int, int | None]] = set()
         self._filled: list[Filled] = []
         self._edges: list[list[int]] = [[], [], [], []]
+        if self._old and self._old.extent and self._old.asked and self._old.extent != (0, 0):
+            self._edges = [[edge] for edge in (*self._old.extent, *self._old.asked)]
         self._exact_since = self._old.exact_since if self._old else 0
         self._scratch = self.file = scratch
         self.claims = b""
@@ -128,7 +130,7 @@ class Draft:
                     position = pc.add(merged.claims["position"], self.rows)
                     stored = with_columns(merged.claims, position=position)
                     claims_out.write_table(stored.select(claims_schema(dataset).names))
-                self._note(merged)
+                self._note(merged, news)
             self._gone.update(news.their_gone if isinstance(news, Copy) else ())
             self._footer.gone = sorted(self._gone)
             self._footer.write_to(writer, scopes)
@@ -146,7 +148,7 @@ class Draft:
         same = same_values(self._dataset, rows, with_columns(others, _id=rows["_id"]))
         return bool(same.true_count == len(rows))
 
-    def _note(self, merged: Merged) -> None:
+    def _note(self, merged: Merged, news: Answers | Copy) -> None:
         dataset, rows, claims = self._dataset, merged.rows, merged.claims
         self._footer.add(dataset, rows, claims, self.rows)
         self._pages.update((a, None if dataset.table_key else at) for a, at in merged.pages() if a)
@@ -154,7 +156,7 @@ class Draft:
         self.lost += len(pc.unique(claims["id"].filter(claims["position"].is_null())))
         self.offered += pc.sum(pc.not_equal(rows["_rank"], HELD), min_count=0).as_py()
         self.arrived += merged.is_new.true_count
-        self._gone.update(merged.gone())
+        self._gone.update(merged.gone(with_offers=isinstance(news, Copy)))
         if merged.forgets_lost_rows():
             self._exact_since = self._now
 

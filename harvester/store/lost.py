@@ -102,6 +102,8 @@ def _with_sources(output: Output, dataset: Dataset, stored: pa.Table) -> pa.Tabl
 
 def is_newer(output: Output, partition: Partition, record: Record) -> bool:
     """Whether the file was written after the one recorded, as when an old journal is restored."""
+    if output.files.is_untouched(partition, record):
+        return False
     try:
         with open_parquet(output.layout.file(partition)) as file:
             return (Footer.of(file).written or 0) > (record.written or 0)

@@ -79,12 +79,15 @@ class Merged:
         used = offers.filter(pc.equal(offers["_source"], sources))
         return distinct(used, "_source", "_harvested_at")
 
-    def gone(self) -> list[int]:
-        """The `_harvested_at` of the rows, lost ones too, that are no longer as they were."""
-        old = self.old_claims
-        stamps = self.claims["stamp"].take(positions_in(old["id"], self.claims["id"]))
-        differs = pc.not_equal(stamps, old["stamp"]).fill_null(True)
-        return list(pc.unique(old["stamp"].filter(differs)).drop_null().to_pylist())
+    def gone(self, with_offers: bool) -> list[int]:
+        """The `_harvested_at` of the rows, lost ones too, that did not stay as they were."""
+        seen = [self.old_claims.select(["id", "stamp"])]
+        if with_offers:
+            seen.append(pa.table({"id": self.offers["_id"], "stamp": _stamps(self.offers)}))
+        rows = pa.concat_tables(seen)
+        stamps = self.claims["stamp"].take(positions_in(rows["id"], self.claims["id"]))
+        differs = pc.not_equal(stamps, rows["stamp"]).fill_null(True)
+        return list(pc.unique(rows["stamp"].filter(differs)).drop_null().to_pylist())
 
     def forgets_lost_rows(self) -> bool:
         """Whether a lost row was replaced or withdrawn, so that its values will never be known."""
@@ -135,16 +138,16 @@ def merge(
     )
     offered = claims_of(dataset, offers)
     if isinstance(news, Copy):
-        offers, standing, cut = _reconciled(offers, offered, old, news)
+        newer, standing, cut = _reconciled(offers, offered, old, news)
     else:
         both = pa.concat_tables([old.select(offered.column_names), offered])
-        standing, cut = expire(both, news.windows, unknown)
+        newer, (standing, cut) = offers, expire(both, news.windows, unknown)
     standing = with_newest_parts(dataset, _without_guesses(standing, unknown))
     if dataset.table_key and isinstance(news, Answers):
         standing = _with_whole_tables(dataset, standing, held, offers)
 
     names = [*schema_of(dataset).names, "_key", "_id", "_rank", "_source"]
-    rows = pa.concat_tables([offers.select(names), held.select(names)])
+    rows = pa.concat_tables([newer.select(names), held.select(names)])
     rows = _kept(rows, pc.and_(firsts(rows["_id"]), is_among(rows["_id"], standing["id"])))
     rows = _with_digests(dataset, composed(dataset, rows, standing), shared)
     rows = _sorted(dataset, rows)

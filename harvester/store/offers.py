@@ -54,7 +54,11 @@ def offer_schema(dataset: Dataset) -> pa.Schema:
 @cache
 def addable_columns(dataset: Dataset) -> tuple[str, ...]:
     """Those outside the key whose value may depend on how the row was asked for."""
-    asked_by = [ID_LISTS[selector.list].column for selector in dataset.selectors]
+    asked_by = [
+        ID_LISTS[selector.list].column
+        for selector in dataset.selectors
+        if not selector.as_condition
+    ]
     names = dict.fromkeys([*added_columns(dataset), *asked_by])
     return tuple(name for name in names if name not in dataset.key)
 

@@ -30,7 +30,7 @@ from harvester.store.output import Output, reading, without_journal
 from harvester.store.parquet import Footer, group_offsets, open_parquet, origin_of
 from harvester.store.past import had_begun, interleaved, past_of
 from harvester.store.pieces import conform, flat, is_among, numbers, with_columns
-from harvester.timeline import Span, Unit, merge, widen
+from harvester.timeline import DAY, Span, merge, widen
 
 _RESTORE = "run `harvester rebuild`, or the job again, to restore it"
 
@@ -77,14 +77,11 @@ class Selection:
         return [*self.ids, *(self.dataset.span if self.periods else ())]
 
     def touches(self, partition: Partition, record: Record | None) -> bool:
-        reach = record.extent if record and record.rows and not record.lost else None
-        if (
-            reach is None
-            and partition.dataset.partitions is Unit.MONTH
-            and not partition.is_undated
-        ):
-            reach = partition.span
-        # A year's row may run on for years, so without a record its file has to be opened.
+        dataset, reach = self.dataset, record.extent if record else None
+        if reach is None and not dataset.placed_by and not partition.is_undated:
+            # A row lies in the partition of its start, and may run on into the next.
+            overhang = dataset.windows.margin_days * DAY if dataset.windows else 0
+            reach = Span(partition.span.start, partition.span.end + overhang)
         return not self.periods or reach is None or any(map(reach.overlaps, self.periods))
 
     def may_lack(self, loss: Loss) -> bool:
@@ -172,11 +169,9 @@ def read_batches(root: Path, selection: Selection) -> Iterator[pa.Table]:
         if selection.as_of is not None and not had_begun(output, selection.as_of):
             return
         present = output.layout.partitions(selection.dataset)
-        known = {p: record for p, record in records.items() if output.files.is_untouched(p, record)}
-        # What a partition held in the past may reach further than what it holds now.
-        extents = known if selection.as_of is None else {}
+        known = {p: record for p, record in records.items() if not is_newer(output, p, record)}
         partitions = sorted({*present, *records}, key=lambda partition: partition.span)
-        touched = [p for p in partitions if selection.touches(p, extents.get(p))]
+        touched = [p for p in partitions if selection.touches(p, known.get(p))]
         for partition in filter(records.__contains__, touched):
             _require_whole(output, partition, records[partition], selection)
         for partition in touched:

@@ -5,14 +5,14 @@ import os
 import platform
 from importlib.metadata import version
 
-from tests.benchmarks import peers, targets
+from tests.benchmarks import excel, feed, limits, peers, targets
 from tests.benchmarks.bench import fresh_bench
 
 BENCHMARKS = {
     each.__name__: each
     for each in (
         *(targets.requests, targets.quota, targets.small_jobs, targets.cpu, targets.growth),
-        peers.peers,
+        *(limits.limits, feed.feed, feed.history, excel.excel, peers.peers),
     )
 }
 
@@ -22,7 +22,7 @@ names = parser.parse_args().names or list(BENCHMARKS)
 if unknown := set(names) - BENCHMARKS.keys():
     parser.error(f"{min(unknown)} is not one of {', '.join(BENCHMARKS)}")
 
-libraries = ", ".join(f"{name} {version(name)}" for name in ("pyarrow", "lxml", "pandas", "dlt"))
+libraries = ", ".join(f"{name} {version(name)}" for name in ("pyarrow", "lxml", "pandas"))
 print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
 for name in names:
     print(f"\n{name}", flush=True)

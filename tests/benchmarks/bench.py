@@ -65,9 +65,11 @@ class Bench:
         used = json.loads(report.read_text())
         return Measured(**used, stdout=done.stdout, arrivals=list(self.sandbox.requests))
 
-    def harvester(self, command, output, job):
+    def harvester(self, command, output, job, *options):
         (self.folder / "job.yaml").write_text(json.dumps(job))
-        return self.python("-m", "harvester", command, "job.yaml", "--output", output, "--json")
+        return self.python(
+            "-m", "harvester", command, "job.yaml", "--output", output, "--json", *options
+        )
 
 
 def amounts(contracts, periods, dataset=HOURLY, **keys):

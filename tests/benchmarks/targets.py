@@ -77,8 +77,8 @@ def cpu(bench):
 def _bare_parse(output):
     spent = 0
     with reading(output) as opened:
-        for query in opened.journal.queries("state = 'published'"):
-            for page in opened.journal.pages(query.id):
+        for (answer,) in opened.database.rows("SELECT id FROM answer"):
+            for page in opened.journal.pages(answer):
                 started = time.thread_time()
                 etree.fromstring(page.body)
                 spent += time.thread_time() - started

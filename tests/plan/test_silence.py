@@ -40,7 +40,7 @@ def test_an_empty_id_and_a_hole_are_named_also_when_all_is_held(desk):
 @pytest.mark.parametrize(
     ("dataset", "keys", "cause"),
     [
-        (MONTHLY, {"contracts": [610001]}, "free contract"),
+        (MONTHLY, {"contracts": [610001]}, "a free one"),
         (HOURLY, {"contracts": [610007]}, "modulation"),
         ("parcelas_usina", {"ativos": [3301]}, "profile 71001, as PROPRIETARIO"),
         ("ativos", {"agentes": [999]}, ""),

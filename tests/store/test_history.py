@@ -128,7 +128,7 @@ def test_a_bad_as_of_is_refused(desk, days, moment):
 
 def test_a_past_that_went_with_the_journal_is_refused(desk, days):
     shutil.rmtree(desk.output / "_harvester")
-    desk.run(desk.job(MONTHLY, contracts=[1], periods="2021"))
+    desk.run(desk.job(MONTHLY, contracts=[2], periods="2021"))
     first, _, last = days
 
     assert harvester.read(MONTHLY, as_of=last) == days[last]

@@ -348,7 +348,9 @@ def test_readings_of_hours_that_were_still_to_come_are_no_restatement(desk, on_d
     point = desk.market.pontos[0]
     job = desk.job("medidas_finais", pontos=[point], periods="2021-06")
     desk.market.withdraw("medidas_finais", point, datetime(2021, 6, 1, 5, tzinfo=ZONE))
-    desk.market.withdraw("medidas_finais", point, datetime(2021, 6, 2, 12, tzinfo=ZONE), date(2021, 7, 1))
+    desk.market.withdraw(
+        "medidas_finais", point, datetime(2021, 6, 2, 12, tzinfo=ZONE), date(2021, 7, 1)
+    )
     on_day(2021, 6, 2)
     desk.run(job)
     desk.market.restore()

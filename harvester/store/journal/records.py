@@ -45,12 +45,12 @@ class Record:
 
     @property
     def extent(self) -> Span | None:
-        """From the start of its first row to the end of its last."""
+        """From the start of the first row that it ever held to the end of the last."""
         return Span(*orjson.loads(self.reach)[:2]) if self.reach else None
 
     @property
     def asked(self) -> Span | None:
-        """The same for the windows in which its rows were returned."""
+        """The same for the windows in which those were returned."""
         return Span(*orjson.loads(self.reach)[2:]) if self.reach else None
 
 
