@@ -11,10 +11,10 @@ from harvester.cli.common import chosen_output, console, folder_options, json_op
 @folder_options
 @json_option
 def command(folder: Path | None, output: Path | None, as_json: bool) -> None:
-    """Check the files against the journal and the calendar, offline."""
+    """Check the files against the journal, the calendar and each other, offline."""
     from harvester.store.output import reading_at_rest
     from harvester.store.verify import verify
-    from harvester.text import printable
+    from harvester.text import counted, printable
 
     with reading_at_rest(chosen_output(folder, output)) as opened:
         verdict = verify(opened)
@@ -25,7 +25,9 @@ def command(folder: Path | None, output: Path | None, as_json: bool) -> None:
         for note in verdict.notes:
             out.print(printable(f"Note: {note}"), style="yellow")
         for fault in verdict.faults:
-            out.print(printable(f"Fault: {fault}"), style="red")
+            out.print(printable(f"Fault: {fault}", 2000), style="red")
+        if verdict.compared:
+            out.print(f"Compared {counted(verdict.compared, 'value')} with another dataset's.")
         found = f"{len(verdict.faults)} fault(s)" if verdict.faults else "no fault"
         out.print(
             f"Checked {verdict.rows:,} rows in {verdict.files:,} files: {found}.", style="bold"

@@ -1,4 +1,4 @@
-"""Checks an output folder against its journal and the calendar, offline."""
+"""Checks an output folder against its journal, the calendar and itself, offline."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from harvester.catalog.model import Dataset
 from harvester.soap.identity import contents_of, has_repeats, keys_of
 from harvester.soap.query import NO_ID
 from harvester.soap.schema import schema_of
+from harvester.store.agreement import comparisons
 from harvester.store.claims import claim_pieces, claims_schema
 from harvester.store.filled import absent_spans, filled_spans, is_regular
 from harvester.store.journal.archive import DAMAGED_REPLY_REMEDY
@@ -35,13 +36,22 @@ class Verdict:
     notes: list[str] = field(default_factory=list)
     files: int = 0
     rows: int = 0
+    compared: int = 0
+    """The hours and months that were set against another dataset's."""
 
 
 def verify(output: Output) -> Verdict:
     verdict = Verdict()
     verdict.faults += _journal_faults(output)
+    readable: set[Partition] = set()
     for dataset in output.datasets():
-        _DatasetCheck(output, dataset, verdict).run()
+        check = _DatasetCheck(output, dataset, verdict)
+        check.run()
+        readable.update(check.readable)
+    for comparison in comparisons(output.layout, readable):
+        verdict.faults += comparison.faults
+        verdict.notes += comparison.notes
+        verdict.compared += comparison.compared
     return verdict
 
 
@@ -60,6 +70,7 @@ class _DatasetCheck:
         self._output = output
         self._dataset = dataset
         self._verdict = verdict
+        self.readable: list[Partition] = []
 
     def run(self) -> None:
         output, dataset = self._output, self._dataset
@@ -67,7 +78,7 @@ class _DatasetCheck:
         for file in output.layout.foreign_files(dataset):
             self._fault(file, "is not ours, and readers would count its rows: move it away")
         for file in output.layout.stray_files(dataset):
-            self._note_stray(file)
+            self._check_stray(file)
         for partition in sorted(
             {*records, *output.layout.partitions(dataset)}, key=lambda p: p.span
         ):
@@ -83,14 +94,18 @@ class _DatasetCheck:
     def _note(self, what: str) -> None:
         self._verdict.notes.append(f"{self._dataset.name}: {what}")
 
-    def _note_stray(self, file: Path) -> None:
-        if file.name.startswith((".", "_")):
-            self._note(f"{file} is not ours, and Polars may trip on it: move it away")
-        else:
+    def _check_stray(self, file: Path) -> None:
+        """pandas and pyarrow skip hidden names, and Polars skips empty files."""
+        names = file.relative_to(self._output.layout.root).parts
+        stopped = [] if any(n.startswith((".", "_")) for n in names) else ["pandas", "pyarrow"]
+        stopped += ["Polars"] if file.stat().st_size else []
+        if stopped:
+            readers = ", ".join(stopped)
             self._fault(
-                file,
-                "is not ours, and keeps pandas, Polars and pyarrow from reading: move it away",
+                file, f"is not ours, and the folder fails to read in {readers}: move it away"
             )
+        else:
+            self._note(f"{file} is not ours, though readers skip it")
 
     def _check_file(self, partition: Partition, record: Record | None) -> None:
         output, path = self._output, self._output.layout.file(partition)
@@ -113,6 +128,7 @@ class _DatasetCheck:
             elif record.schema != fingerprint(schema_of(self._dataset)):
                 self._note(f"{partition} predates some columns: to fill them, {_REBUILD}")
             self._check_rows(partition, record, remedy)
+            self.readable.append(partition)
 
     def _check_rows(self, partition: Partition, record: Record | None, remedy: str) -> None:
         dataset, schema = self._dataset, schema_of(self._dataset)
