@@ -15,12 +15,13 @@ from harvester.cli.common import (
     print_json,
     print_table,
 )
-from harvester.text import abridged, byte_size, counted, minute, printable
+from harvester.text import abridged, byte_size, minute, printable
 
 if TYPE_CHECKING:
     from harvester.status.survey import DatasetStatus, Survey
+    from harvester.status.troubles import Trouble
 
-_FAILURES_SHOWN = 20
+_CASES_SHOWN = 20
 
 
 @click.command()
@@ -33,8 +34,9 @@ _FAILURES_SHOWN = 20
 )
 @json_option
 def command(folder: Path | None, output: Path | None, html: Path | None, as_json: bool) -> None:
-    """Show what is held, empty, failed or missing."""
+    """Show whether anything is wrong, and what is held, empty, failed or missing."""
     from harvester.status.survey import survey
+    from harvester.status.troubles import troubles_of
     from harvester.store.output import reading
 
     with reading(chosen_output(folder, output)) as opened:
@@ -43,15 +45,17 @@ def command(folder: Path | None, output: Path | None, html: Path | None, as_json
             from harvester.status.page import write_page
 
             write_page(opened, found, html)
+    troubles = troubles_of(found)
     if as_json:
-        print_json(found.to_dict())
+        print_json(found.to_dict() | {"troubles": list(map(vars, troubles))})
         return
-    _print_survey(found)
+    _print_survey(found, troubles)
     if html:
         click.echo(printable(f"Status page: {html}", 2000))
 
 
-def _print_survey(survey: "Survey") -> None:
+def _print_survey(survey: "Survey", troubles: "list[Trouble]") -> None:
+    from harvester.status.troubles import CALM
     from harvester.store.parquet import SYNTHETIC_NOTICE
 
     headings = ("dataset", "rows", "ids", "periods", ">size", "last confirmed", "failures")
@@ -61,14 +65,15 @@ def _print_survey(survey: "Survey") -> None:
     for status in survey.datasets:
         if unsettled := "; ".join(_not_simply_held(status)):
             out.print(f"{status.dataset.name}: {unsettled}")
-        for line in status.silences().values():
-            out.print(printable(f"{status.dataset.name}: {line}", 2000), style="yellow")
-        for note in status.notes:
-            out.print(printable(f"{status.dataset.name}: {note}"), style="red")
-    for failure in survey.failures[:_FAILURES_SHOWN]:
-        out.print(printable(f"Failed: {failure}", 2000), style="red")
-    if (more := len(survey.failures) - _FAILURES_SHOWN) > 0:
-        out.print(f"... and {counted(more, 'more failure')}: --json lists them all.")
+    for trouble in troubles:
+        colour = "red" if trouble.is_grave else "yellow"
+        out.print(f"{trouble.headline}. {trouble.remedy}", style=f"bold {colour}")
+        for case in trouble.cases[:_CASES_SHOWN]:
+            out.print("  " + printable(case, 2000), style=colour)
+        if (more := len(trouble.cases) - _CASES_SHOWN) > 0:
+            out.print(f"  ... and {more:,} more: --json lists them all.")
+    if not troubles:
+        out.print(CALM, style="green")
     out.print(printable(f"Files: {survey.output}", 2000))
     if survey.synthetic:
         out.print(SYNTHETIC_NOTICE, style="yellow")

@@ -4,45 +4,52 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from decimal import Decimal
+from typing import Any, NamedTuple
 
 from harvester.catalog.model import Dataset
 from harvester.status.months import month_name
-from harvester.status.totals import Totals
-from harvester.timeline import Unit
+from harvester.status.totals import Totals, is_yearly
 
 _MOST_BARS = 120
+_MOST_STEPS = 4
 
 
-@dataclass(frozen=True)
-class Bar:
+class Bar(NamedTuple):
     label: str
     value: float
-    top: float
-    """As a percentage of the chart's height, from above."""
-    height: float
+    column: int
+    columns: int = 1
 
 
 @dataclass(frozen=True)
 class Chart:
     title: str
     detail: str
-    bars: list[Bar | None]
-    """None leaves a place empty."""
-    high: float
-    low: float
-    ends: tuple[str, str]
-    limit_at: float | None = None
+    columns: int
+    bars: list[Bar]
+    ticks: list[Decimal]
+    """The axis's round figures, from the top down."""
+    limit: int | None
+
+    def depth(self, value: float | Decimal) -> float:
+        """As a percentage of the chart's height, from above."""
+        high, low = self.ticks[0], self.ticks[-1]
+        return round(float(100 * (high - Decimal(value)) / (high - low)), 2)
 
 
-def totals_chart(dataset: Dataset, totals: Totals) -> Chart:
-    yearly = dataset.windows is not None and dataset.windows.grain is Unit.YEAR
-    months = range(min(totals.by_month), max(totals.by_month) + 1, 12 if yearly else 1)
-    points = [(month_name(m)[: 4 if yearly else 7], totals.by_month.get(m)) for m in months]
+def totals_chart(dataset: Dataset, totals: Totals, months: Sequence[int]) -> Chart:
+    """Over the grid's `months`."""
+    yearly = is_yearly(dataset)
+    bars = [
+        Bar(month_name(own[0])[: 4 if yearly else 7], value, months.index(own[0]), len(own))
+        for own, value in sorted(totals.by_months.items(), key=lambda item: item[0][0])
+        if math.isfinite(value)
+    ]
     title = f"{'Yearly' if yearly else 'Monthly'} {'mean' if dataset.is_price else 'total'}"
     version = [f"{k} {str(v).lower() if v is True else v}" for k, v in totals.version.items() if v]
     unit = totals.unit or "no stated unit"
-    return _chart(f"{title}, in {unit}", ", ".join([totals.column, *version]), points)
+    return _chart(f"{title}, in {unit}", ", ".join([totals.column, *version]), len(months), bars)
 
 
 def rate_chart(summary: Mapping[str, Any]) -> Chart:
@@ -57,11 +64,13 @@ def rate_chart(summary: Mapping[str, Any]) -> Chart:
     for bucket in {bucket for window in windows for bucket in window if bucket < count}:
         sent = (sum if shared else max)(window[bucket] for window in windows)
         peaks[bucket // per_bar] = max(peaks[bucket // per_bar], sent)
-    bars = range(math.ceil(count / per_bar))
-    points = [(f"{(bar + 1) * per_bar * step:,.4g} s", peaks[bar]) for bar in bars]
+    bars = [
+        Bar(f"{(bar + 1) * per_bar * step:,.4g} s", peaks[bar], bar)
+        for bar in range(math.ceil(count / per_bar))
+    ]
     title = f"Requests in the last {rate['seconds']:g} s"
     whose = "all services" if shared else "the busiest service"
-    return _chart(title, f"{whose}; the line is the quota", points, rate["requests"])
+    return _chart(title, f"{whose}; the line is the quota", len(bars), bars, rate["requests"])
 
 
 def _in_window(buckets: Sequence[Sequence[int]], length: int) -> Counter[int]:
@@ -72,15 +81,17 @@ def _in_window(buckets: Sequence[Sequence[int]], length: int) -> Counter[int]:
 
 
 def _chart(
-    title: str, detail: str, points: Sequence[tuple[str, float | None]], limit: int | None = None
+    title: str, detail: str, columns: int, bars: list[Bar], limit: int | None = None
 ) -> Chart:
-    drawn = {label: v for label, v in points if v is not None and math.isfinite(v)}
-    high, low = max([0, limit or 0, *drawn.values()]), min([0, *drawn.values()])
-    scale = 100 / ((high - low) or 1)
+    values = [0, limit or 0, *(bar.value for bar in bars)]
+    return Chart(title, detail, columns, bars, round_ticks(min(values), max(values)), limit)
 
-    def bar(label: str, value: float) -> Bar:
-        return Bar(label, value, (high - max(value, 0)) * scale, abs(value) * scale)
 
-    bars = [bar(label, drawn[label]) if label in drawn else None for label, _ in points]
-    limit_at = None if limit is None else (high - limit) * scale
-    return Chart(title, detail, bars, high, low, (points[0][0], points[-1][0]), limit_at)
+def round_ticks(low: float, high: float) -> list[Decimal]:
+    """Multiples of 1, 2 or 5 times a power of ten, that take in both ends."""
+    bottom, top = Decimal(str(low)), Decimal(str(high if high > low else low + 1))
+    least = (top - bottom) / _MOST_STEPS
+    steps = (Decimal(digit).scaleb(least.adjusted()).normalize() for digit in (1, 2, 5, 10))
+    step = next(step for step in steps if step >= least)
+    counts = range(math.ceil(top / step), math.floor(bottom / step) - 1, -1)
+    return [(count * step).normalize() for count in counts]

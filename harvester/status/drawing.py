@@ -1,7 +1,7 @@
 """A coverage grid as few rows and few boxes, so that thousands of ids make a light page."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -11,6 +11,8 @@ from harvester.status.months import UNDATED, month_name, range_name
 
 _ONE_ROW_EACH = 40
 _MONTHS_NAMED = 18
+_NAMES_ACROSS = 30
+"""A year with a smaller share of the width has no room for its name."""
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,15 @@ class Line:
 
 @dataclass(frozen=True)
 class Drawing:
-    columns: int
+    months: list[int]
+    """One for each column."""
     headings: list[Box]
     lines: list[Line]
 
 
-def drawing_of(grid: Grid) -> Drawing:
-    present = {month for cells in grid.values() for month in cells}
+def drawing_of(grid: Grid, charted: Iterable[int]) -> Drawing:
+    """The charts share its columns, so their months have one too."""
+    present = {month for cells in grid.values() for month in cells}.union(charted)
     dated = present - {UNDATED}
     months = [*present - dated, *(range(min(dated), max(dated) + 1) if dated else ())]
     alike: dict[tuple[object, tuple[Cell | None, ...]], list[Subject]] = defaultdict(list)
@@ -47,7 +51,7 @@ def drawing_of(grid: Grid) -> Drawing:
         alike[apart, tuple(map(cells.get, months))].append(subject)
     worst_first = sorted(alike.items(), key=lambda item: -_trouble(item[0][1]))
     lines = [_line(subjects, months, cells) for (_, cells), subjects in worst_first]
-    return Drawing(len(months), _headings(months), lines)
+    return Drawing(months, _headings(months), lines)
 
 
 def _trouble(cells: Sequence[Cell | None]) -> int:
@@ -72,7 +76,10 @@ def _line(subjects: list[Subject], months: list[int], cells: Sequence[Cell | Non
 
 def _headings(months: list[int]) -> list[Box]:
     if len(months) <= _MONTHS_NAMED:
-        full = {months[0], *(month for month in months if month % 12 == 0)}
+        full = {*months[:1], *(month for month in months if month % 12 == 0)}
         return [Box(1, "", month_name(m)[0 if m in full else 5 :]) for m in months]
-    years = groupby(months, key=lambda month: month // 12)
-    return [Box(len(list(own)), "", str(year or "any time")) for year, own in years]
+    years = Counter(month // 12 for month in months)
+    return [
+        Box(count, "", str(year or "any time") if count * _NAMES_ACROSS >= len(months) else "")
+        for year, count in years.items()
+    ]

@@ -1,7 +1,7 @@
 """The state of each id in each month."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -15,13 +15,12 @@ from harvester.status.months import (
     months_of,
     start_of_month,
 )
+from harvester.status.standing import Entries
 from harvester.store.filled import Spans
-from harvester.store.journal import coverage
 from harvester.store.journal.coverage import Entry
 from harvester.store.layout import Partition
 from harvester.store.lost import Loss
-from harvester.store.output import Output
-from harvester.timeline import Span, intersect, merge, subtract
+from harvester.timeline import Span, intersect, merge
 
 
 class State(IntEnum):
@@ -51,45 +50,6 @@ class Subject(NamedTuple):
 
 
 Grid = dict[Subject, dict[int, Cell]]
-Entries = Mapping[Scope, Mapping[str, Sequence[Entry]]]
-_REFUSED_PROFILE = "2001"
-
-
-def still_owed(output: Output, held: Entries, filled: Spans) -> Entries:
-    """What is owed, less what the same query has since brought under another profile."""
-    owed = {}
-    for scope in held:
-        alike = [
-            s
-            for s in held
-            if s != scope and (s.by, s.filters_json) == (scope.by, scope.filters_json)
-        ]
-
-        def answered(subject: str, gap: Entry, alike: list[Scope] = alike) -> list[Span]:
-            # An empty answer makes up only for a profile that was refused.
-            return [
-                each.span
-                for other in alike
-                for each in held[other].get(subject, ())
-                if each.at > gap.at
-                and (
-                    gap.code == _REFUSED_PROFILE
-                    or any(
-                        s == subject and intersect(spans, [each.span])
-                        for (s, _), spans in filled.get(other, {}).items()
-                    )
-                )
-            ]
-
-        owed[scope] = {
-            subject: [
-                gap._replace(span=span)
-                for gap in own
-                for span in subtract([gap.span], answered(subject, gap))
-            ]
-            for subject, own in output.coverage.entries(scope, coverage.State.OWED).items()
-        }
-    return owed
 
 
 def grid_of(

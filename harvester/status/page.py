@@ -7,10 +7,11 @@ from pathlib import Path
 from jinja2 import Environment, StrictUndefined
 
 from harvester.status.charts import Chart, rate_chart, totals_chart
-from harvester.status.drawing import drawing_of
+from harvester.status.drawing import Drawing, drawing_of
 from harvester.status.grid import State
 from harvester.status.survey import DatasetStatus, Survey, batches_of
 from harvester.status.totals import needed_columns, totals_of
+from harvester.status.troubles import CALM, troubles_of
 from harvester.store.changes import Changes
 from harvester.store.output import Output
 from harvester.store.parquet import SYNTHETIC_NOTICE
@@ -21,6 +22,9 @@ from harvester.timeline import iso_time
 
 _ROWS_LISTED = 200
 _CHARTS_EACH = 12
+_CASES_AT_FIRST = 8
+"""Shared among the kinds of trouble, so that all of them fit the first screen."""
+_LEGEND = (State.HELD, State.PROVISIONAL, State.EMPTY, State.MISSING, State.FAILED, State.LOST)
 
 
 def write_page(output: Output, survey: Survey, path: Path) -> None:
@@ -31,20 +35,16 @@ def write_page(output: Output, survey: Survey, path: Path) -> None:
     environment.filters.update({each.__name__: each for each in filters})
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     changes = Changes(output, [Selection(dataset, (), {}) for dataset in output.datasets()])
+    troubles = troubles_of(survey)
     page = template.generate(
         survey=survey,
         notice=SYNTHETIC_NOTICE if survey.synthetic else None,
         now=iso_time(time.time()),
-        states=(
-            State.HELD,
-            State.PROVISIONAL,
-            State.EMPTY,
-            State.FAILED,
-            State.MISSING,
-            State.LOST,
-        ),
-        drawing_of=drawing_of,
-        charts_of=lambda status: _charts(output, status),
+        troubles=troubles,
+        calm=CALM,
+        at_first=max(1, _CASES_AT_FIRST // max(2, len(troubles))),
+        states=_LEGEND,
+        pictures_of=lambda status: _pictures(output, status),
         rate_chart=rate_chart,
         tallies=changes.tallies(),
         changes=changes.latest(_ROWS_LISTED),
@@ -59,9 +59,10 @@ def figure(number: float) -> str:
     return f"{number:,.3f}".rstrip("0").rstrip(".")
 
 
-def _charts(output: Output, status: DatasetStatus) -> list[Chart]:
+def _pictures(output: Output, status: DatasetStatus) -> tuple[Drawing, list[Chart]]:
     dataset = status.dataset
-    if not dataset.measures:
-        return []
     batches = batches_of(output, status.readable, needed_columns(dataset))
-    return [totals_chart(dataset, totals) for totals in totals_of(dataset, batches)]
+    totals = totals_of(dataset, batches) if dataset.measures else []
+    charted = (month for each in totals for months in each.by_months for month in months)
+    drawing = drawing_of(status.grid, charted)
+    return drawing, [totals_chart(dataset, each, drawing.months) for each in totals]

@@ -1,7 +1,7 @@
 """Each dataset's figures and failures, and the last run's."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,17 +13,19 @@ from harvester.catalog.model import Dataset, Id
 from harvester.errors import OutputError
 from harvester.job.model import Job
 from harvester.plan.silence import holes_in
-from harvester.result import DatasetResult, Failure, Hole
+from harvester.result import Failure, Hole
 from harvester.soap.query import NO_ID
-from harvester.status.grid import Entries, Grid, State, grid_of, still_owed
+from harvester.status.grid import Grid, State, grid_of
 from harvester.status.months import month_name
+from harvester.status.standing import Entries, Standing
 from harvester.store.filled import filled_spans
 from harvester.store.journal import coverage
-from harvester.store.journal.runs import PastRun
+from harvester.store.journal.runs import EmptyIds, PastRun
 from harvester.store.layout import Partition
 from harvester.store.lost import Loss, losses
 from harvester.store.output import Output
 from harvester.store.read import Selection, partition_batches
+from harvester.text import abridged
 from harvester.timeline import ALWAYS, Span, iso_time, merge
 
 
@@ -36,14 +38,15 @@ class DatasetStatus:
     size: int = 0
     periods: list[str] = field(default_factory=list)
     last_harvest: str | None = None
+    """When CCEE last confirmed any of it, whether or not a value changed."""
     failures: list[Failure] = field(default_factory=list)
     grid: Grid = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     losses: list[Loss] = field(default_factory=list)
     holes: list[Hole] = field(default_factory=list)
-    empty_ids: list[Id] = field(default_factory=list)
-    """Those that the latest job named, with their likely cause."""
-    empty_cause: str = ""
+    empty_by_cause: dict[str, list[Id]] = field(default_factory=dict)
+    unfinished: str = ""
+    """The ids and periods that a run set out to fetch, and neither got nor failed."""
     readable: list[Partition] = field(default_factory=list)
 
     def months(self) -> dict[int, Counter[State]]:
@@ -54,15 +57,9 @@ class DatasetStatus:
                 months[month][cell.state] += 1
         return dict(sorted(months.items()))
 
-    def silences(self) -> dict[str, str]:
-        result = DatasetResult(
-            self.dataset.name,
-            Path(),
-            empty_ids=self.empty_ids,
-            empty_cause=self.empty_cause,
-            holes=self.holes,
-        )
-        return result.silences()
+    @property
+    def empty_ids(self) -> list[Id]:
+        return _in_order(id for ids in self.empty_by_cause.values() for id in ids)
 
     def to_dict(self) -> dict[str, Any]:
         plain = ("rows", "ids", "size", "periods", "last_harvest", "notes", "empty_ids")
@@ -87,6 +84,8 @@ class Survey:
     failures: list[Failure]
     last_run: PastRun | None
     """The latest that ended and had sent anything."""
+    access_error: str | None
+    """Why the latest run to try did not get in. Such a run leaves no failure behind."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -107,20 +106,18 @@ def survey(output: Output) -> Survey:
         for failure in reported
         if failure.profile is None and failure.code not in ("empty", "hole")
     ]
-    datasets = [_status(output, dataset, lookback) for dataset in output.datasets()]
-    ran = {each["dataset"]: each for each in latest.summary["datasets"]} if latest else {}
-    for status in datasets:
-        result = ran.get(status.dataset.name, {})
-        status.empty_ids, status.empty_cause = (
-            result.get("empty_ids", []),
-            result.get("empty_cause", ""),
-        )
+    empty = list(output.runs.empty_ids())
+    datasets = [_status(output, dataset, lookback, empty) for dataset in output.datasets()]
     by_name = {status.dataset.name: status.failures for status in datasets}
     general: list[Failure] = []
     for failure in others:
         by_name.get(failure.dataset, general).append(failure)
     failures = [failure for own in (*by_name.values(), general) for failure in own]
-    return Survey(output.layout.root, output.is_synthetic, datasets, failures, with_requests)
+    refusals = (run.summary["access_error"] for run in (latest, with_requests) if run)
+    refusal = next(filter(None, refusals), None)
+    return Survey(
+        output.layout.root, output.is_synthetic, datasets, failures, with_requests, refusal
+    )
 
 
 def batches_of(
@@ -131,7 +128,9 @@ def batches_of(
         yield from partition_batches(output.layout.file(partition), partition, selection)
 
 
-def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
+def _status(
+    output: Output, dataset: Dataset, lookback: int, empty: Iterable[EmptyIds]
+) -> DatasetStatus:
     status, filled = DatasetStatus(dataset), filled_spans(output, dataset)
     status.losses = losses(output, dataset)
     altered = _survey_files(output, status)
@@ -140,7 +139,12 @@ def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
     every = [each for scope in held.values() for own in scope.values() for each in own]
     status.periods = list(map(str, merge({each.span for each in every})))
     status.last_harvest = iso_time(max(each.at for each in every)) if every else None
-    owed = still_owed(output, held, filled)
+    standing = Standing(held, filled)
+    owed = {s: standing.owed(s, output.coverage.entries(s, coverage.State.OWED)) for s in scopes}
+    status.unfinished = _unfinished(owed)
+    for found in (standing.empty(each) for each in empty if each.dataset == dataset.name):
+        if ids := [*status.empty_by_cause.get(found.cause, ()), *found.ids]:
+            status.empty_by_cause[found.cause] = _in_order(ids)
     status.failures = _failures(dataset, owed)
     status.grid = grid_of(held, owed, filled, altered, status.losses, lookback)
     status.holes = holes_in(output, dataset, filled)
@@ -166,13 +170,28 @@ def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
                 status.readable.append(partition)
     status.ids = len(ids - {None})
     lost = {loss.partition for loss in status.losses}
-    status.notes += map(str, status.losses)
     status.notes += [
         f"{p} is gone or altered: `harvester rebuild` restores it" for p in altered if p not in lost
     ]
     if set(present) - records.keys():
         status.notes.append("the journal does not know all of its files: run their jobs again")
     return altered
+
+
+def _in_order(ids: Iterable[Id]) -> list[Id]:
+    return sorted(set(ids) - {NO_ID}, key=lambda id: (isinstance(id, str), id))
+
+
+def _unfinished(owed: Entries) -> str:
+    gaps = [
+        (scope.id_of(subject), gap.span)
+        for scope, by_subject in owed.items()
+        for subject, own in by_subject.items()
+        for gap in own
+        if not gap.code
+    ]
+    ids, periods = _in_order(id for id, _ in gaps), merge({span for _, span in gaps})
+    return "; ".join(filter(None, (abridged(ids), abridged(periods))))
 
 
 def _failures(dataset: Dataset, gaps: Entries) -> list[Failure]:
@@ -189,7 +208,7 @@ def _failures(dataset: Dataset, gaps: Entries) -> list[Failure]:
             message,
             transaction,
             profile,
-            tuple(sorted(ids - {NO_ID}, key=lambda id: (isinstance(id, str), id))),
+            tuple(_in_order(ids)),
             tuple(map(str, merge(spans - {ALWAYS}))),
         )
         for (code, message, transaction, profile), (ids, spans) in found.items()

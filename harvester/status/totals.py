@@ -11,6 +11,7 @@ from harvester.catalog.model import Dataset
 from harvester.soap.identity import spans_of
 from harvester.soap.schema import schema_of
 from harvester.status.months import UNDATED, month_column
+from harvester.timeline import Unit
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,12 @@ class Totals:
     unit: str | None
     version: dict[str, object]
     """The rest of the rows' key, such as `nao_validados`."""
-    by_month: dict[int, float]
+    by_months: dict[range, float]
+    """Each range is one month, or in a yearly dataset one year."""
+
+
+def is_yearly(dataset: Dataset) -> bool:
+    return dataset.windows is not None and dataset.windows.grain is Unit.YEAR
 
 
 def needed_columns(dataset: Dataset) -> tuple[str, ...]:
@@ -30,7 +36,8 @@ def needed_columns(dataset: Dataset) -> tuple[str, ...]:
 def totals_of(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Totals]:
     """Sums, or for prices means."""
     versions = _versions(dataset)
-    sums: dict[tuple[Any, ...], dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    step = 12 if is_yearly(dataset) else 1
+    sums: dict[tuple[Any, ...], dict[range, float]] = defaultdict(lambda: defaultdict(float))
     counts: Counter[tuple[Any, ...]] = Counter()
     for rows in batches:
         rows = rows.append_column("month", month_column(spans_of(dataset, rows)[0]))
@@ -39,8 +46,10 @@ def totals_of(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Totals]:
             for row in groups.aggregate([(column, "sum"), (column, "count")]).to_pylist():
                 if row[f"{column}_count"] and row["month"] != UNDATED:
                     key = (column, row[unit], *(row[name] for name in versions))
-                    sums[key][row["month"]] += float(row[f"{column}_sum"])
-                    counts[key, row["month"]] += row[f"{column}_count"]
+                    first = row["month"] // step * step
+                    months = range(first, first + step)
+                    sums[key][months] += float(row[f"{column}_sum"])
+                    counts[key, months] += row[f"{column}_count"]
     return [
         Totals(
             key[0],

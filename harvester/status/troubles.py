@@ -1,0 +1,97 @@
+"""Is anything wrong? Each kind of trouble, with its cases and what to do."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from harvester.result import Failure
+from harvester.status.survey import Survey
+from harvester.text import abridged, counted
+
+CALM = "Nothing is wrong: no failure, lost row, doubted withdrawal, empty id or hole."
+_DOUBTS = ("withdrawal", "unconfirmed")
+_IDS_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class Trouble:
+    kind: str
+    headline: str
+    remedy: str
+    cases: list[str]
+
+    @property
+    def is_grave(self) -> bool:
+        """An id may rightly have no rows, and a series a hole."""
+        return self.kind not in ("empty", "holes")
+
+
+def troubles_of(survey: Survey) -> list[Trouble]:
+    """The gravest first."""
+    return [trouble for trouble in _every_kind(survey) if trouble.cases]
+
+
+def _every_kind(survey: Survey) -> Iterator[Trouble]:
+    datasets = survey.datasets
+    yield Trouble(
+        "access",
+        "The last run did not get in",
+        "Run `harvester check`, which finds the step that fails.",
+        [survey.access_error] if survey.access_error else [],
+    )
+    losses = [loss for status in datasets for loss in status.losses]
+    yield Trouble(
+        "lost",
+        counted(sum(loss.rows for loss in losses), "lost row"),
+        "Run the jobs that ask for them. Until then, reading them is refused.",
+        list(map(str, losses)),
+    )
+    notes = [f"{status.dataset.name}: {note}" for status in datasets for note in status.notes]
+    yield Trouble(
+        "files",
+        counted(len(notes), "file problem"),
+        "Do as each says, and then run `harvester verify`.",
+        notes,
+    )
+    yield _of_failures(
+        "failures",
+        "failure",
+        "Run the job again: it asks only for these. If one stays, `harvester trace` with its "
+        "transaction id shows the reply, for CCEE's support.",
+        [failure for failure in survey.failures if failure.code not in _DOUBTS],
+    )
+    yield _of_failures(
+        "doubts",
+        "doubted withdrawal",
+        "The rows are kept, and the next run asks again. If they are really gone, run the job "
+        "with `--accept-withdrawals`.",
+        [failure for failure in survey.failures if failure.code in _DOUBTS],
+    )
+    unfinished = [status for status in datasets if status.unfinished]
+    yield Trouble(
+        "unfinished",
+        counted(len(unfinished), "unfinished dataset"),
+        "A run stopped early, or is still at work. Run the job again: it goes on from there.",
+        [f"{each.dataset.name} [{each.unfinished}]" for each in unfinished],
+    )
+    yield Trouble(
+        "empty",
+        counted(sum(len(status.empty_ids) for status in datasets), "empty id"),
+        "CCEE has no rows for them. Check for typos and the profile, or take them out of the job.",
+        [
+            f"{status.dataset.name} [{abridged(ids, _IDS_SHOWN)}]{cause and f': {cause}'}"
+            for status in datasets
+            for cause, ids in status.empty_by_cause.items()
+        ],
+    )
+    holes = [f"{status.dataset.name}: {hole}" for status in datasets for hole in status.holes]
+    yield Trouble(
+        "holes",
+        counted(len(holes), "hole"),
+        "CCEE returned nothing between these rows. To ask again, run the job with "
+        "`--refresh-since PERIOD`.",
+        holes,
+    )
+
+
+def _of_failures(kind: str, noun: str, remedy: str, failures: Sequence[Failure]) -> Trouble:
+    return Trouble(kind, counted(len(failures), noun), remedy, list(map(str, failures)))
