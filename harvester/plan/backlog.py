@@ -10,7 +10,7 @@ from itertools import count
 
 from harvester.job.model import Task
 from harvester.plan.limits import Limits
-from harvester.plan.packing import Estimate, Packing, estimate
+from harvester.plan.packing import Estimate, Packing, estimate, packings
 from harvester.plan.planner import Block
 from harvester.soap.query import Query
 from harvester.timeline import Span
@@ -19,9 +19,9 @@ from harvester.timeline import Span
 class _Cursor:
     """How far into one block the queries have come."""
 
-    def __init__(self, block: Block, limits: Limits) -> None:
-        self.block = block
-        self.packing = Packing(block, limits)
+    def __init__(self, packing: Packing) -> None:
+        self.block = packing.block
+        self.packing = packing
         self.windows = self.packing.windows()
         self.window = next(self.windows)
         self.ids_done = 0
@@ -44,8 +44,7 @@ class Backlog:
         self._order = count()
         self._heap: list[tuple[bool, int, int, _Cursor]] = []
         self.repackings = 0
-        for block in blocks:
-            self._push(_Cursor(block, limits))
+        self._add(blocks)
 
     def __iter__(self) -> Iterator[tuple[Task, Query]]:
         while self._heap:
@@ -77,6 +76,10 @@ class Backlog:
     def estimate(self) -> Estimate:
         return estimate((b for *_, cursor in self._heap for b in cursor.rest()), self._limits)
 
+    def _add(self, blocks: Iterable[Block]) -> None:
+        for packing in packings(blocks, self._limits):
+            self._push(_Cursor(packing))
+
     def _push(self, cursor: _Cursor) -> None:
         """Ids that failed before go last, where they can hold nothing up."""
         entry = cursor.block.failed_before, cursor.window.start, next(self._order), cursor
@@ -84,6 +87,5 @@ class Backlog:
 
     def _repack(self) -> None:
         cursors, self._heap = [cursor for *_, cursor in sorted(self._heap)], []
-        for block in (block for cursor in cursors for block in cursor.rest()):
-            self._push(_Cursor(block, self._limits))
+        self._add(block for cursor in cursors for block in cursor.rest())
         self.repackings += 1

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from harvester.catalog.model import Dataset, Id, Kind
@@ -95,14 +95,15 @@ class Packing:
     """For the limits as they stand when it is made."""
 
     def __init__(self, block: Block, limits: Limits) -> None:
-        self._block = block
+        self.block = block
+        self._limits = limits
         self._dataset = block.query.dataset
         self._sizes = limits.of(block.query.scope)
         self._shape = self._sizes.shape(block.task, block.query.scope)
 
     @property
     def is_outdated(self) -> bool:
-        return self._shape != self._sizes.shape(self._block.task, self._block.query.scope)
+        return self._shape != self._sizes.shape(self.block.task, self.block.query.scope)
 
     def windows(self) -> Iterator[Span]:
         return self._windows(self._best_cut)
@@ -112,7 +113,7 @@ class Packing:
 
     def batch(self, window: Span) -> int:
         """How many ids to ask for at once."""
-        block, records = self._block, records_in(self._dataset, window)
+        block, records = self.block, records_in(self._dataset, window)
         most = 1 if block.failed_before else self._shape.ids
         if block.task.ids_per_request:
             return max(1, min(most, _MOST_RECORDS_EVER // records))
@@ -125,12 +126,12 @@ class Packing:
         return sum(map(self._estimate_in, self._windows(how)), Estimate())
 
     def _estimate_in(self, window: Span) -> Estimate:
-        ids, batch = len(self._block.query.ids), self.batch(window)
+        ids, batch = len(self.block.query.ids), self.batch(window)
         requests = _requests(ids, batch, records_in(self._dataset, window), self._shape.page)
         return Estimate(math.ceil(ids / batch), requests)
 
     def _windows(self, how: _Cut) -> Iterator[Span]:
-        windows, span = self._dataset.windows, self._block.query.window
+        windows, span = self._dataset.windows, self.block.query.window
         spans: Iterable[Span] = [span]
         if windows and windows.step:
             spans = cut(span, Unit.YEAR) if windows.within_year else spans
@@ -164,25 +165,53 @@ class Packing:
         return min(cheap) if self._dataset.partitions is Unit.MONTH else max(cheap)
 
     def _best_days(self) -> int | None:
+        return min(self._lengths, key=self._requests_by, default=None)
+
+    @cached_property
+    def _lengths(self) -> list[int]:
+        """The lengths of window, in days, that are worth comparing."""
         windows = self._dataset.windows
         if windows is None or windows.step is None or self._dataset.kind is not Kind.SERIES:
-            return None
-        total = days_in(self._block.query.window)
+            return []
+        total = days_in(self.block.query.window)
         longest = windows.longest * _MOST_DAYS_IN[windows.step]
         most = min(self._shape.days or total, total, longest)
         if windows.grain is not Unit.DAY:
-            return most
-
-        def requests(days: int) -> int:
-            whole, rest = divmod(total, days)
-            last = self._estimate_in(Span(0, rest * DAY)).requests if rest else 0
-            return whole * self._estimate_in(Span(0, days * DAY)).requests + last
-
+            return [most]
         budget = _budget(self._shape.page)
         lengths = range(1, most + 1)
-        fitting = [d for d in lengths if records_in(self._dataset, Span(0, d * DAY)) <= budget]
-        return min(fitting, key=requests, default=None)
+        return [d for d in lengths if records_in(self._dataset, Span(0, d * DAY)) <= budget]
+
+    def _requests_by(self, days: int) -> int:
+        whole, rest = divmod(days_in(self.block.query.window), days)
+        last = self._estimate_in(Span(0, rest * DAY)).requests if rest else 0
+        return whole * self._estimate_in(Span(0, days * DAY)).requests + last
+
+    def _fewest_requests(self) -> int:
+        return min(map(self._requests_by, self._lengths))
+
+    def divided(self) -> list["Packing"]:
+        """In two, where the ids left over in each short window do better with one of their own."""
+        query, shape = self.block.query, self._shape
+        if not shape.days or not self._lengths or self.block.failed_before:
+            return [self]
+        full = pages_for(len(query.ids) * records_in(self._dataset, query.window), shape.page)
+        if (whole := self._fewest_requests()) <= full * _NEARLY:
+            return [self]
+
+        def part(ids: tuple[Id, ...]) -> Packing:
+            return Packing(replace(self.block, query=query.about(ids)), self._limits)
+
+        lefts = range(1, min(shape.ids, len(query.ids)))
+        ways = ([part(query.ids[:-left]), part(query.ids[-left:])] for left in lefts)
+        costs = ((sum(each._fewest_requests() for each in way), way) for way in ways)
+        cost, way = min(costs, key=lambda each: each[0], default=(whole, [self]))
+        return way if cost * _NEARLY < whole else [self]
+
+
+def packings(blocks: Iterable[Block], limits: Limits) -> Iterator[Packing]:
+    return (part for block in blocks for part in Packing(block, limits).divided())
 
 
 def estimate(blocks: Iterable[Block], limits: Limits) -> Estimate:
-    return sum((Packing(block, limits).estimate() for block in blocks), Estimate())
+    return sum((packing.estimate() for packing in packings(blocks, limits)), Estimate())

@@ -27,6 +27,14 @@ _START = date(2021, 1, 1)
 _LONGEST_LIST = 50
 
 
+def cheapest(total, costs):
+    """The least cost of `total` in parts, where a part of size n costs `costs[n - 1]`."""
+    least = [0.0]
+    for _ in range(total):
+        least.append(min(map(sum, zip(costs, reversed(least), strict=False))))
+    return least[-1]
+
+
 @dataclass(frozen=True)
 class Cell:
     page: int | None = None
@@ -49,15 +57,16 @@ class Cell:
     def floor(self, contracts, days):
         asked = math.inf if self.page_size == "max" else self.page_size or 500
         page, lists = min(asked, self.page or asked), min(contracts, self.ids or _LONGEST_LIST)
-        # One contract's share of the requests for a window, in the list that suits it best.
-        shares = [
-            min(math.ceil(ids * length * 24 / page) / ids for ids in range(1, lists + 1))
-            for length in range(1, min(days, self.period or days) + 1)
-        ]
-        least = [0.0]
-        for _ in range(days):
-            least.append(min(map(sum, zip(shares, reversed(least), strict=False))))
-        return math.ceil(round(contracts * least[-1], 6))
+        sizes, lengths = range(1, lists + 1), range(1, min(days, self.period or days) + 1)
+
+        def pages(ids, length):
+            return math.ceil(ids * length * 24 / page)
+
+        # Two bounds: each contract's days fall into windows, and each day's contracts into lists.
+        of_a_contract = [min(pages(ids, length) / ids for ids in sizes) for length in lengths]
+        of_a_day = [min(pages(ids, length) / length for length in lengths) for ids in sizes]
+        bound = max(contracts * cheapest(days, of_a_contract), days * cheapest(contracts, of_a_day))
+        return math.ceil(round(bound, 6))
 
     def job_size(self):
         """The fewest contracts, in whole lists, for a job of 300 requests."""

@@ -85,6 +85,16 @@ def test_a_leap_year_that_is_refused_does_not_shorten_the_others(desk, periods):
     assert "lowered to 365 days" in result.warnings[1]
 
 
+def test_ids_left_over_in_a_short_period_get_windows_of_their_own(desk):
+    serve(desk, max_period_days=3)
+    desk.run(desk.march([99]))
+
+    result = desk.run(desk.job(contracts=list(range(1, 17)), periods="2021-04"))
+
+    # Ten contracts fill a page in two days and six in three. All sixteen together need thirty.
+    assert (result.rows, result.requests) == (16 * 720, 15 + 10)
+
+
 def test_a_limit_is_remembered_and_still_reported_until_it_expires(desk, clock):
     serve(desk, max_page_size=99, max_ids=2)
     desk.run(desk.march([1, 2, 3]))
