@@ -17,7 +17,7 @@ from harvester.job.periods import current_day
 from harvester.job.problems import Problems
 from harvester.job.scope import ALIASES, Reading, Scope
 from harvester.job.section import Section
-from harvester.job.tasks import JOB_ONLY_KEYS, keys_of, read_tasks
+from harvester.job.tasks import JOB_ONLY_KEYS, check_readings, keys_of, read_tasks
 from harvester.job.values import choice, seconds, whole
 from harvester.job.yaml_file import read_yaml
 
@@ -101,6 +101,7 @@ def _tasks(top: Section, scope: Scope, reading: Reading) -> tuple[Task, ...]:
     tasks: list[Task] = top.read("datasets", lambda node, _: read_tasks(node, scope, reading), [])
     if tasks:
         check_feeds(tasks, reading.sources, reading.problems)
+        check_readings(tasks, reading.problems)
     return with_lookups(with_monthly_feeders(tasks))
 
 

@@ -32,6 +32,19 @@ def read_tasks(node: Node, job: Scope, reading: Reading) -> list[Task]:
     return tasks
 
 
+def check_readings(tasks: list[Task], problems: Problems) -> None:
+    """An option that relabels rows holds for all of its dataset."""
+    first: dict[tuple[Dataset, str], OptionValue] = {}
+    for task in tasks:
+        for name in (each.name for each in task.dataset.options if each.relabels):
+            value = task.options.get(name)
+            if value and (other := first.setdefault((task.dataset, name), value)) != value:
+                both = f"{name} is {value} here and {other} above"
+                problems.add(
+                    task.place, f"{both}: it holds for all of {task.dataset.name}, so keep one"
+                )
+
+
 def keys_of(dataset: Dataset) -> list[str]:
     """All that an entry of this dataset may set."""
     return [

@@ -1,6 +1,6 @@
 """A job's datasets, each with what it wants and what of that is missing."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from harvester.catalog.model import Dataset
@@ -17,6 +17,7 @@ from harvester.plan.rounds import Course, Round, Rounds
 from harvester.plan.sampling import with_samples
 from harvester.plan.wants import Want, sent_lists, written_wants
 from harvester.store.output import Output
+from harvester.store.replaced import held_reading
 
 MAX_QUERIES = 5_000_000
 
@@ -30,6 +31,7 @@ class Agenda:
     asked: dict[Dataset, list[Want]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self._tasks: dict[Dataset, list[Task]] = {}
         self.parents = parents_of(self.job)
         self.own_id_wants = own_id_wants(self.job, self.profile, self.freshness.now)
         """Asked before the rest, since the dataset that answers may itself need the answer."""
@@ -37,7 +39,17 @@ class Agenda:
             self.parents.setdefault(want.scope.dataset, set())
 
     def tasks(self, dataset: Dataset) -> list[Task]:
-        return [task for task in self.job.tasks if task.dataset is dataset]
+        """A dataset's rows are all read one way: as the job says, or else as those held were."""
+        if dataset not in self._tasks:
+            own = [task for task in self.job.tasks if task.dataset is dataset]
+            names = [option.name for option in dataset.options if option.relabels]
+            said = {
+                name: task.options[name] for task in own for name in names if name in task.options
+            }
+            if reading := said or held_reading(self.output, dataset):
+                own = [replace(task, options={**task.options, **reading}) for task in own]
+            self._tasks[dataset] = own
+        return self._tasks[dataset]
 
     def written(self, dataset: Dataset) -> list[Want]:
         now = self.freshness.now

@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import orjson
@@ -43,6 +45,8 @@ class Draft:
         self._partition = partition
         self._dataset = partition.dataset
         self._run = run
+        self._scopes = output.journal.scopes(self._dataset)
+        self._unknown = output.journal.find_scope(unknown_scope(self._dataset))
         self._now = time.time_ns() // 1000
         self._old = output.records.get(partition)
         self._last_written = (self._old.written or 0) if self._old else 0
@@ -83,63 +87,63 @@ class Draft:
         outcome be the rows of `copy` or of `own`, that file stands as it is. `was_held` says that
         the copy lay in this output, unknown to the journal.
         """
-        dataset, output = self._dataset, self._output
-        schema, scopes = schema_of(dataset), output.journal.scopes(dataset)
-        unknown = output.journal.find_scope(unknown_scope(dataset))
-        with_also, sink = schema.append(pa.field("_also", pa.string())), pa.BufferOutputStream()
-        claims = claim_pieces(dataset, output.records.claims(self._partition))
+        dataset, output, sink = self._dataset, self._output, pa.BufferOutputStream()
+        schema, old_claims = schema_of(dataset), output.records.claims(self._partition)
+        with_also = schema.append(pa.field("_also", pa.string()))
+        claims, claims_stand = claim_pieces(dataset, old_claims), True
         with ExitStack() as stack:
-            files = {p: stack.enter_context(open_parquet(p)) for p in (copy, own) if p}
+            files = {path: stack.enter_context(open_parquet(path)) for path in (copy, own) if path}
             theirs = Footer.of(files[copy]).written if copy else None
             if was_held and theirs and theirs > self._last_written:
                 # All that the journal has missed had happened by then.
                 self._now = self._exact_since = theirs
             in_file = {path: row_pieces(file, dataset) for path, file in files.items()}
-            alike = [
-                p for p, f in files.items() if fingerprint(f.schema_arrow) == fingerprint(schema)
-            ]
-            writer = stack.enter_context(rows_writer(self._scratch, dataset, output.origin or ""))
+            alike = [p for p in files if fingerprint(files[p].schema_arrow) == fingerprint(schema)]
+            rows_out = stack.enter_context(rows_writer(self._scratch, dataset, output.origin or ""))
             claims_out = stack.enter_context(claims_writer(sink, dataset))
-            everything = [*(p for own in in_file.values() for p in own), *claims, *found, *offers]
-            for leads, holders in chunks(everything):
-                rows = {p: gather(in_file[p], holders, leads, with_also) for p in in_file}
-                old = gather(claims, holders, leads, claims_schema(dataset))
+            for leads, holders in chunks([*chain(*in_file.values()), *claims, *found, *offers]):
+                chunk = partial(gather, holders=holders, leads=leads)
+                rows = {path: chunk(pieces, schema=with_also) for path, pieces in in_file.items()}
+                old = chunk(claims, schema=claims_schema(dataset))
                 held = rows[own] if own else with_also.empty_table()
                 held = with_columns(held, _key=row_keys(dataset, held))
                 if found:
-                    held = held_rows(
-                        dataset, gather(found, holders, leads, offer_schema(dataset)), held, old
-                    )
-                new = gather(offers, holders, leads, offer_schema(dataset))
-                merged = merge(dataset, held, old, new, news, unknown, self._now, was_held)
-                answers = news if isinstance(news, Answers) else Answers()
-                if events := events_of(
-                    dataset, merged, answers, earlier or {}, self._run, self._now
-                ):
-                    self._events.add(events)
-                if answers.windows:
-                    self.doubts.add(dataset, merged, answers, scopes)
-                else:
-                    self.overruled.update(
-                        distinct(merged.cut, "scope", "subject", "start", "until")
-                    )
+                    held = held_rows(dataset, chunk(found, schema=offer_schema(dataset)), held, old)
+                new = chunk(offers, schema=offer_schema(dataset))
+                merged = merge(dataset, held, old, new, news, self._unknown, self._now, was_held)
+
+                position = pc.add(merged.claims["position"], self.rows)
+                stored = with_columns(merged.claims, position=position).select(old.column_names)
+                claims_stand = claims_stand and stored.equals(old)
                 alike = [path for path in alike if self._are_equal(merged.rows, rows[path])]
                 if len(merged.rows):
-                    writer.write_table(merged.rows.select(schema.names))
-                if len(merged.claims):
-                    position = pc.add(merged.claims["position"], self.rows)
-                    stored = with_columns(merged.claims, position=position)
-                    claims_out.write_table(stored.select(claims_schema(dataset).names))
-                self._note(merged, news)
-            self._gone.update(news.their_gone if isinstance(news, Copy) else ())
+                    rows_out.write_table(merged.rows.select(schema.names))
+                if len(stored):
+                    claims_out.write_table(stored)
+                self._note_consequences(merged, news, earlier or {})
+                self._note_contents(merged)
             self._footer.gone = sorted(self._gone)
-            self._footer.write_to(writer, scopes)
+            self._footer.write_to(rows_out, self._scopes)
             if alike:
                 self.file, self._footer.written = alike[0], Footer.of(files[alike[0]]).written
         if was_held and not theirs and self.arrived:
             self._exact_since = self._now
-        self.claims = sink.getvalue().to_pybytes()
+        self.claims = old_claims if claims_stand and old_claims else sink.getvalue().to_pybytes()
         return self
+
+    def _note_consequences(self, merged: Merged, news: Answers | Copy, earlier: Earlier) -> None:
+        dataset, answers = self._dataset, news if isinstance(news, Answers) else Answers()
+        if events := events_of(dataset, merged, answers, earlier, self._run, self._now):
+            self._events.add(events)
+        if isinstance(news, Copy):
+            self.overruled.update(distinct(merged.cut, "scope", "subject", "start", "until"))
+            self._gone.update(news.their_gone)
+        else:
+            self.doubts.add(dataset, merged, news, self._scopes)
+        self._gone.update(merged.gone(with_offers=isinstance(news, Copy)))
+        self._pages.update((a, None if dataset.table_key else at) for a, at in merged.pages() if a)
+        if merged.forgets_lost_rows():
+            self._exact_since = self._now
 
     def _are_equal(self, rows: pa.Table, others: pa.Table) -> bool:
         marks = ["_transaction_id", "_harvested_at", "_also"]
@@ -148,17 +152,13 @@ class Draft:
         same = same_values(self._dataset, rows, with_columns(others, _id=rows["_id"]))
         return bool(same.true_count == len(rows))
 
-    def _note(self, merged: Merged, news: Answers | Copy) -> None:
+    def _note_contents(self, merged: Merged) -> None:
         dataset, rows, claims = self._dataset, merged.rows, merged.claims
         self._footer.add(dataset, rows, claims, self.rows)
-        self._pages.update((a, None if dataset.table_key else at) for a, at in merged.pages() if a)
         self.rows += len(rows)
         self.lost += len(pc.unique(claims["id"].filter(claims["position"].is_null())))
         self.offered += pc.sum(pc.not_equal(rows["_rank"], HELD), min_count=0).as_py()
         self.arrived += merged.is_new.true_count
-        self._gone.update(merged.gone(with_offers=isinstance(news, Copy)))
-        if merged.forgets_lost_rows():
-            self._exact_since = self._now
 
         start, until = spans_of(dataset, rows)
         present = claims.filter(pc.and_(claims["own"], claims["position"].is_valid()))
@@ -189,7 +189,13 @@ class Draft:
         output, partition = self._output, self._partition
         record = self._record()
         with output.database.transaction():
-            output.records.put(partition, record, self._gone, self._filled, self.claims)
+            output.records.put(
+                partition,
+                record,
+                self._gone,
+                sorted(self._filled, key=lambda each: each[:4]),
+                self.claims,
+            )
             self._events.store(output.records, self._now)
             output.journal.keep(self._pages, self._events.transactions)
             also()

@@ -1,10 +1,11 @@
 """Scopes whose rows were misread or asked for wrongly, and what takes their place."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from harvester.catalog.model import Dataset, Filters, Id
 from harvester.soap.query import Query, Scope
+from harvester.store.claims import window_around
 from harvester.store.filled import filled_spans
 from harvester.store.journal import Journal
 from harvester.store.journal.coverage import State
@@ -26,23 +27,44 @@ def replaced_by(journal: Journal, scope: Scope) -> set[int]:
     return {id for id, other in scopes if other != scope and _read_as(other, scope) == scope}
 
 
+def held_reading(output: Output, dataset: Dataset) -> Filters:
+    """How rows that are held were read, where that is not the default."""
+    for scope, _ in _held(output, dataset, lambda scope: bool(_reading(scope))):
+        return _reading(scope)
+    return {}
+
+
 def misread_queries(output: Output, model: Scope) -> Iterator[Query]:
     """What is held under another reading than the model's, as it must be asked for under that."""
-    for scope in output.journal.scopes(model.dataset).values():
-        if scope.profile and (right := _read_as(scope, model)) != scope:
-            held = output.coverage.entries(scope, State.HELD).items()
-            yield from _queries(right, {subject: [e.span for e in own] for subject, own in held})
+    for scope, spans in _held(output, model.dataset, lambda s: _reading(s) != _reading(model)):
+        yield from _queries(_read_as(scope, model), spans)
+
+
+def _held(
+    output: Output, dataset: Dataset, is_wanted: Callable[[Scope], bool]
+) -> Iterator[tuple[Scope, dict[str, list[Span]]]]:
+    """Rows that were taken in from a lake are held without having been asked for."""
+    scopes = [s for s in output.journal.scopes(dataset).values() if s.profile and is_wanted(s)]
+    filled = filled_spans(output, dataset) if scopes else {}
+    for scope in scopes:
+        spans: dict[str, list[Span]] = defaultdict(list)
+        for subject, own in output.coverage.entries(scope, State.HELD).items():
+            spans[subject] += [each.span for each in own]
+        for (subject, _), rows in filled.get(scope, {}).items():
+            if subject not in spans:
+                spans[subject] = [window_around(dataset, span) for span in rows]
+        if spans:
+            yield scope, spans
+
+
+def _reading(scope: Scope) -> Filters:
+    names = [option.name for option in scope.dataset.options if option.relabels]
+    return {name: scope.filters[name] for name in names if name in scope.filters}
 
 
 def _read_as(scope: Scope, model: Scope) -> Scope:
-    names = {option.name for option in scope.dataset.options if option.relabels}
-    if not names:
-        return scope
-    filters: Filters = {
-        **{name: value for name, value in scope.filters.items() if name not in names},
-        **{name: value for name, value in model.filters.items() if name in names},
-    }
-    return Scope.of(scope.dataset, scope.by, filters, scope.profile)
+    asked = {name: value for name, value in scope.filters.items() if name not in _reading(scope)}
+    return Scope.of(scope.dataset, scope.by, {**asked, **_reading(model)}, scope.profile)
 
 
 def retired_queries(output: Output, dataset: Dataset) -> list[Query]:

@@ -48,7 +48,8 @@ def feed(bench):
         ]
         assert tables[0] == tables[1]
         old, new = (_private_size(bench.folder / name) for name in ("feed", "fresh"))
-        yield f"{len(tables[0]):,} rows after {DAYS} days: _harvester {old:,} B over {new:,} B: {old / new:.2f}"
+        rows = f"{len(tables[0]):,} rows after {DAYS} days"
+        yield f"{rows}: _harvester has {old:,} B over {new:,} B: {old / new:.2f}"
 
         spent = {"a day's run": ([], []), "rebuild": ([], [])}
         for _ in range(5):
@@ -93,8 +94,8 @@ def history(bench):
     bench.serve()
     job, root = amounts(100, "2021-01..2021-03", rate=LIFTED), bench.folder / "history"
 
-    def run(*options):
-        bench.harvester("run", root, job, *options)
+    def run(*options, **keys):
+        bench.harvester("run", root, job | keys, *options)
         return _private_size(root)
 
     def pruned():
@@ -107,7 +108,8 @@ def history(bench):
     for what, contracts in (("5 contracts", range(1, 101, 20)), ("every row", range(1, 101))):
         for contract in contracts:
             bench.sandbox.market.restate(HOURLY, contract, value=f"{contract}.{len(what)}")
-        run("--refresh")
+        # A page for each query, as the sandbox revises a query's records anew for every page.
+        run("--refresh", datasets=[{HOURLY: {"page_size": 2500, "ids_per_request": 1}}])
         before, size, rows = size, pruned(), len(contracts) * 2160
         plain, past = (_median_seconds(root, as_of=when) for when in (None, moment))
         yield (

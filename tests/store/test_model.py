@@ -248,8 +248,8 @@ class Output(RuleBasedStateMachine):
         self.clock.skip(days * DAY)
         hurt = self.files_are_hurt or self.journal_is_hurt
         before, contents = ({}, {}) if hurt else (self.stamped(), self.contents())
-        # The lake may bring back what is lost, and then CCEE need not.
-        lost, self.model.lost = self.model.lost, set() if publish else self.model.lost
+        # The lake, or an older file, may bring back what is lost, and then CCEE need not.
+        lost, self.model.lost = self.model.lost, set() if publish or hurt else self.model.lost
         needs, self.model.lost, self.world.lies = self.needs([job], refresh), lost, lies
         lake = self.held(self.lake)
 
@@ -269,6 +269,8 @@ class Output(RuleBasedStateMachine):
         was_exact, self.model.is_exact = self.model.is_exact, self.model.is_exact and not lost
         self.judge(needs, result, accept)
         self.model.is_exact |= was_exact
+        if result.complete and not lies:
+            assert not self.needs([job], refresh=False), "the job is complete, and lacks rows"
         if publish and self.root.exists():
             self.check_lake(lake, result)
 

@@ -58,7 +58,8 @@ class Market:
     def answer(self, query: Query) -> Rows:
         revisions = self._revisions.get(query.dataset, [])
         query = query.having("reruns", self._reruns)
-        return Rows(revised(run, revisions) for run in DATASETS[query.dataset].runs(query))
+        runs = DATASETS[query.dataset].runs(query)
+        return Rows(piece for run in runs for piece in revised(run, revisions))
 
     def truth(
         self,

@@ -1,5 +1,6 @@
 """Changes laid over the market's records, as a recontabilização would make them."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -79,14 +80,39 @@ class Revision:
             return False
         return not time_path or self.span is None or _moment(_text(record, time_path)) in self.span
 
-    def apply(self, run: Run) -> Run:
+    def apply(self, run: Run) -> list[Run]:
+        """What it cannot touch is left lazy, and so still fast."""
         if None not in (run.id, self.id) and run.id != self.id:
-            return run  # left lazy, and so still fast
-        records = (self.replacements(old) if self._matches(old) else [old] for old in run)
-        return replace(Run.of(chain.from_iterable(records)), heading=run.heading)
+            return [run]
+        first, last = self._reach(run)
+        before, own, after = (
+            replace(run, positions=positions)
+            for positions in (
+                run.positions[:first],
+                run.positions[first:last],
+                run.positions[last:],
+            )
+        )
+        records = (self.replacements(old) if self._matches(old) else [old] for old in own)
+        own = replace(Run.of(chain.from_iterable(records)), heading=run.heading)
+        return [before, own, after]
+
+    def _reach(self, run: Run) -> tuple[int, int]:
+        """A run with a template is a series in time order."""
+        path = self.dataset.time_path
+        if not (run.template and path and self.span):
+            return 0, len(run.positions)
+
+        def moment(position: int) -> int:
+            return _moment(_text(run.record(position), path))
+
+        first = bisect_left(run.positions, self.span.start, key=moment)
+        return first, bisect_left(run.positions, self.span.stop, first, key=moment)
 
 
-def revised(run: Run, revisions: Iterable[Revision]) -> Run:
+def revised(run: Run, revisions: Iterable[Revision]) -> list[Run]:
+    runs = [run]
     for revision in revisions:
-        run = revision.apply(run)
-    return run
+        pieces = [piece for each in runs for piece in revision.apply(each)]
+        runs = [piece for piece in pieces if piece.positions] or pieces[:1]
+    return runs

@@ -227,6 +227,9 @@ class Journal:
                 "DELETE FROM answer WHERE state != 'whole' "
                 "AND NOT EXISTS (SELECT 1 FROM reply WHERE query = answer.id)"
             )
+            if 10 * len(spare) > self.database.value("SELECT coalesce(max(id), 0) FROM reply"):
+                # Their random ids have left every page of the index half empty.
+                self.database.run("REINDEX reply_by_transaction")
         return len(spare)
 
     def prune(self, before: float) -> int:
