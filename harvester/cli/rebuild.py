@@ -11,7 +11,11 @@ from harvester.errors import OutputError
 @click.command()
 @folder_options
 def command(folder: Path | None, output: Path | None) -> None:
-    """Write the Parquet files again from the archived replies, offline."""
+    """Write the Parquet files again from the archived replies, offline.
+
+    A file whose checksum holds, and whose rows this release read, would come out the same, and
+    is left alone.
+    """
     from harvester.store.journal.archive import DAMAGED_REPLY_REMEDY
     from harvester.store.layout import Layout
     from harvester.store.lost import losses
@@ -27,6 +31,7 @@ def command(folder: Path | None, output: Path | None) -> None:
     with writing(root) as opened:
         datasets = opened.datasets()
         repairs = repair(opened, datasets, rebuild=True)
+        files = sum(len(opened.records.of(dataset)) for dataset in datasets)
         rows = sum(map(opened.files.row_count, datasets))
         troubles = [
             *repairs.blocked.values(),
@@ -36,6 +41,11 @@ def command(folder: Path | None, output: Path | None) -> None:
             troubles.append(f"{len(damaged)} archived replies are damaged: {DAMAGED_REPLY_REMEDY}")
     for note in repairs.notes:
         out.print(printable(f"Note: {note}"), style="yellow")
-    out.print(printable(f"Rebuilt {len(repairs.mended):,} partitions; {root} holds {rows:,} rows."))
+    out.print(
+        printable(
+            f"Rebuilt {len(repairs.mended):,} of {files:,} partitions, and found the rest sound; "
+            f"{root} holds {rows:,} rows."
+        )
+    )
     if troubles:
         raise OutputError("\n".join(troubles))

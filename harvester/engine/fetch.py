@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -262,7 +261,7 @@ class Fetch:
             )
 
     async def _digest(self, number: int, outcome: Response | Setback, seconds: float) -> Page:
-        context, now = self._context, time.time_ns() // 1000
+        context, now = self._context, self._journal.stamp()
         interpreted = interpret(outcome, self.query.dataset.service, context.redactor)
         content, code, message = interpreted.content, None, None
         if isinstance(content, Reply):

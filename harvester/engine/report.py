@@ -1,7 +1,7 @@
 """Gathers a job's result as the run goes, and tells whoever is watching."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from structlog.typing import FilteringBoundLogger
@@ -51,6 +51,8 @@ class Report:
         self._log = log
         self._datasets: dict[Dataset, DatasetResult] = {}
         self._failed: dict[Dataset, dict[tuple[int, Problem], _Failed]] = defaultdict(dict)
+        self.excuses: dict[Dataset, Callable[[Query, Problem], bool]] = {}
+        """For each dataset: whether its present round can do without a query that failed."""
         self._tallies: defaultdict[Dataset, Tally] = defaultdict(Tally)
 
     def of(self, dataset: Dataset) -> DatasetResult:
@@ -99,6 +101,8 @@ class Report:
 
     def query_failed(self, query: Query, problem: Problem) -> None:
         """Queries that fail for one and the same reply make one failure."""
+        if (excuses := self.excuses.get(query.dataset)) and excuses(query, problem):
+            return
         own = self._failed[query.dataset]
         failed = own.setdefault((query.scope.profile, problem), _Failed())
         failed.ids.update(query.ids)

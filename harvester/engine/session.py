@@ -4,7 +4,6 @@ import asyncio
 
 from harvester.catalog.model import Dataset
 from harvester.engine.context import Context, all_of
-from harvester.engine.excuses import excusing
 from harvester.engine.settling import harvest_and_settle
 from harvester.errors import JobError
 from harvester.plan.agenda import Agenda, refuse_if_too_large, rounds_of
@@ -60,7 +59,8 @@ class Session:
         return interrupted
 
     async def _ask(self, dataset: Dataset, round: Round) -> bool:
-        context = excusing(self._context, round)
+        context = self._context
+        context.report.excuses[dataset] = round.excuses
         if not (work := await self._plan(dataset, round)):
             return False
         interrupted = await harvest_and_settle(context, dataset, work)

@@ -3,6 +3,7 @@
 A file that another output put there is merged into ours before ours replaces it.
 """
 
+import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -47,6 +48,7 @@ class _Stopped(Exception):
 class Lake:
     def __init__(self, address: Folder | Remote) -> None:
         self._address = address
+        self._started = time.time()
 
     @classmethod
     def at(cls, uri: str) -> "Lake":
@@ -75,9 +77,7 @@ class Lake:
     ) -> None:
         """Merge into the output what others have put in the lake. `mirror` reports any trouble."""
         with suppress(OutputError), self._worded():
-            _Mirror(Objects(*self._address.connect()), output, run, repairs, stopping).visit(
-                datasets, send=False
-            )
+            self._connect(output, run, repairs, stopping).visit(datasets, send=False)
 
     def mirror(
         self, output: Output, run: int, stopping: Callable[[], bool]
@@ -87,11 +87,18 @@ class Lake:
         mirror = None
         try:
             with self._worded():
-                mirror = _Mirror(Objects(*self._address.connect()), output, run, repairs, stopping)
+                mirror = self._connect(output, run, repairs, stopping)
                 mirror.visit(output.datasets(), send=True)
         except OutputError as error:
             return mirror.sent if mirror else 0, str(error)
         return mirror.sent, None
+
+    def _connect(
+        self, output: Output, run: int, repairs: Repairs, stopping: Callable[[], bool]
+    ) -> "_Mirror":
+        return _Mirror(
+            Objects(*self._address.connect()), output, run, repairs, stopping, self._started
+        )
 
     @contextmanager
     def _worded(self) -> Iterator[None]:
@@ -120,6 +127,7 @@ class _Mirror:
         run: int,
         repairs: Repairs,
         stopping: Callable[[], bool],
+        started: float,
     ) -> None:
         self._objects = objects
         self._output = output
@@ -127,6 +135,7 @@ class _Mirror:
         self._repairs = repairs
         self._stopping = stopping
         self._manifest = Manifest(objects, output.origin or "")
+        self._started = started
         self._troubles: list[str] = []
         self.sent = 0
 
@@ -155,7 +164,7 @@ class _Mirror:
                 "publish to another folder or prefix"
             )
         if send:
-            self._objects.clear_incoming()
+            self._objects.clear_incoming(before=self._started)
             if self._output.is_synthetic and _NOTICE not in in_root:
                 self._objects.put(_NOTICE, [f"{SYNTHETIC_NOTICE}\n".encode()])
             self._manifest.save()

@@ -80,12 +80,13 @@ class Objects:
                 self._filesystem.delete_file(incoming)
             raise
 
-    def clear_incoming(self) -> None:
-        """Remove what a killed upload left."""
-        for name in self.sizes():
-            if name.startswith(_INCOMING):
+    def clear_incoming(self, before: float) -> None:
+        """Remove what killed uploads left. One that was written to since then is another's."""
+        selector = fs.FileSelector(self._root, allow_not_found=True)
+        for info in self._filesystem.get_file_info(selector):
+            if info.base_name.startswith(_INCOMING) and (info.mtime_ns or 0) < before * 1e9:
                 with suppress(FileNotFoundError):
-                    self._filesystem.delete_file(self._path(name))
+                    self._filesystem.delete_file(info.path)
 
     def _path(self, name: str) -> str:
         return f"{self._root}/{name}" if name else self._root

@@ -18,9 +18,8 @@ from harvester.soap.schema import MICROS, schema_of
 from harvester.store.history import NEW, events_after
 from harvester.store.journal import format1
 from harvester.store.layout import Partition
-from harvester.store.merge import in_order
 from harvester.store.output import Output
-from harvester.store.pieces import distinct, with_columns
+from harvester.store.pieces import distinct, in_order, with_columns
 from harvester.store.plain import json_rows, shower
 from harvester.store.read import Selection
 from harvester.timeline import ALWAYS, iso_time

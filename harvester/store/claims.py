@@ -216,3 +216,8 @@ def window_around(dataset: Dataset, span: Span) -> Span:
     if dataset.windows is None or not PLAUSIBLE.start < span.start < span.end < PLAUSIBLE.end:
         return ALWAYS
     return widen(span, dataset.windows.grain)
+
+
+def units_of(claims: pa.Table) -> pa.Array:
+    """What each claims: a row, or a part of one."""
+    return pc.binary_join_element_wise(claims["id"], claims["part"], "", null_handling="skip")

@@ -1,7 +1,7 @@
 """What new answers would take away, and what CCEE must be asked before they may."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import pyarrow as pa
@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from harvester.catalog.model import Dataset
 from harvester.soap.identity import spans_of
 from harvester.soap.query import Scope
-from harvester.store.claims import firsts, overlap, part_spans
+from harvester.store.claims import firsts, overlap, part_spans, units_of
 from harvester.store.merge import HELD, Answers, Merged
-from harvester.store.pieces import distinct, is_among, positions_in
+from harvester.store.pieces import distinct, is_among, positions_in, with_columns
 from harvester.store.replaced import is_retired
 from harvester.timeline import Span
 
@@ -64,77 +64,57 @@ class Doubts:
         if dataset.windows and dataset.windows.standard_time:
             # The service's day is not ours, so a row's time does not say which answer has it.
             start = until = pa.nulls(len(older), pa.int64())
-        units, were_cut = _units(older), is_among(older["id"], merged.cut["id"])
+        older = with_columns(older, unit=units_of(older), undated=start.is_null(), place=places)
+        were_cut = is_among(older["id"], merged.cut["id"])
         for scope_id, window, asked in answers.windows:
             scope = scopes[scope_id]
             # A row that does not say when it holds did so wherever it was returned.
             then = pc.coalesce(overlap(start, until, window), were_cut)
-            if not scope.profile or scope_id in answers.replaced or not pc.any(then).as_py():
-                continue
-            alike = [
-                id
-                for id, each in scopes.items()
-                if _ask_alike(each, scope) and not is_retired(each)
-            ]
-            then = pc.and_(then, is_among(older["scope"], alike))
-            suspects, undated = older.filter(then), start.filter(then).is_null().to_pylist()
-            subjects = set(asked["subject"].to_pylist())
-            ranks = [
-                r
-                for r, a in answers.by_rank.items()
-                if (a.scope_id, a.query.window) == (scope_id, window)
-            ]
-            returned = _by_unit(
-                merged.offered.filter(is_among(merged.offered["rank"], ranks)),
-                scope_id,
-                suspects,
-                subjects,
+            if scope.profile and scope_id not in answers.replaced and pc.any(then).as_py():
+                alike = [id for id, other in scopes.items() if _asks_alike(other, scope)]
+                suspects = older.filter(pc.and_(then, is_among(older["scope"], alike)))
+                self._follow_up(merged, suspects, scope_id, scope, asked)
+
+    def _follow_up(
+        self, merged: Merged, suspects: pa.Table, scope_id: int, scope: Scope, asked: pa.Table
+    ) -> None:
+        """`suspects` are older claims on rows that hold in the window of these answers."""
+
+        def by_unit(claims: pa.Table) -> dict[str, set[str]]:
+            ours = pc.and_(
+                pc.equal(claims["scope"], scope_id), is_among(claims["subject"], asked["subject"])
             )
-            dropped = _by_unit(
-                merged.cut.filter(is_among(merged.cut["to"], ranks)), scope_id, suspects, subjects
-            )
-            expected = _by_unit(merged.old_claims, scope_id, suspects, subjects)
-            if scope.id_list:
-                named = pc.cast(
-                    merged.rows[scope.id_list.column].take(places.filter(then)), pa.string()
-                )
-                is_asked = is_among(named, subjects)
-                pairs = (
-                    units.filter(then).filter(is_asked).to_pylist(),
-                    named.filter(is_asked).to_pylist(),
-                )
-                for unit, subject in zip(*pairs, strict=True):
-                    expected[unit].add(subject)
-            if not expected:
-                continue
-            for claim, unit, is_undated in zip(
-                suspects.to_pylist(), units.filter(then).to_pylist(), undated, strict=True
-            ):
-                for subject in (dropped if is_undated else expected)[unit] - returned[unit]:
-                    again = (claim["scope"], claim["subject"]), Span(claim["start"], claim["until"])
-                    self.follow_ups[scope_id, subject].add(again)
+            claims = claims.filter(pc.and_(ours, is_among(claims["id"], suspects["id"])))
+            return _subjects_by_unit(units_of(claims), claims["subject"])
+
+        expected = by_unit(merged.old_claims)
+        if scope.id_list:
+            # A row that names an asked id is expected too, whichever query brought it.
+            named = merged.rows[scope.id_list.column].take(suspects["place"]).cast(pa.string())
+            is_asked = is_among(named, asked["subject"])
+            for unit, own in _subjects_by_unit(
+                suspects["unit"].filter(is_asked), named.filter(is_asked)
+            ).items():
+                expected[unit] |= own
+        if not expected:
+            return
+        returned = by_unit(merged.offered.filter(is_among(merged.offered["rank"], asked["rank"])))
+        dropped = by_unit(merged.cut.filter(is_among(merged.cut["to"], asked["rank"])))
+        for claim in suspects.filter(is_among(suspects["unit"], list(expected))).to_pylist():
+            again = (claim["scope"], claim["subject"]), Span(claim["start"], claim["until"])
+            for subject in (dropped if claim["undated"] else expected)[claim["unit"]] - returned[
+                claim["unit"]
+            ]:
+                self.follow_ups[scope_id, subject].add(again)
 
 
-def _ask_alike(one: Scope, other: Scope) -> bool:
-    return (one.filters_json, one.profile) == (other.filters_json, other.profile)
+def _asks_alike(other: Scope, scope: Scope) -> bool:
+    same = (other.filters_json, other.profile) == (scope.filters_json, scope.profile)
+    return same and not is_retired(other)
 
 
-def _units(claims: pa.Table) -> pa.Array:
-    """What is claimed: a row, or a part of one."""
-    return pc.binary_join_element_wise(claims["id"], claims["part"], "", null_handling="skip")
-
-
-def _by_unit(
-    claims: pa.Table, scope: int, suspects: pa.Table, subjects: Collection[str]
-) -> dict[str, set[str]]:
-    """Which of these subjects claim each suspect's row or part, in that scope."""
-    claims = claims.filter(
-        pc.and_(pc.equal(claims["scope"], scope), is_among(claims["subject"], subjects))
-    )
-    claims = claims.filter(is_among(claims["id"], suspects["id"]))
+def _subjects_by_unit(units: pa.Array, subjects: pa.Array) -> dict[str, set[str]]:
     found = defaultdict(set)
-    for unit, subject in zip(
-        _units(claims).to_pylist(), claims["subject"].to_pylist(), strict=True
-    ):
+    for unit, subject in zip(units.to_pylist(), subjects.to_pylist(), strict=True):
         found[unit].add(subject)
     return found

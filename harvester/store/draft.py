@@ -31,6 +31,7 @@ from harvester.store.parquet import (
     Footer,
     fingerprint,
     open_parquet,
+    reader_of,
     row_pieces,
     rows_writer,
     sha256_of,
@@ -61,6 +62,8 @@ class Draft:
         self._exact_since = self._old.exact_since if self._old else 0
         self._scratch = self.file = scratch
         self.claims = b""
+        is_all_ours = not self._old or self._old.reader == reader_of(self._dataset)
+        self.reader = reader_of(self._dataset) if is_all_ours else None
         self.doubts = Doubts()
         self.rows = self.lost = self.offered = self.arrived = 0
         self.overruled: set[tuple[int, str, int, int]] = set()
@@ -213,6 +216,7 @@ class Draft:
             "exact_since": self._exact_since,
             "changed_at": changed_at,
             "reach": reach,
+            "reader": self.reader,
         }
         in_place = self.file == self._output.layout.file(self._partition)
         if (

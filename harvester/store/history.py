@@ -95,6 +95,8 @@ def _late_claims(
     """The new rows, or parts, that an earlier answer should have had: that answer's transaction."""
     claims = merged.offered.filter(is_among(merged.offered["rank"], earlier))
     claims = claims.filter(pc.and_(claims["own"], is_among(claims["id"], new["_id"])))
+    if not dataset.parts:
+        claims = claims.filter(pc.invert(is_among(claims["id"], merged.old_claims["id"])))
     places = positions_in(claims["id"], new["_id"])
     start, until = (edge.take(places) for edge in spans_of(dataset, new))
     known = set()

@@ -13,6 +13,7 @@ from harvester.store.layout import Partition
 from harvester.store.output import Output
 from harvester.store.parquet import Footer, open_parquet
 from harvester.store.pieces import conform, is_among, with_columns
+from harvester.store.twins import claim_ids
 from harvester.text import abridged, counted
 from harvester.timeline import ALWAYS, Span, merge
 
@@ -74,13 +75,7 @@ def loss_of(output: Output, partition: Partition, record: Record) -> Loss | None
                 pc.unique(claims["source"]).drop_null().to_pylist()
             )
             claims = claims.filter(pc.invert(is_among(claims["source"], kept)))
-        rows += len(
-            pc.unique(
-                pc.binary_join_element_wise(
-                    claims["key"], claims["digest"], "", null_handling="skip"
-                )
-            )
-        )
+        rows += len(pc.unique(claim_ids(claims)))
         leads.update(pc.unique(claims["lead"]).to_pylist())
         for each in filled_of(dataset, claims):
             scope = scopes[each.scope]

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from harvester.catalog.model import Dataset
 from harvester.soap.identity import contents_of
 from harvester.soap.schema import MICROS, TIME, schema_of
-from harvester.store.claims import CLAIM, ROW_FACTS, Windows, claims_of, expire, firsts
+from harvester.store.claims import CLAIM, ROW_FACTS, Windows, claims_of, expire, firsts, units_of
 from harvester.store.compose import composed, with_newest_parts
 from harvester.store.journal import Answer
 from harvester.store.offers import addable_columns
@@ -25,6 +25,7 @@ from harvester.store.pieces import (
     conform,
     distinct,
     flat,
+    in_order,
     is_among,
     numbers,
     positions_in,
@@ -196,7 +197,7 @@ def _without_guesses(claims: pa.Table, unknown: int | None) -> pa.Table:
     if unknown is None:
         return claims
     is_guess = pc.equal(claims["scope"], unknown)
-    units = pc.binary_join_element_wise(claims["id"], claims["part"], "", null_handling="skip")
+    units = units_of(claims)
     is_known = is_among(units, units.filter(pc.invert(is_guess)))
     return claims.filter(pc.invert(pc.and_(is_guess, is_known)))
 
@@ -221,13 +222,6 @@ def _kept(rows: pa.Table, mask: pa.Array) -> pa.Table:
 
 def _sorted(dataset: Dataset, rows: pa.Table) -> pa.Table:
     return in_order(rows, (*dataset.key, "_key", "_digest"))
-
-
-def in_order(table: pa.Table, names: Collection[str]) -> pa.Table:
-    order = [(name, "ascending") for name in names]
-    positions = pc.sort_indices(table.select(list(names)).combine_chunks(), order)
-    is_sorted = len(table) < 2 or pc.all(pc.less(positions[:-1], positions[1:])).as_py()
-    return table if is_sorted else table.take(positions)
 
 
 def _dated(

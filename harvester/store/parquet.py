@@ -4,7 +4,8 @@ can be taken in without a journal: from a lake, from a backup, or after the jour
 import hashlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from functools import partial
+from functools import cache, partial
+from importlib.metadata import version
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -105,6 +106,11 @@ def sha256_of(path: Path) -> str:
 def fingerprint(schema: pa.Schema) -> str:
     declared = ";".join(f"{field.name}:{field.type}" for field in schema)
     return hashlib.sha256(declared.encode()).hexdigest()[:16]
+
+
+@cache
+def reader_of(dataset: Dataset) -> str:
+    return f"{version('ccee-harvester')}:{fingerprint(schema_of(dataset))}"
 
 
 def is_readable(path: Path, dataset: Dataset) -> bool:

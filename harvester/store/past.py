@@ -12,10 +12,9 @@ from harvester.store.claims import claims_file
 from harvester.store.history import events_after, events_schema
 from harvester.store.journal.records import Record
 from harvester.store.layout import Partition
-from harvester.store.merge import in_order
 from harvester.store.output import Output
 from harvester.store.parquet import open_parquet
-from harvester.store.pieces import flat
+from harvester.store.pieces import flat, in_order, is_among, taken
 from harvester.timeline import iso_time
 
 
@@ -24,7 +23,7 @@ class Past:
     later: pa.Array | None
     """The positions in the file of the rows that had not come yet."""
     ended: pa.Table
-    """The rows that were held then, and are no longer."""
+    """The rows that were held then, and are no longer, in the order of their keys."""
 
 
 def had_begun(output: Output, moment: int) -> bool:
@@ -54,6 +53,9 @@ def past_of(
     )
     then = pc.less_equal(ended["_came"], moment)
     ended = ended if pc.all(then, skip_nulls=False).as_py() else ended.filter(then)
+    # One commit's events are in order already.
+    if len(set(pc.min_max(ended["_at"]).as_py().values())) > 1:
+        ended = in_order(ended, partition.dataset.key)
     return Past(_later_positions(output, partition, record, moment), ended)
 
 
@@ -81,6 +83,14 @@ def interleaved(
         last = rows[key[0]][-1]
         is_due = pc.less_equal(others[key[0]], last).fill_null(not last.is_valid)
         due, others = others.filter(is_due), others.filter(pc.invert(is_due))
-        yield in_order(pa.concat_tables([rows, due]), key) if len(due) else rows
+        if len(due):
+            # Sorting by the whole key costs as much as reading, so only the ids concerned are.
+            is_mixed = is_among(rows[key[0]], due[key[0]])
+            mixed, rest = (
+                taken(rows, pc.indices_nonzero(m)) for m in (is_mixed, pc.invert(is_mixed))
+            )
+            mixed = in_order(pa.concat_tables([mixed, due]), key)
+            rows = in_order(pa.concat_tables([rest, mixed]), key[:1])
+        yield rows
     if len(others):
-        yield in_order(others, key)
+        yield others

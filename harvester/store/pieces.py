@@ -1,9 +1,10 @@
 """Rows on disk in small pieces, regrouped by id so that a partition never sits in memory whole."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from harvester.catalog.model import Id
 from harvester.soap.schema import plain_values
 
 CHUNK_ROWS = 32_768
+_FEW_RUNS = 32
 _LZ4 = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
 Lead = Id | None
@@ -142,3 +144,19 @@ def numbers(count: int, start: int = 0) -> pa.Array:
 def distinct(table: pa.Table, *names: str) -> list[tuple[Any, ...]]:
     groups = table.select(names).group_by(list(names), use_threads=False).aggregate([])
     return list(zip(*(plain_values(groups[name]) for name in names), strict=True))
+
+
+def taken(table: pa.Table, positions: pa.Array) -> pa.Table:
+    """`take`, with no copy where the positions are a few long runs."""
+    positions = flat(positions).cast(pa.int64())
+    breaks = pc.indices_nonzero(pc.not_equal(pc.subtract(positions[1:], positions[:-1]), 1))
+    if not len(positions) or len(breaks) > _FEW_RUNS:
+        return table.take(positions)
+    edges = [0, *(place + 1 for place in breaks.to_pylist()), len(positions)]
+    runs = (table.slice(positions[a].as_py(), b - a) for a, b in pairwise(edges))
+    return pa.concat_tables(runs)
+
+
+def in_order(table: pa.Table, names: Collection[str]) -> pa.Table:
+    keys = table.select(list(names)).combine_chunks()
+    return taken(table, pc.sort_indices(keys, [(name, "ascending") for name in names]))

@@ -5,7 +5,7 @@ A partition whose answers would take rows away waits until its dataset's other a
 
 import threading
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from harvester.catalog.model import Dataset
 from harvester.errors import OutputError
 from harvester.soap.query import Query
-from harvester.store.claims import window_around, windows_of
+from harvester.store.claims import windows_of
 from harvester.store.doubts import Asked
 from harvester.store.draft import Draft
 from harvester.store.journal import Answer
@@ -34,42 +34,12 @@ from harvester.store.offers import (
 from harvester.store.output import Output, storage_errors
 from harvester.store.pieces import Piece, is_among, spool
 from harvester.store.replaced import replaced_by
-from harvester.timeline import Span, subtract
-
-
-@dataclass(eq=False)
-class _Staged:
-    answer: Answer
-    answered: set[str]
-    """The subjects that it has rows of."""
-    guesses: set[str]
-    """Its subjects in the unknown scope."""
-    awaited: set[Partition]
-    withheld: set[str] = field(default_factory=set)
-    """Subjects that it must not settle."""
-
-    @property
-    def subjects(self) -> list[str]:
-        return [each for each in self.answer.query.subjects if each not in self.withheld]
-
-
-@dataclass
-class Review:
-    """What a partition's answers would do to it."""
-
-    partition: Partition
-    draft: Draft
-    answers: list[_Staged]
-    questions: dict[Asked, list[tuple[Query, int]]]
-    """For each id in doubt: what CCEE must still be asked, and the rank of the answer that this
-    is to confirm. It is 0 for a follow-up."""
-    emptied: list[Query]
-    withdrawn: Counter[Asked]
+from harvester.store.review import Review, Staged
+from harvester.timeline import Span
 
 
 @dataclass
 class Tally:
-    rows: int = 0
     restatements: int = 0
     asked_again: int = 0
     withdrawn: int = 0
@@ -85,7 +55,7 @@ class Publisher:
         self._run = run
         self.accept_withdrawals = accept_withdrawals
         self._lock = threading.Lock()
-        self._staged: dict[Partition, dict[_Staged, Piece | None]] = {}
+        self._staged: dict[Partition, dict[Staged, Piece | None]] = {}
         self._spools: dict[Partition, Path] = {}
         self._held_back: set[Partition] = set()
         self._reach: dict[Dataset, dict[Partition, set[Span]]] = {}
@@ -101,19 +71,14 @@ class Publisher:
             reach[partition].add(query.window)
         awaited = {p for p in (*own, *placed, *further) if p.name not in laid}
         answered = set(pc.unique(offers["_subject"].filter(offers["_own"])).to_pylist())
-        staged = _Staged(answer, answered, self._guesses(query, offers), awaited)
+        staged = Staged(answer, answered, self._guesses(query, offers), awaited)
         with self._lock:
             for partition in awaited:
                 if partition not in self._staged:
-                    self._staged[partition], self._spools[partition] = (
-                        {},
-                        self._output.files.scratch(),
-                    )
-                piece = (
-                    spool(self._spools[partition], placed[partition], dataset.key[0])
-                    if partition in placed
-                    else None
-                )
+                    self._staged[partition] = {}
+                    self._spools[partition] = self._output.files.scratch()
+                rows_there, file = placed.get(partition), self._spools[partition]
+                piece = None if rows_there is None else spool(file, rows_there, dataset.key[0])
                 self._staged[partition][staged] = piece
         if len(query.ids) == 1:
             alone = answer.rank, query.window, bool(answered)
@@ -159,7 +124,7 @@ class Publisher:
         """Unless it is in doubt. Returns the number of rows that the answers gave it."""
         if partition not in self._staged or not (review := self._review(partition)):
             return 0
-        if review.questions or review.withdrawn or review.emptied:
+        if not review.takes_nothing_away:
             review.draft.discard()
             self._held_back.add(partition)
             return 0
@@ -178,6 +143,8 @@ class Publisher:
             if own := [subject for subject in staged.subjects if (scope, subject) in doubted]:
                 staged.withheld.update(own)
                 staged.guesses.clear()
+                # The journal knows nothing of this, so no later run may take the answer up.
+                self._output.journal.drop_query(staged.answer.id)
                 owed.append(query.about(tuple(map(query.scope.id_of, own))))
         return owed
 
@@ -199,10 +166,11 @@ class Publisher:
         except OutputError as error:
             tally.blocked[partition] = str(error)
             return None
-        return self._weigh(partition, draft, answers)
+        scopes = self._output.journal.scopes(partition.dataset)
+        return Review(partition, draft, answers, scopes, self._asked_alone)
 
     def _draft(
-        self, partition: Partition, answers: list[_Staged], pieces: dict[_Staged, Piece | None]
+        self, partition: Partition, answers: list[Staged], pieces: dict[Staged, Piece | None]
     ) -> Draft:
         output, dataset = self._output, partition.dataset
         unknown = output.journal.find_scope(unknown_scope(dataset))
@@ -228,44 +196,6 @@ class Publisher:
         draft = Draft(output, partition, self._run, output.files.scratch())
         return draft.write(news, offers, earlier=earlier, own=self._file(partition))
 
-    def _weigh(self, partition: Partition, draft: Draft, answers: list[_Staged]) -> Review:
-        dataset, doubts = partition.dataset, draft.doubts
-        review = Review(partition, draft, answers, defaultdict(list), [], Counter())
-        scopes, by_rank = self._output.journal.scopes(dataset), {s.answer.rank: s for s in answers}
-        for asked, older in doubts.follow_ups.items():
-            for (id, subject), span in older:
-                scope = scopes[id]
-                older_query = Query(scope, (scope.id_of(subject),), window_around(dataset, span))
-                review.questions[asked].append((older_query, 0))
-        if dataset.fleeting:
-            return review
-        for (rank, subject), count in doubts.withdrawn.items():
-            staged = by_rank[rank]
-            # Rows of unknown origin name no subject of ours.
-            blamed = [subject] if subject in staged.subjects else staged.subjects
-            review.withdrawn.update(
-                {(staged.answer.scope_id, each): count * (n == 0) for n, each in enumerate(blamed)}
-            )
-        for rank, subject in doubts.shortened:
-            staged = by_rank[rank]
-            if subject in staged.subjects and subject not in staged.answered:
-                self._confirm(review, staged.answer, subject)
-        return review
-
-    def _confirm(self, review: Review, answer: Answer, subject: str) -> None:
-        """An answer that leaves an id with nothing needs a second, for that id alone."""
-        alone = answer.query.about((answer.query.scope.id_of(subject),))
-        asked = answer.scope_id, subject
-        later = [
-            (window, has_rows)
-            for rank, window, has_rows in list(self._asked_alone[asked])
-            if rank > answer.rank and window.overlaps(alone.window)
-        ]
-        for span in subtract([alone.window], (window for window, _ in later)):
-            review.questions[asked].append((alone.during(span), answer.rank))
-        if not any(has_rows for _, has_rows in later):
-            review.emptied.append(alone)
-
     def commit(self, review: Review) -> int:
         partition, draft = review.partition, review.draft
         output, tally = self._output, self.tallies[partition.dataset]
@@ -275,7 +205,6 @@ class Publisher:
             for query in review.emptied:
                 output.coverage.note(query, State.RECHECK, Entry(query.window, time.time()))
             self._unstage(partition, review.answers)
-            tally.rows += draft.offered
             tally.restatements += draft.restatements
             tally.asked_again += draft.doubts.asked_again
             tally.withdrawn += review.withdrawn.total()
@@ -295,9 +224,8 @@ class Publisher:
             if partition in self.tallies[query.dataset].blocked:
                 return
             if output.records.get(partition):
-                Draft(output, partition, self._run, output.files.scratch()).write(
-                    news, own=self._file(partition)
-                ).commit()
+                draft = Draft(output, partition, self._run, output.files.scratch())
+                draft.write(news, own=self._file(partition)).commit()
         output.coverage.forget([query], State)
 
     def _file(self, partition: Partition) -> Path | None:
@@ -307,12 +235,11 @@ class Publisher:
 
     def leave_readable(self, partition: Partition) -> None:
         """Give a dataset that has no file an empty one, so that it reads as an empty table."""
-        if not self._output.layout.partitions(
-            partition.dataset
-        ) and not self._output.files.row_count(partition.dataset):
+        output, dataset = self._output, partition.dataset
+        if not output.layout.partitions(dataset) and not output.files.row_count(dataset):
             self._draft(partition, [], {}).commit()
 
-    def _lay(self, partition: Partition, answers: Sequence[_Staged]) -> None:
+    def _lay(self, partition: Partition, answers: Sequence[Staged]) -> None:
         with self._output.database.transaction():
             for staged in answers:
                 if staged.awaited == {partition}:
@@ -320,7 +247,7 @@ class Publisher:
                 else:
                     self._output.journal.mark_laid(staged.answer.id, partition.name)
 
-    def _finish(self, staged: _Staged) -> None:
+    def _finish(self, staged: Staged) -> None:
         output, answer = self._output, staged.answer
         output.coverage.cover(answer, staged.subjects)
         output.journal.drop_query(answer.id)
@@ -329,7 +256,7 @@ class Publisher:
         others = replaced_by(output.journal, settled.scope)
         output.coverage.forget((replace(settled, scope=scopes[id]) for id in others), State)
 
-    def _unstage(self, partition: Partition, answers: Sequence[_Staged]) -> None:
+    def _unstage(self, partition: Partition, answers: Sequence[Staged]) -> None:
         with self._lock:
             self._held_back.discard(partition)
             for staged in answers:

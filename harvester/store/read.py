@@ -29,7 +29,7 @@ from harvester.store.offers import addable_columns
 from harvester.store.output import Output, reading, without_journal
 from harvester.store.parquet import Footer, group_offsets, open_parquet, origin_of
 from harvester.store.past import had_begun, interleaved, past_of
-from harvester.store.pieces import conform, flat, is_among, numbers, with_columns
+from harvester.store.pieces import conform, flat, is_among, numbers, taken, with_columns
 from harvester.timeline import DAY, Span, merge, widen
 
 _RESTORE = "run `harvester rebuild`, or the job again, to restore it"
@@ -216,19 +216,21 @@ def _groups(
         rows = file.read_row_group(group, [n for n in names if n in file.schema_arrow.names])
         return conform(rows, pa.schema(map(schema_of(dataset).field, names)))
 
+    after_later = None if later is None else pc.add(later, 1)
     for group, (first, end) in enumerate(pairwise(offsets)):
         masks = []
-        if later is not None and len(
-            own := later.filter(overlap(later, pc.add(later, 1), Span(first, end)))
-        ):
-            masks.append(pc.invert(is_among(numbers(end - first, first), own)))
+        if later is not None:
+            own = pc.unique(later.filter(overlap(later, after_later, Span(first, end))))
+            if len(own) == end - first:
+                continue
+            masks += [pc.invert(is_among(numbers(end - first, first), own))] if len(own) else []
         if deciding := selection.deciding:
             also = footer.also_column(first, end - first)
             masks.append(selection.wanted(with_columns(load(group, deciding), _also=also)))
         if not masks:
             yield load(group, names)
         elif pc.any(mask := reduce(pc.and_, masks)).as_py():
-            yield load(group, names).filter(mask)
+            yield taken(load(group, names), pc.indices_nonzero(flat(mask)))
 
 
 def _past_batches(

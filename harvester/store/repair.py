@@ -28,8 +28,9 @@ from harvester.store.parquet import (
     offers_in,
     open_parquet,
     origin_of,
+    reader_of,
 )
-from harvester.store.pieces import Piece, is_among, spool
+from harvester.store.pieces import CHUNK_ROWS, Piece, is_among, spool
 from harvester.store.upgrade import upgrade_claims
 from harvester.timeline import Span
 
@@ -46,7 +47,8 @@ def repair(
     output: Output, datasets: Iterable[Dataset], rebuild: bool = False, run: int = 0
 ) -> Repairs:
     """Restore what was deleted or altered, take in what the journal does not know, and finish
-    swaps and upgrades. A `rebuild` reads every row again from its reply, where that is kept."""
+    swaps and upgrades. A `rebuild` also reads again, from their replies, the rows that another
+    release read."""
     repairs, wanted = Repairs(), set(datasets)
     for dataset in output.datasets():
         records = output.records.of(dataset)
@@ -81,11 +83,10 @@ def _repair(
         upgrade_claims(output, partition, record, intact)
     if record and intact:
         output.files.swap_in(partition, record)
-        if (
-            record.reach
-            and record.schema == fingerprint(schema_of(partition.dataset))
-            and not rebuild
-        ):
+        is_current = record.reach and record.schema == fingerprint(schema_of(partition.dataset))
+        # The same code would make the same rows of the same replies.
+        must_reread = rebuild and (record.lost or record.reader != reader_of(partition.dataset))
+        if is_current and not must_reread:
             return
     copy = None
     if not intact and path.is_file() and _is_a_copy(output, partition, record):
@@ -146,6 +147,10 @@ def take_in(
                 if (scope := scopes_before[id]).profile
             )
 
+        if copy and draft.arrived:
+            draft.reader = None
+        elif reread:
+            draft.reader = reader_of(partition.dataset)
         draft.commit(settle)
     repairs.mended.append(partition)
 
@@ -194,10 +199,15 @@ def _archived(output: Output, partition: Partition, spooled: Path) -> Iterator[P
     if not (blob := output.records.claims(partition)):
         return
     claims, lead = claims_file(blob).read(["source"]), partition.dataset.key[0]
+    batch: list[pa.Table] = []
     for answer in output.journal.answers(pc.unique(claims["source"]).drop_null().to_pylist()):
         with suppress(OutputError):
-            if len(rows := archived_rows(output.journal, answer)):
-                yield spool(spooled, offers_of(answer, rows), lead)
+            batch.append(offers_of(answer, archived_rows(output.journal, answer)))
+        if sum(map(len, batch)) >= CHUNK_ROWS // 4:
+            yield spool(spooled, pa.concat_tables(batch).combine_chunks(), lead)
+            batch = []
+    if batch:
+        yield spool(spooled, pa.concat_tables(batch).combine_chunks(), lead)
 
 
 @contextmanager

@@ -2,16 +2,17 @@
 
 import os
 import random
+import shutil
 import time
 from contextlib import chdir
 from datetime import date, datetime, timedelta
 from statistics import median
 
 import pytest
+from click.testing import CliRunner
 
 import harvester
-from harvester.store.output import writing
-from harvester.store.repair import repair
+from harvester.cli import cli
 from harvester.timeline import DAY, ZONE
 from tests.benchmarks.bench import HOURLY, LIFTED, amounts
 from tests.support.virtual import VirtualTime
@@ -51,12 +52,14 @@ def feed(bench):
         rows = f"{len(tables[0]):,} rows after {DAYS} days"
         yield f"{rows}: _harvester has {old:,} B over {new:,} B: {old / new:.2f}"
 
-        spent = {"a day's run": ([], []), "rebuild": ([], [])}
+        spent = {"a day's run": ([], []), "rebuild": ([], []), "rebuild, files deleted": ([], [])}
         for _ in range(5):
             clock.skip(DAY)
             for side, output in enumerate(("feed", "fresh")):
                 spent["a day's run"][side].append(cpu(harvester.run, daily, output=output))
                 spent["rebuild"][side].append(cpu(_rebuild, bench.folder / output))
+                shutil.rmtree(bench.folder / output / HOURLY)
+                spent["rebuild, files deleted"][side].append(cpu(_rebuild, bench.folder / output))
         for name, sides in spent.items():
             old, new = map(median, sides)
             yield f"{name}: {old:.2f} s of CPU over {new:.2f} s: {old / new:.2f}"
@@ -82,8 +85,7 @@ def _clients_cpu(sandbox, patch):
 
 
 def _rebuild(root):
-    with writing(root) as output:
-        repair(output, output.datasets(), rebuild=True)
+    assert CliRunner().invoke(cli, ["rebuild", str(root)]).exit_code == 0
 
 
 def _private_size(root):

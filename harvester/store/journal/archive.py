@@ -17,7 +17,8 @@ from harvester.store.journal.database import Database
 from harvester.timeline import DAY, Span
 
 DAMAGED_REPLY_REMEDY = "run `harvester prune --all`, which keeps every row"
-_FAULT_DAYS = 7
+_SPARE_DAYS = 7
+"""How long a fault that was got past is kept, and the pages of a query that was left open."""
 _ZSTD = pa.Codec("zstd", 1)
 _ANSWER = (
     "SELECT id, scope, coalesce(answered_ids, ids), start, until, page_size, rank, fetched_at, "
@@ -67,6 +68,7 @@ class Journal:
         self.database = database
         self.before_first_page: Callable[[], None] | None = None
         """Called once, when CCEE first answers."""
+        self._last_stamp = 0
         self._scope_ids: dict[Scope, int] = {}
         self._scopes: dict[int, Scope] = {}
 
@@ -160,6 +162,11 @@ class Journal:
         query = Query(self._scopes[scope], tuple(orjson.loads(ids)), Span(start, until))
         return Answer(id, scope, query, *rest)
 
+    def stamp(self) -> int:
+        """Now, in epoch microseconds. No two replies share one, however coarse the clock."""
+        self._last_stamp = max(time.time_ns() // 1000, self._last_stamp + 1)
+        return self._last_stamp
+
     def archive(self, reply: Archived, counted: bool) -> None:
         if counted and (first := self.before_first_page):
             self.before_first_page = None
@@ -218,8 +225,13 @@ class Journal:
 
     def drop_spare(self, inherited_too: bool = False) -> int:
         """Forget the replies that nothing rests on. Returns how many."""
-        recent = (time.time() - _FAULT_DAYS * DAY) * 1e6
+        recent = (time.time() - _SPARE_DAYS * DAY) * 1e6
         with self.database.transaction():
+            self.database.run(
+                "UPDATE answer SET state = 'done' WHERE state = 'open' AND NOT EXISTS "
+                "(SELECT 1 FROM reply WHERE query = answer.id AND received_at >= ?)",
+                recent,
+            )
             spare = self.database.rows(_SPARE, inherited_too, recent)
             self.database.run_many("DELETE FROM reply WHERE id = ?", spare)
             self.database.run_many("DELETE FROM loose WHERE reply = ?", spare)

@@ -38,6 +38,8 @@ class Record:
     """The `version` that the lake was last seen to have."""
     reach: str | None
     """None until a format 1 partition is upgraded."""
+    reader: str | None
+    """The release and the schema that read all of its rows from their replies, if one did."""
 
     @property
     def version(self) -> str:

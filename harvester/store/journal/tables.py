@@ -45,7 +45,8 @@ CREATE {temp} TABLE part (
     dataset TEXT NOT NULL, name TEXT NOT NULL, rows INTEGER NOT NULL, size INTEGER NOT NULL,
     sha256 TEXT NOT NULL, schema TEXT NOT NULL, stat TEXT, incoming TEXT, written INTEGER,
     lost INTEGER NOT NULL DEFAULT 0, exact_since INTEGER NOT NULL DEFAULT 0, changed_at INTEGER,
-    sent TEXT, reach TEXT, gone TEXT, filled TEXT, claims BLOB, PRIMARY KEY (dataset, name)
+    sent TEXT, reach TEXT, reader TEXT, gone TEXT, filled TEXT, claims BLOB,
+    PRIMARY KEY (dataset, name)
 );
 -- `events` is Parquet: see store.history. `last` is its latest event's time.
 CREATE {temp} TABLE history (
