@@ -4,9 +4,13 @@ import re
 import runpy
 import shlex
 import textwrap
+from datetime import date
 from pathlib import Path
 
+import duckdb
 import openpyxl
+import pandas
+import polars
 import pytest
 
 import harvester
@@ -30,7 +34,7 @@ def type_commands(desk, page):
 
 def run_python(desk, page):
     script = desk.folder / "script.py"
-    script.write_text(next(blocks(page, "python")), encoding="utf-8")
+    script.write_text("".join(blocks(page, "python")), encoding="utf-8")
     return runpy.run_path(str(script))
 
 
@@ -46,16 +50,24 @@ def data_rows(workbook):
     return sum(1 for _ in openpyxl.load_workbook(workbook, read_only=True).worksheets[0].rows) - 1
 
 
-def test_the_guides_lead_from_a_spreadsheet_to_a_chart_a_status_page_and_exports(desk, monkeypatch):
+def test_the_guides_lead_from_a_spreadsheet_to_a_chart_a_status_page_and_exports(
+    desk, monkeypatch, on_day
+):
+    on_day(2024, 4, 10)
     monkeypatch.setenv("MPLBACKEND", "agg")
     save_job_and_spreadsheet(desk, "docs/getting-started.md")
     type_commands(desk, "docs/getting-started.md")
     assert run_python(desk, "docs/getting-started.md")["days"].shape == (91, 2)
     assert (desk.folder / "energia.png").read_bytes().startswith(b"\x89PNG")
+    desk.market.restate("montantes_modularizados", 1024568, date(2024, 3, 5), value="9.5")
+    on_day(2024, 4, 11)
     type_commands(desk, "docs/status.md")
     assert "1025763" in (desk.folder / "status.html").read_text(encoding="utf-8")
     type_commands(desk, "docs/feeds.md")
     assert data_rows(desk.folder / "march.xlsx") == 2 * 744
+    invoiced = pandas.read_csv(desk.folder / "invoiced.csv")["quantidade_valor"]
+    now = harvester.read_pandas("montantes_modularizados", periods="2024-03")["quantidade_valor"]
+    assert (len(invoiced), (invoiced != now).sum()) == (2 * 744, 24)
 
 
 def test_the_portuguese_quick_start_ends_in_a_workbook(desk):
@@ -67,8 +79,25 @@ def test_the_portuguese_quick_start_ends_in_a_workbook(desk):
 def test_the_python_page_runs_and_names_the_whole_api(desk):
     names = run_python(desk, "docs/python.md")
     assert (names["table"].num_rows, len(names["frame"])) == (1, 24)
+    assert names["then"] == harvester.read("montantes_mensais")
     text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     assert [name for name in harvester.__all__ if not re.search(rf"[` ]{name}[`(]", text)] == []
+
+
+def test_the_reading_lines_give_rows_in_time_order(desk):
+    job = desk.job(contracts=[1], periods=["2021-02-01", "2021-10-01"], output="output/production")
+    desk.run(job)
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    lines = re.findall(r"(?m)^\| (?:pandas|Polars|DuckDB) \| `(.*)` \|$", page)
+    first, second, sql = (line.replace("pld_horario", "montantes_modularizados") for line in lines)
+
+    frames = [
+        run_python(desk, "README.md")["hours"],
+        eval(first),
+        eval(second, {"polars": polars}).collect(),
+    ]
+    for rows in (*frames, duckdb.sql(sql).df()):
+        assert list(rows["mes"]) == [2] * 24 + [10] * 24
 
 
 def anchors(page):
