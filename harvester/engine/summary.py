@@ -24,13 +24,14 @@ def sum_up(
 ) -> None:
     output, now, result = agenda.output, agenda.freshness.now, report.of(dataset)
     wants, tally = agenda.asked.get(dataset, []), publisher.tallies[dataset]
-    for partition, reason in tally.blocked.items():
-        report.fail(
-            dataset, Failure(dataset.name, "output", f"{partition} was not written: {reason}")
-        )
-    if result.complete:
+    if result.complete and not tally.blocked:
         for query in _replaced(agenda, dataset):
             publisher.retire(query)
+        starts = (span.start for want in wants for span in want.spans if span != ALWAYS)
+        publisher.leave_readable(Partition.of_row(dataset, min(starts, default=now)))
+    for partition, reason in tally.blocked.items():
+        message = f"{partition} was not written: {reason}"
+        report.fail(dataset, Failure(dataset.name, "output", message))
     for query in retired_queries(output, dataset):
         report.warn(retirement_notice(query))
     for loss in losses(output, dataset):
@@ -41,8 +42,6 @@ def sum_up(
     result.empty_ids, result.empty_cause = empty_ids(output, wants, filled, now)
     result.holes = holes_in(output, dataset, filled, wants)
     if result.complete:
-        starts = (span.start for want in wants for span in want.spans if span != ALWAYS)
-        publisher.leave_readable(Partition.of_row(dataset, min(starts, default=now)))
         with suppress(OutputError):
             result.empty_ids += empty_ids_behind_lookups(output, agenda.tasks(dataset), wants, now)
         if wants and not (result.rows_held or result.empty_ids or dataset.selectors):

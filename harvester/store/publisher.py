@@ -6,7 +6,8 @@ A partition whose answers would take rows away waits until its dataset's other a
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -153,21 +154,26 @@ class Publisher:
         with self._lock:
             pieces = dict(self._staged[partition])
         answers = sorted(pieces, key=lambda staged: staged.answer.rank)
-        tally = self.tallies[partition.dataset]
-        if partition in tally.blocked:
+        if partition in self.tallies[partition.dataset].blocked:
             return None
         if not any(pieces.values()) and not self._output.records.get(partition):
             self._lay(partition, answers)
             self._unstage(partition, answers)
             return None
+        with self._blocking(partition):
+            draft = self._draft(partition, answers, pieces)
+            scopes = self._output.journal.scopes(partition.dataset)
+            return Review(partition, draft, answers, scopes, self._asked_alone)
+        return None
+
+    @contextmanager
+    def _blocking(self, partition: Partition) -> Iterator[None]:
+        """Trouble with one partition stops that one alone."""
         try:
             with storage_errors(self._output.layout):
-                draft = self._draft(partition, answers, pieces)
+                yield
         except OutputError as error:
-            tally.blocked[partition] = str(error)
-            return None
-        scopes = self._output.journal.scopes(partition.dataset)
-        return Review(partition, draft, answers, scopes, self._asked_alone)
+            self.tallies[partition.dataset].blocked[partition] = str(error)
 
     def _draft(
         self, partition: Partition, answers: list[Staged], pieces: dict[Staged, Piece | None]
@@ -209,11 +215,8 @@ class Publisher:
             tally.asked_again += draft.doubts.asked_again
             tally.withdrawn += review.withdrawn.total()
 
-        try:
-            with storage_errors(output.layout):
-                draft.commit(record)
-        except OutputError as error:
-            tally.blocked[partition] = str(error)
+        with self._blocking(partition):
+            draft.commit(record)
         return draft.offered
 
     def retire(self, query: Query) -> None:
@@ -225,7 +228,8 @@ class Publisher:
                 return
             if output.records.get(partition):
                 draft = Draft(output, partition, self._run, output.files.scratch())
-                draft.write(news, own=self._file(partition)).commit()
+                with self._blocking(partition):
+                    draft.write(news, own=self._file(partition)).commit()
         output.coverage.forget([query], State)
 
     def _file(self, partition: Partition) -> Path | None:
@@ -237,7 +241,8 @@ class Publisher:
         """Give a dataset that has no file an empty one, so that it reads as an empty table."""
         output, dataset = self._output, partition.dataset
         if not output.layout.partitions(dataset) and not output.files.row_count(dataset):
-            self._draft(partition, [], {}).commit()
+            with self._blocking(partition):
+                self._draft(partition, [], {}).commit()
 
     def _lay(self, partition: Partition, answers: Sequence[Staged]) -> None:
         with self._output.database.transaction():

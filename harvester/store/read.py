@@ -191,8 +191,9 @@ def _require_whole(
     if (loss := loss_of(output, partition, record)) and selection.may_lack(loss):
         raise OutputError(f"{path} is {'damaged or gone' if is_stale else 'incomplete'}. {loss}")
     if is_stale and not path.exists():
-        raise OutputError(f"{path} is gone, and its rows with it: {_RESTORE}")
-    if is_stale:
+        if record.rows:
+            raise OutputError(f"{path} is gone, and its rows with it: {_RESTORE}")
+    elif is_stale:
         with _worded(path), open_parquet(path) as file:
             is_older = origin_of(file) and Footer.of(file).written != record.written
             if is_older or file.metadata.num_rows != record.rows:

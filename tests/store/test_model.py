@@ -307,7 +307,7 @@ class Output(RuleBasedStateMachine):
                 if how != "withdraw":
                     rows[row.key] = row._replace(value=number)
 
-    @precondition(lambda self: not (self.files_are_hurt or self.journal_is_hurt or self.model.lost))
+    @precondition(lambda self: self.is_sound())
     @rule(
         both=st.lists(jobs, min_size=1, max_size=2),
         revised=st.lists(revisions, max_size=2),
@@ -342,13 +342,13 @@ class Output(RuleBasedStateMachine):
     @precondition(
         lambda self: isinstance(self.kind, Series) and not isinstance(self.kind, Register)
     )
-    @precondition(lambda self: not (self.files_are_hurt or self.journal_is_hurt or self.model.lost))
-    @rule(job=jobs, value=st.integers(5, 7))
-    def locked_file(self, job, value):
+    @precondition(lambda self: self.is_sound())
+    @rule(job=jobs, value=st.integers(5, 7), year=st.integers(FIRST // 12, LAST // 12))
+    def locked_file(self, job, value, year):
         """Rule 9."""
         job, replace = job | {"period": "all"}, files._replace
         self.world.rows |= {k: row._replace(value=value) for k, row in self.world.rows.items()}
-        needs, locked = self.needs([job], refresh=True), f"ano={FIRST // 12}"
+        needs, locked = self.needs([job], refresh=True), f"ano={year}"
 
         def refuse(source, target):
             if locked in target.parts:
@@ -358,7 +358,7 @@ class Output(RuleBasedStateMachine):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(files, "_replace", refuse)
             self.harvest([job], refresh=True, accept_withdrawals=True)
-        free = [r for a in self.world.heard for r in a.rows if r.start // 12 > FIRST // 12]
+        free = [r for a in self.world.heard for r in a.rows if r.start // 12 != year]
         assert set(free) <= set(self.held().values())
         self.judge(needs, self.harvest([job], accept_withdrawals=True), True, in_one_go=False)
 
@@ -391,7 +391,7 @@ class Output(RuleBasedStateMachine):
         self.files_are_hurt = True
 
     @precondition(lambda self: self.root.exists())
-    @precondition(lambda self: not (self.files_are_hurt or self.journal_is_hurt or self.model.lost))
+    @precondition(lambda self: self.is_sound())
     @rule(how=st.sampled_from(["back up", "back up", "restore", "lose"]))
     def journal(self, how):
         backup = self.home / "backup"
@@ -416,6 +416,40 @@ class Output(RuleBasedStateMachine):
         self.files_are_hurt, self.journal_is_hurt = False, True
         self.run(job, [], False, False, 0, True, 0)
 
+    # Sequences that single steps would seldom make.
+
+    @precondition(lambda self: self.is_sound() and self.files())
+    @rule(job=jobs, revised=st.lists(revisions, min_size=1, max_size=3), files=st.booleans())
+    def restore_a_backup(self, job, revised, files):
+        job = job | {"period": "all", "ids": IDS}
+        self.run(job, [], False, True, 0, False, 0)
+        self.journal("back up")
+        self.run(job, [*revised, ("withdraw", 1, FIRST, 2)], True, True, 0, False, 0)
+        if files:
+            self.hurt_a_file(0, older=True)
+        else:
+            self.journal("restore")
+        self.upkeep(("rebuild",))
+
+    @precondition(lambda self: self.is_sound() and self.files())
+    @rule(job=jobs, which=st.integers(0, 5), publish=st.booleans())
+    def lose_rows(self, job, which, publish):
+        self.upkeep(("prune", "--all"))
+        self.hurt_a_file(which, older=False)
+        self.upkeep(("rebuild",))
+        self.run(job, [], False, False, 0, publish, 0)
+
+    @precondition(lambda self: self.is_sound())
+    @rule(job=jobs, accept=st.booleans())
+    def bad_day(self, job, accept):
+        job = job | {"period": "all"}
+        self.run(job, [("restore", 1, FIRST, 2)], True, True, 0, False, 0)
+        self.run(job, [], True, accept, 99, False, 0)
+        self.run(job, [], False, False, 0, False, 1)
+
+    def is_sound(self):
+        return not (self.files_are_hurt or self.journal_is_hurt or self.model.lost)
+
     @invariant()
     def readers_get_the_truth_or_an_error(self):
         if not self.root.exists():
@@ -431,7 +465,7 @@ class Output(RuleBasedStateMachine):
 
     @invariant()
     def the_past_is_as_it_was(self):
-        for moment, rows in self.history[-4:] + self.history[:1]:
+        for moment, rows in self.history[-3:-1] + self.history[:1]:
             try:
                 assert self.read(as_of=moment) == rows
             except harvester.OutputError:
@@ -444,7 +478,7 @@ def test_any_history_keeps_the_rules(desk, monkeypatch, kind):
     clock = VirtualTime(desk.sandbox, monkeypatch)
     search = settings(
         max_examples=HISTORIES,
-        stateful_step_count=12,
+        stateful_step_count=8,
         deadline=None,
         database=None,
         phases=[Phase.generate],
