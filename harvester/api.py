@@ -109,7 +109,7 @@ def read_pandas(
     **ids: object,
 ) -> "pandas.DataFrame":
     """`read`, as a DataFrame with decimals as float64. Needs `ccee-harvester[pandas]`."""
-    from harvester.store.frames import to_frame
+    from harvester.store.read.frames import to_frame
 
     return to_frame(_table(dataset, output, periods, columns, as_of, ids))
 
@@ -134,7 +134,7 @@ def read_report(
         events: `latest` keeps the last run that has rows, for each month, kind and agent. `all`
             keeps every run.
     """
-    from harvester.store.reports import read_quadros, report_selection
+    from harvester.store.read.reports import read_quadros, report_selection
 
     selection = report_selection(periods, agentes)
     (found,) = read_quadros(_existing(output, 3), selection, str(relatorio), str(quadro), events)
@@ -187,7 +187,7 @@ def _table(
 ) -> "pyarrow.Table":
     import pyarrow
 
-    from harvester.store.read import Selection, read_batches
+    from harvester.store.read.rows import Selection, read_batches
 
     selection, root = Selection.of(dataset, ids, periods, columns, as_of), _existing(output, 4)
     batches = [*read_batches(root, selection)] if root else []

@@ -19,7 +19,7 @@ from harvester.cli.common import (
 from harvester.text import counted, minute, printable
 
 if TYPE_CHECKING:
-    from harvester.store.changes import Change, Changes
+    from harvester.store.read.changes import Change, Changes
 
 _ROWS_SHOWN = 20
 
@@ -49,9 +49,9 @@ def command(
 ) -> None:
     """Show what CCEE has restated: old and new value."""
     from harvester.job.periods import parse_moment
-    from harvester.store.changes import Changes, selections_of
     from harvester.store.output import reading
     from harvester.store.parquet import SYNTHETIC_NOTICE
+    from harvester.store.read.changes import Changes, selections_of
     from harvester.timeline import ALWAYS
 
     if to and as_json:

@@ -53,8 +53,8 @@ def command(
     from harvester.export import export
     from harvester.export.report import export_report
     from harvester.store.parquet import SYNTHETIC_NOTICE
-    from harvester.store.read import Selection, is_synthetic
-    from harvester.store.reports import CELLS, is_report_name, read_quadros
+    from harvester.store.read.reports import CELLS, is_report_name, read_quadros
+    from harvester.store.read.rows import Selection, is_synthetic
 
     is_report = is_report_name(dataset) or (quadro is not None and fold(dataset) not in DATASETS)
     if is_report and columns:

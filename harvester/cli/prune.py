@@ -20,7 +20,7 @@ def command(folder: Path | None, output: Path | None, before: str | None, everyt
     """
     from harvester.job.periods import parse_period
     from harvester.store.output import writing
-    from harvester.store.prune import prune
+    from harvester.store.write.prune import prune
 
     cutoff = math.inf if everything else None if before is None else parse_period(before).start
     with writing(chosen_output(folder, output)) as opened:

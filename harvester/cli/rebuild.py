@@ -20,7 +20,7 @@ def command(folder: Path | None, output: Path | None) -> None:
     from harvester.store.layout import Layout
     from harvester.store.lost import losses
     from harvester.store.output import writing
-    from harvester.store.repair import repair
+    from harvester.store.write.repair import repair
     from harvester.text import printable
 
     root, out = chosen_output(folder, output), console()

@@ -13,7 +13,7 @@ from harvester.cli.common import chosen_output, console, folder_options, json_op
 def command(folder: Path | None, output: Path | None, as_json: bool) -> None:
     """Check the files against the journal, the calendar and each other, offline."""
     from harvester.store.output import reading_at_rest
-    from harvester.store.verify import verify
+    from harvester.store.read.verify import verify
     from harvester.text import counted, printable
 
     with reading_at_rest(chosen_output(folder, output)) as opened:

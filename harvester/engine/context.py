@@ -22,7 +22,7 @@ from harvester.soap.query import Scope
 from harvester.soap.redaction import Redactor
 from harvester.soap.request import Login
 from harvester.store.output import Output
-from harvester.store.publisher import Publisher
+from harvester.store.write.publisher import Publisher
 
 T = TypeVar("T")
 

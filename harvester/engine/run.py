@@ -34,8 +34,8 @@ from harvester.plan.options import Options
 from harvester.result import Failure, Result
 from harvester.store.layout import Layout
 from harvester.store.output import Output, reading, writing
-from harvester.store.publisher import Publisher
-from harvester.store.repair import repair
+from harvester.store.write.publisher import Publisher
+from harvester.store.write.repair import repair
 
 
 def run_jobs(

@@ -14,7 +14,7 @@ from harvester.engine.harvest import Harvest
 from harvester.engine.landing import Landing
 from harvester.plan.planner import Block, Work
 from harvester.soap.query import Query, Scope
-from harvester.store.review import Review
+from harvester.store.write.review import Review
 from harvester.timeline import Span, merge, subtract
 
 _UNCONFIRMED = "CCEE no longer returns some rows, and asking again to be sure failed{}. They stay"

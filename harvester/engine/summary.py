@@ -14,8 +14,8 @@ from harvester.soap.query import Query
 from harvester.store.filled import filled_spans
 from harvester.store.layout import Partition
 from harvester.store.lost import losses
-from harvester.store.publisher import Publisher
 from harvester.store.replaced import retired_queries, retirement_notice
+from harvester.store.write.publisher import Publisher
 from harvester.timeline import ALWAYS, intersect
 
 

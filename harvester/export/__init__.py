@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from harvester.export.tables import write_table
-from harvester.store.read import Selection, read_batches
+from harvester.store.read.rows import Selection, read_batches
 
 
 def export(root: Path, selection: Selection, to: Path, excel_br: bool, notice: str | None) -> int:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from harvester.catalog import DATASETS
 from harvester.export.tables import write_table
 from harvester.soap.schema import TIME, schema_of
-from harvester.store.changes import Change, Changes
+from harvester.store.read.changes import Change, Changes
 
 _BATCH_ROWS = 8192
 _NUMBER = pa.decimal128(38, 12)

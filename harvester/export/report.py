@@ -10,7 +10,7 @@ from harvester.export.cells import EXCEL_ROWS
 from harvester.export.formats import format_of
 from harvester.export.text_files import write_csv, write_jsonl
 from harvester.export.workbook import Sheet, too_many_rows, write_workbook
-from harvester.store.reports import Quadro
+from harvester.store.read.reports import Quadro
 from harvester.store.saving import saved_as
 from harvester.text import abridged, printable
 

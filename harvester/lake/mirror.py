@@ -28,7 +28,7 @@ from harvester.store.parquet import (
     origin_of,
     sha256_of,
 )
-from harvester.store.repair import Repairs, is_another_version, repair, take_in
+from harvester.store.write.repair import Repairs, is_another_version, repair, take_in
 from harvester.text import printable
 
 _NOTICE = Layout(Path()).synthetic_notice.name

@@ -10,8 +10,8 @@ from harvester.job.model import Discovered, Job, Task
 from harvester.plan.ownership import Ownership
 from harvester.plan.wants import Want, spans_of, wants_of, written_wants
 from harvester.soap.query import Scope
-from harvester.store.found import Found, found_rows
 from harvester.store.output import Output
+from harvester.store.read.found import Found, found_rows
 from harvester.timeline import ALWAYS, PLAUSIBLE, Span, Unit, intersect, merge, subtract, widen
 
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from harvester.catalog.model import Leads
-from harvester.store.found import Found
+from harvester.store.read.found import Found
 from harvester.timeline import Span, subtract
 
 

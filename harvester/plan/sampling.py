@@ -11,7 +11,7 @@ from dataclasses import replace
 from harvester.plan.discovery import rows_found
 from harvester.plan.rounds import Course, Round, Rounds
 from harvester.plan.wants import Want
-from harvester.store.found import Found
+from harvester.store.read.found import Found
 from harvester.timeline import Span, Unit, advance, cut, floor
 
 _EARLIEST_PROBE = 946_692_000

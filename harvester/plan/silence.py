@@ -14,7 +14,7 @@ from harvester.store.filled import Spans, absent_spans, is_regular
 from harvester.store.journal.coverage import State
 from harvester.store.lost import losses
 from harvester.store.output import Output
-from harvester.store.read import Selection, read_batches
+from harvester.store.read.rows import Selection, read_batches
 from harvester.text import abridged
 from harvester.timeline import Span, Unit, floor, intersect, iso_time, merge, subtract
 

@@ -12,10 +12,10 @@ from harvester.status.grid import State
 from harvester.status.survey import DatasetStatus, Survey, batches_of
 from harvester.status.totals import needed_columns, totals_of
 from harvester.status.troubles import CALM, troubles_of
-from harvester.store.changes import Changes
 from harvester.store.output import Output
 from harvester.store.parquet import SYNTHETIC_NOTICE
-from harvester.store.read import Selection
+from harvester.store.read.changes import Changes
+from harvester.store.read.rows import Selection
 from harvester.store.saving import saved_as
 from harvester.text import abridged, byte_size, counted, duration, minute, printable
 from harvester.timeline import iso_time

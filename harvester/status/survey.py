@@ -24,7 +24,7 @@ from harvester.store.journal.runs import EmptyIds, PastRun
 from harvester.store.layout import Partition
 from harvester.store.lost import Loss, losses
 from harvester.store.output import Output
-from harvester.store.read import Selection, partition_batches
+from harvester.store.read.rows import Selection, partition_batches
 from harvester.text import abridged
 from harvester.timeline import ALWAYS, Span, iso_time, merge
 

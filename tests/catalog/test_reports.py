@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 import harvester
 from harvester.errors import JobError
 from harvester.export.report import export_report
-from harvester.store.reports import read_quadros, report_selection
+from harvester.store.read.reports import read_quadros, report_selection
 from tests.support.desk import BRISK
 
 REPORTS = "resultados_relatorio"

@@ -67,9 +67,9 @@ class Killed(BaseException):
 @pytest.mark.parametrize(
     "step",
     [
-        "publisher.Publisher.stage",
-        "draft.Draft.commit",
-        "history.EventLog.store",
+        "write.publisher.Publisher.stage",
+        "write.draft.Draft.commit",
+        "write.events.EventLog.store",
         "journal.coverage.Coverage.cover",
         "files.Files.swap_in",
         "files._replace",

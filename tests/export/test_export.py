@@ -168,7 +168,7 @@ def test_no_match_leaves_a_header_and_says_so(held):
 
 @pytest.mark.parametrize("options", [("a.xlsx",), ("a.csv", "--excel-br")])
 def test_more_rows_than_excel_holds_are_refused(held, monkeypatch, options):
-    monkeypatch.setattr("harvester.export.EXCEL_ROWS", 49)
+    monkeypatch.setattr("harvester.export.tables.EXCEL_ROWS", 49)
     Path(options[0]).write_text("yesterday's")
 
     done = held.command("export", HOURLY, "--to", *options)
@@ -202,7 +202,7 @@ def test_only_a_long_export_on_a_terminal_shows_a_bar(
     held, monkeypatch, terminal, quiet_seconds, shown
 ):
     monkeypatch.setattr("harvester.export.progress._QUIET_SECONDS", quiet_seconds)
-    monkeypatch.setattr("harvester.export._BATCH_ROWS", 49)
+    monkeypatch.setattr("harvester.export.tables._BATCH_ROWS", 49)
     monkeypatch.setattr("click.testing._NamedTextIOWrapper.isatty", lambda _: terminal)
     monkeypatch.setenv("TERM", "xterm")
 

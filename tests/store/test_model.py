@@ -33,9 +33,9 @@ HISTORIES = int(os.environ.get("HISTORIES", 6))
 SEED = int(os.environ.get("SEED", 0))
 START = datetime(2021, 5, 29, 12, tzinfo=ZONE).timestamp()
 STEPS_OF_A_COMMIT = (
-    "publisher.Publisher.stage",
-    "draft.Draft.commit",
-    "history.EventLog.store",
+    "write.publisher.Publisher.stage",
+    "write.draft.Draft.commit",
+    "write.events.EventLog.store",
     "files._replace",
 )
 

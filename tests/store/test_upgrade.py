@@ -95,7 +95,8 @@ def test_a_refresh_after_the_upgrade_finds_nothing_new(desk):
 
 
 @pytest.mark.parametrize(
-    "step", ["repair.upgrade_claims", "journal.archive.Journal.keep", "draft.Draft.commit"]
+    "step",
+    ["write.repair.upgrade_claims", "journal.archive.Journal.keep", "write.draft.Draft.commit"],
 )
 def test_a_kill_during_the_upgrade_loses_nothing(desk, monkeypatch, step):
     def die(*arguments):

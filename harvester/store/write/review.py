@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from harvester.soap.query import Query, Scope
 from harvester.store.claims import window_around
-from harvester.store.doubts import Asked
-from harvester.store.draft import Draft
 from harvester.store.journal import Answer
 from harvester.store.layout import Partition
+from harvester.store.write.doubts import Asked
+from harvester.store.write.draft import Draft
 from harvester.timeline import Span, subtract
 
 AskedAlone = Mapping[Asked, Sequence[tuple[int, Span, bool]]]

@@ -10,7 +10,6 @@ from harvester.catalog.model import Dataset
 from harvester.soap.identity import contents_of, has_repeats, keys_of
 from harvester.soap.query import NO_ID
 from harvester.soap.schema import schema_of
-from harvester.store.agreement import comparisons
 from harvester.store.claims import claim_pieces, claims_schema
 from harvester.store.filled import absent_spans, filled_spans, is_regular
 from harvester.store.journal.archive import DAMAGED_REPLY_REMEDY
@@ -22,6 +21,7 @@ from harvester.store.offers import row_keys, unknown_scope
 from harvester.store.output import Output
 from harvester.store.parquet import fingerprint, is_readable, open_parquet
 from harvester.store.pieces import chunks, gather, is_among, row_groups
+from harvester.store.read.agreement import comparisons
 from harvester.store.replaced import retired_queries, retirement_notice
 from harvester.timeline import DAY, HOUR, Span, intersect
 

@@ -17,7 +17,7 @@ from harvester.store.output import Output
 from harvester.store.parquet import open_parquet
 from harvester.store.pieces import conform
 from harvester.store.plain import json_rows
-from harvester.store.repair import as_repaired
+from harvester.store.write.repair import as_repaired
 from harvester.timeline import Span
 
 

@@ -23,7 +23,7 @@ from harvester.soap.schema import MICROS, schema_of
 from harvester.store.layout import Layout, Partition
 from harvester.store.parquet import open_parquet
 from harvester.store.pieces import Piece, chunks, gather, row_groups, with_columns
-from harvester.store.read import Selection, partition_batches
+from harvester.store.read.rows import Selection, partition_batches
 from harvester.text import abridged, counted, fold, minute
 from harvester.timeline import HOUR, Span, iso_time, merge
 

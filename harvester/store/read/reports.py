@@ -13,7 +13,7 @@ from harvester.catalog.evento_contabil import run_of
 from harvester.catalog.quoted import distinct_names, has_unit, is_blank
 from harvester.errors import JobError
 from harvester.job.problems import shown
-from harvester.store.read import Selection, read_batches
+from harvester.store.read.rows import Selection, read_batches
 from harvester.text import abridged, counted, fold, printable
 
 CELLS = "resultados_relatorio"

@@ -21,7 +21,7 @@ from harvester.store.layout import Partition
 from harvester.store.output import Output
 from harvester.store.pieces import distinct, in_order, with_columns
 from harvester.store.plain import json_rows, shower
-from harvester.store.read import Selection
+from harvester.store.read.rows import Selection
 from harvester.timeline import ALWAYS, iso_time
 
 _ROWS_AT_ONCE = 1024

@@ -20,11 +20,8 @@ from harvester.catalog.model import Kind
 from harvester.soap.identity import spans_of
 from harvester.soap.schema import schema_of
 from harvester.store.claims import claim_pieces, claims_schema, claims_writer, filled_of
-from harvester.store.doubts import Doubts
-from harvester.store.history import Earlier, EventLog, events_of
 from harvester.store.journal.records import Filled, Record
 from harvester.store.layout import Partition
-from harvester.store.merge import HELD, Answers, Copy, Merged, held_rows, merge, same_values
 from harvester.store.offers import offer_schema, row_keys, unknown_scope
 from harvester.store.output import Output
 from harvester.store.parquet import (
@@ -37,6 +34,9 @@ from harvester.store.parquet import (
     sha256_of,
 )
 from harvester.store.pieces import Piece, chunks, distinct, gather, with_columns
+from harvester.store.write.doubts import Doubts
+from harvester.store.write.events import Earlier, EventLog, events_of
+from harvester.store.write.merge import HELD, Answers, Copy, Merged, held_rows, merge, same_values
 from harvester.timeline import ALWAYS
 
 

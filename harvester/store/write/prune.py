@@ -2,7 +2,7 @@
 
 from harvester.errors import OutputError
 from harvester.store.output import Output
-from harvester.store.repair import repair
+from harvester.store.write.repair import repair
 
 
 def prune(output: Output, before: float | None = None) -> tuple[int, int]:

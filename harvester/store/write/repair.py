@@ -14,11 +14,9 @@ from harvester.errors import OutputError
 from harvester.soap.query import Query
 from harvester.soap.schema import schema_of
 from harvester.store.claims import claims_file, window_around
-from harvester.store.draft import Draft
 from harvester.store.journal.coverage import State
 from harvester.store.journal.records import Record
 from harvester.store.layout import Partition
-from harvester.store.merge import Answers, Copy
 from harvester.store.offers import archived_rows, offers_of
 from harvester.store.output import Output, storage_errors
 from harvester.store.parquet import (
@@ -31,7 +29,9 @@ from harvester.store.parquet import (
     reader_of,
 )
 from harvester.store.pieces import CHUNK_ROWS, Piece, is_among, spool
-from harvester.store.upgrade import upgrade_claims
+from harvester.store.write.draft import Draft
+from harvester.store.write.merge import Answers, Copy
+from harvester.store.write.upgrade import upgrade_claims
 from harvester.timeline import Span
 
 

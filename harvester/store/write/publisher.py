@@ -18,12 +18,9 @@ from harvester.catalog.model import Dataset
 from harvester.errors import OutputError
 from harvester.soap.query import Query
 from harvester.store.claims import windows_of
-from harvester.store.doubts import Asked
-from harvester.store.draft import Draft
 from harvester.store.journal import Answer
 from harvester.store.journal.coverage import Entry, State
 from harvester.store.layout import Partition
-from harvester.store.merge import Answers
 from harvester.store.offers import (
     archived_rows,
     asked_subjects,
@@ -35,7 +32,10 @@ from harvester.store.offers import (
 from harvester.store.output import Output, storage_errors
 from harvester.store.pieces import Piece, is_among, spool
 from harvester.store.replaced import replaced_by
-from harvester.store.review import Review, Staged
+from harvester.store.write.doubts import Asked
+from harvester.store.write.draft import Draft
+from harvester.store.write.merge import Answers
+from harvester.store.write.review import Review, Staged
 from harvester.timeline import Span
 
 

@@ -18,7 +18,6 @@ from harvester.catalog.model import Dataset
 from harvester.soap.identity import contents_of
 from harvester.soap.schema import MICROS, TIME, schema_of
 from harvester.store.claims import CLAIM, ROW_FACTS, Windows, claims_of, expire, firsts, units_of
-from harvester.store.compose import composed, with_newest_parts
 from harvester.store.journal import Answer
 from harvester.store.offers import addable_columns
 from harvester.store.pieces import (
@@ -32,6 +31,7 @@ from harvester.store.pieces import (
     with_columns,
 )
 from harvester.store.twins import claim_ids, identified, paired, shared_keys
+from harvester.store.write.compose import composed, with_newest_parts
 
 HELD = 0
 """The rank of what the partition already has: below any answer's."""

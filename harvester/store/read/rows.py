@@ -28,8 +28,8 @@ from harvester.store.lost import Loss, is_newer, loss_of
 from harvester.store.offers import addable_columns
 from harvester.store.output import Output, reading, without_journal
 from harvester.store.parquet import Footer, group_offsets, open_parquet, origin_of
-from harvester.store.past import had_begun, interleaved, past_of
 from harvester.store.pieces import conform, flat, is_among, numbers, taken, with_columns
+from harvester.store.read.past import had_begun, interleaved, past_of
 from harvester.timeline import DAY, Span, merge, widen
 
 _RESTORE = "run `harvester rebuild`, or the job again, to restore it"

@@ -11,9 +11,9 @@ from harvester.catalog.model import Dataset
 from harvester.soap.identity import spans_of
 from harvester.soap.query import Scope
 from harvester.store.claims import firsts, overlap, part_spans, units_of
-from harvester.store.merge import HELD, Answers, Merged
 from harvester.store.pieces import distinct, is_among, positions_in, with_columns
 from harvester.store.replaced import is_retired
+from harvester.store.write.merge import HELD, Answers, Merged
 from harvester.timeline import Span
 
 Asked = tuple[int, str]

@@ -1,0 +1,1 @@
+"""Reading an output back, and checking it. Nothing here changes it."""
