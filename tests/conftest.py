@@ -19,6 +19,8 @@ def isolated(monkeypatch, tmp_path_factory):
     for name in list(os.environ):
         if name.upper().startswith(("CCEE_", "HARVESTER_")) or name.upper().endswith("_PROXY"):
             monkeypatch.delenv(name)
+    # Else every child process would compile the whole package again.
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
     monkeypatch.setenv("HARVESTER_STATE_DIR", str(tmp_path_factory.mktemp("state")))
     monkeypatch.setenv("PYTHONPATH", str(Path(sitecustomize.__file__).parent))
 

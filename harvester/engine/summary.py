@@ -14,7 +14,7 @@ from harvester.soap.query import Query
 from harvester.store.filled import filled_spans
 from harvester.store.layout import Partition
 from harvester.store.lost import losses
-from harvester.store.replaced import retired_queries, retirement_notice
+from harvester.store.replaced import retired_debts, retired_queries, retirement_notice
 from harvester.store.write.publisher import Publisher
 from harvester.timeline import ALWAYS, intersect
 
@@ -52,7 +52,8 @@ def sum_up(
 
 def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:
     """The wrongly asked queries that this job has just asked the right way."""
-    for query in retired_queries(agenda.output, dataset):
+    output = agenda.output
+    for query in (*retired_queries(output, dataset), *retired_debts(output, dataset)):
         for task in agenda.tasks(dataset):
             listed = task.lists.get(query.scope.by or "", ())
             # Which ids were discovered is not kept, but the job that stored them found them too.

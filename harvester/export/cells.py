@@ -1,6 +1,6 @@
 """Columns as the cells of a flat table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import orjson
@@ -15,6 +15,11 @@ EXCEL_ROWS = 1_048_575
 """Below the header."""
 FORMULA_STARTS = ("=", "+", "-", "@")
 _HOUR_COLUMN = "intervalo_inicio"
+BATCH_ROWS = 8192
+
+
+def in_batches(rows: pa.Table) -> Iterator[pa.Table]:
+    return (rows.slice(start, BATCH_ROWS) for start in range(0, len(rows), BATCH_ROWS))
 
 
 def converted(column: pa.ChunkedArray, convert: Callable[[Any], Any]) -> list[Any]:

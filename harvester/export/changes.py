@@ -10,11 +10,11 @@ import orjson
 import pyarrow as pa
 
 from harvester.catalog import DATASETS
+from harvester.export.cells import BATCH_ROWS
 from harvester.export.tables import write_table
 from harvester.soap.schema import TIME, schema_of
 from harvester.store.read.changes import Change, Changes
 
-_BATCH_ROWS = 8192
 _NUMBER = pa.decimal128(38, 12)
 _SCHEMA = pa.schema(
     {
@@ -34,7 +34,7 @@ def export_changes(
 
     def batches() -> Iterator[pa.Table]:
         lines = (line for change in changes for line in _lines(change))
-        while batch := list(islice(lines, _BATCH_ROWS)):
+        while batch := list(islice(lines, BATCH_ROWS)):
             yield pa.Table.from_pylist(batch, _SCHEMA)
 
     def least() -> Iterator[int]:

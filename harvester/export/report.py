@@ -1,20 +1,18 @@
 """Writes a settlement report as CCEE lays it out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import pyarrow as pa
 
 from harvester.errors import JobError
-from harvester.export.cells import EXCEL_ROWS
+from harvester.export.cells import EXCEL_ROWS, in_batches
 from harvester.export.formats import format_of
 from harvester.export.text_files import write_csv, write_jsonl
 from harvester.export.workbook import Sheet, too_many_rows, write_workbook
 from harvester.store.read.reports import Quadro
 from harvester.store.saving import saved_as
 from harvester.text import abridged, printable
-
-_BATCH_ROWS = 8192
 
 
 def export_report(
@@ -32,15 +30,11 @@ def export_report(
         raise too_many_rows(to)
     with saved_as(to, root) as file:
         if format == ".xlsx":
-            write_workbook(file, [Sheet(q.name, q.headings, _batches(q)) for q in quadros], notice)
+            sheets = [Sheet(q.name, q.headings, in_batches(q.table)) for q in quadros]
+            write_workbook(file, sheets, notice)
         elif format == ".csv":
             schema = pa.schema(zip(first.headings, first.table.schema.types, strict=True))
-            write_csv(file, schema, _batches(first), excel_br)
+            write_csv(file, schema, in_batches(first.table), excel_br)
         else:
-            write_jsonl(file, _batches(first))
+            write_jsonl(file, in_batches(first.table))
     return sum(len(quadro.table) for quadro in quadros)
-
-
-def _batches(quadro: Quadro) -> Iterator[pa.Table]:
-    rows = quadro.table
-    return (rows.slice(start, _BATCH_ROWS) for start in range(0, len(rows), _BATCH_ROWS))

@@ -6,14 +6,12 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from harvester.export.cells import EXCEL_ROWS, with_offsets
+from harvester.export.cells import EXCEL_ROWS, in_batches, with_offsets
 from harvester.export.formats import format_of
 from harvester.export.progress import progress_bar
 from harvester.export.text_files import write_csv, write_jsonl
 from harvester.export.workbook import Sheet, too_many_rows, write_workbook
 from harvester.store.saving import saved_as
-
-_BATCH_ROWS = 8192
 
 
 def write_table(
@@ -35,8 +33,8 @@ def write_table(
     def batches() -> Iterator[pa.Table]:
         nonlocal count
         for rows in tables:
-            for start in range(0, len(rows), _BATCH_ROWS):
-                yield shaped(batch := rows.slice(start, _BATCH_ROWS))
+            for batch in in_batches(rows):
+                yield shaped(batch)
                 show_progress(count := count + len(batch))
 
     def shaped(rows: pa.Table) -> pa.Table:

@@ -32,7 +32,7 @@ def write_csv(
         file.write(text.getvalue().encode())
 
     file.write(codecs.BOM_UTF8 if excel_br else b"")
-    write([schema.names])
+    write([map(_as_text, schema.names)])
     cells = [(_brazilian_cell if excel_br else _cell)(field.type) for field in schema]
     for rows in batches:
         write(zip(*map(converted, rows.columns, cells), strict=True))

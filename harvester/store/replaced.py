@@ -80,6 +80,13 @@ def retired_queries(output: Output, dataset: Dataset) -> list[Query]:
     ]
 
 
+def retired_debts(output: Output, dataset: Dataset) -> Iterator[Query]:
+    """Those that failed or were left unfinished. Nothing will ask them that way again."""
+    for scope in filter(is_retired, output.journal.scopes(dataset).values()):
+        owed = output.coverage.entries(scope, State.OWED).items()
+        yield from _queries(scope, {subject: [e.span for e in own] for subject, own in owed})
+
+
 def _queries(scope: Scope, spans: Mapping[str, Iterable[Span]]) -> Iterator[Query]:
     ids: dict[Span, list[Id]] = defaultdict(list)
     for subject, own in spans.items():

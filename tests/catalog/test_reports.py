@@ -106,6 +106,18 @@ def test_a_workbook_has_a_sheet_for_each_quadro_and_a_csv_takes_one(desk):
     assert Decimal(cells[-3]) + Decimal(cells[-2]) == Decimal(cells[-1])
 
 
+def test_a_heading_like_a_formula_stays_text(desk):
+    desk.market.restate(REPORTS, 520, changes={"cabecalho/0": "=1+1"})
+    harvest(desk, "2024-05")
+
+    for name in ("sum.csv", "sum.xlsx"):
+        assert desk.command("export", "SUM001", "--quadro", "Q1", "--to", name).exit_code == 0
+
+    assert Path("sum.csv").read_text(encoding="utf-8").startswith("evento_id,agente_id,'=1+1,")
+    heading = openpyxl.load_workbook("sum.xlsx")["Q1"]["C1"]
+    assert (heading.value, heading.data_type) == ("=1+1", "s")
+
+
 def test_the_shipped_job_leads_to_a_table_and_a_workbook(desk):
     path = Path(__file__).parents[2] / "jobs" / "settlement.yaml"
     job = YAML(typ="base").load(path.read_text(encoding="utf-8"))

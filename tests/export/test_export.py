@@ -202,7 +202,7 @@ def test_only_a_long_export_on_a_terminal_shows_a_bar(
     held, monkeypatch, terminal, quiet_seconds, shown
 ):
     monkeypatch.setattr("harvester.export.progress._QUIET_SECONDS", quiet_seconds)
-    monkeypatch.setattr("harvester.export.tables._BATCH_ROWS", 49)
+    monkeypatch.setattr("harvester.export.cells.BATCH_ROWS", 49)
     monkeypatch.setattr("click.testing._NamedTextIOWrapper.isatty", lambda _: terminal)
     monkeypatch.setenv("TERM", "xterm")
 

@@ -196,6 +196,24 @@ def test_the_remedy_relabels_all_that_is_held(desk, dataset, wrong, right, chose
     assert verdict(desk)["faults"] == [fault]
 
 
+def test_a_job_that_names_no_hour_label_keeps_the_outputs(desk):
+    desk.behaviour.hour_label = "end"
+    labelled, both = {FINAL: {"hour_label": "end"}}, {"pontos": [POINT, OTHER], "periods": str(DAY)}
+    desk.run(desk.job(labelled, output="fresh", **both))
+    desk.run(desk.job(labelled, pontos=POINT, periods=str(DAY)))
+
+    assert desk.run(desk.job(FINAL, **both)).complete
+
+    assert (desk.asked(), held(desk, FINAL)) == ({OTHER}, held(desk, FINAL, "fresh"))
+
+
+def test_two_hour_labels_for_one_dataset_are_refused(desk):
+    entries = ({FINAL: {"hour_label": label}} for label in ("start", "end"))
+
+    with pytest.raises(harvester.JobError, match="hour_label is end here and start above"):
+        desk.run(desk.job(*entries, pontos=POINT, periods=str(DAY)))
+
+
 @pytest.mark.parametrize("month", ["2021-02", "2018-11"])
 def test_hourly_amounts_add_up_to_the_month_whatever_else_is_held(desk, month):
     unvalidated = {HOURLY: {"nao_validados": True}}

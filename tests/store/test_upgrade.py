@@ -184,3 +184,15 @@ def test_assets_that_the_release_asked_for_by_agent_are_replaced(desk, from_the_
     assert assets == {(510, 3101), (510, 3103)}
     assert "asked for wrongly" not in desk.command("verify").stdout
     assert (run(desk, "ativos.yaml").exit_code, desk.sandbox.requests) == (0, [])
+
+
+def test_the_releases_failures_end_when_their_job_succeeds(desk):
+    def failing():
+        status = json.loads(desk.command("status", "--json").stdout)
+        return {failure["dataset"] for failure in status["failures"]}
+
+    assert failing() == {MONTHLY, "ativos"}
+
+    assert run(desk, "failing.yaml").exit_code == 0
+
+    assert failing() == set()

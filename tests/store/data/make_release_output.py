@@ -28,7 +28,12 @@ JOBS = {
         ],
     },
     "ativos": {"datasets": ["ativos"], "agentes": [510], "periods": "2021-03"},
-    "failing": {"datasets": [MONTHLY], "contracts": [3], "periods": "2019"},
+    "failing": {
+        "datasets": [MONTHLY, "ativos"],
+        "contracts": [3],
+        "agentes": [530],
+        "periods": "2019",
+    },
 }
 
 
@@ -44,7 +49,8 @@ def main():
         Path(f"{name}.yaml").write_text(json.dumps(job | BRISK))
     with Sandbox() as sandbox:
         os.environ.update(sandbox.settings(), HARVESTER_STATE_DIR="../state")
-        sandbox.behaviour.bad_ids, sandbox.behaviour.contratos_vigencia = {3: "4001"}, "periodo"
+        sandbox.behaviour.bad_ids = {3: "4001", 530: "4001"}
+        sandbox.behaviour.contratos_vigencia = "periodo"
         harvester("run", "amounts.yaml", "others.yaml", "ativos.yaml")
         sandbox.market.restate(MONTHLY, 1, date(2021, 3, 1), value="9.5")
         sandbox.market.withdraw(MONTHLY, 2, date(2021, 4, 1))
