@@ -1,20 +1,45 @@
+import gc
 import os
+import shutil
 import time
 from datetime import datetime
 from pathlib import Path
 
 import pytest
 
-from harvester.sandbox import Sandbox
+from harvester.sandbox import Sandbox, certificates
 from harvester.timeline import ZONE
 from tests.support.desk import Desk
 from tests.support.guard import sitecustomize
 
 pytest.register_assert_rewrite("tests.support.truth")
+_MEMORY = "/dev/shm"
+
+
+def pytest_configure():
+    """Every commit waits for the disk, so work in memory where there is room."""
+    if os.access(_MEMORY, os.W_OK) and shutil.disk_usage(_MEMORY).free > 2**31:
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", _MEMORY)
+
+
+def pytest_collection_finish():
+    """The test libraries are many, and every full collection would walk through them all."""
+    gc.freeze()
+
+
+def pytest_runtest_setup(item):
+    if os.name != "posix" and item.get_closest_marker("posix"):
+        pytest.skip("needs POSIX")
+
+
+@pytest.fixture(scope="session")
+def system_root(tmp_path_factory):
+    """Stands in for the machine's roots, which take longer to load than many a test to run."""
+    return certificates.generate(tmp_path_factory.mktemp("system")).ca_bundle
 
 
 @pytest.fixture(autouse=True)
-def isolated(monkeypatch, tmp_path_factory):
+def isolated(monkeypatch, tmp_path_factory, system_root):
     """No test sees the developer's settings or ledger, and no child process leaves loopback."""
     for name in list(os.environ):
         if name.upper().startswith(("CCEE_", "HARVESTER_")) or name.upper().endswith("_PROXY"):
@@ -22,6 +47,7 @@ def isolated(monkeypatch, tmp_path_factory):
     # Else every child process would compile the whole package again.
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
     monkeypatch.setenv("HARVESTER_STATE_DIR", str(tmp_path_factory.mktemp("state")))
+    monkeypatch.setenv("SSL_CERT_FILE", str(system_root))
     monkeypatch.setenv("PYTHONPATH", str(Path(sitecustomize.__file__).parent))
 
 

@@ -41,6 +41,7 @@ def foreign(folder, *arguments):
     return done.stdout.decode("cp1251")
 
 
+@pytest.mark.slow
 def test_the_demo_fills_every_dataset_and_the_other_commands_read_it(tmp_path):
     said = foreign(tmp_path, "demo")
 
@@ -57,6 +58,7 @@ def test_the_demo_fills_every_dataset_and_the_other_commands_read_it(tmp_path):
         assert next(csv.DictReader(file))["intervalo_inicio"] == "2024-01-01T00:00:00-03:00"
 
 
+@pytest.mark.slow
 def test_the_starter_job_is_checked_planned_and_run_as_written(tmp_path):
     foreign(tmp_path, "init")
 

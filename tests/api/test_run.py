@@ -107,7 +107,7 @@ async def test_a_cancelled_arun_stops_and_lets_go_of_the_output(desk):
     assert_stopped_and_resumable(desk)
 
 
-@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+@pytest.mark.posix
 def test_an_interrupted_run_stops_and_lets_go_of_the_output(desk):
     here = threading.get_ident()
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -55,6 +55,7 @@ def test_the_job_has_every_dataset_and_no_id():
     assert not any(each.perfil for each in (job, *job.tasks))
 
 
+@pytest.mark.slow
 def test_the_job_harvests_the_whole_book(desk):
     harvest(desk, "2024-06-30")
     market, day = desk.market, (date(2024, 6, 30), date(2024, 7, 1))

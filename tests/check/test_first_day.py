@@ -48,9 +48,7 @@ def test_the_probes_settings_lead_to_right_data(desk):
     [
         ("~/ccee", "home/ccee"),
         ("~ninguem", "~ninguem"),
-        pytest.param(
-            "a:b ?#%", "a:b ?#%", marks=pytest.mark.skipif("os.name == 'nt'", reason="POSIX names")
-        ),
+        pytest.param("a:b ?#%", "a:b ?#%", marks=pytest.mark.posix),
     ],
 )
 def test_paths_in_a_job_and_in_settings_may_have_a_tilde_or_a_colon(

@@ -52,6 +52,7 @@ def test_a_failed_query_is_named_with_its_code_and_transaction(desk):
 
 @pytest.mark.parametrize("code", ["2002", "3006", "3007", "4001", "9999"])
 @pytest.mark.parametrize("bad", [1, 7])
+@pytest.mark.slow
 def test_one_bad_contract_is_isolated_and_then_asked_for_alone(desk, code, bad):
     contracts = list(range(1, 11))
     good = [id for id in contracts if id != bad]
@@ -99,6 +100,7 @@ def test_a_service_that_fails_each_request_at_first_is_not_given_up_on(desk):
 
 
 @pytest.mark.parametrize(("how", "after"), [("1001", 1), ("503", 20), ("reset", 20)])
+@pytest.mark.slow
 def test_a_long_outage_ends_the_run_early_and_the_next_finishes(desk, how, after):
     job = desk.job(SINGLY, contracts=list(range(1, 121)), periods="2021")
     desk.behaviour.outage = Outage(how, after=after)

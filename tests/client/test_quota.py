@@ -142,6 +142,7 @@ def test_services_have_a_quota_each_unless_the_job_says_they_share(per, most):
 @pytest.mark.parametrize("retry_after", [None, 30])
 @pytest.mark.parametrize("counts_refusals", [False, True])
 @pytest.mark.parametrize("fixed_window", [False, True])
+@pytest.mark.slow
 def test_a_lower_real_limit_is_found_and_then_used(fixed_window, counts_refusals, retry_after):
     server = Server(400, 0.1, 0.3, 0, fixed_window, counts_refusals, retry_after)
 

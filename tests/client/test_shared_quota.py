@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from tests.support.traffic import busiest_window
 
 SINGLY = {"montantes_mensais": {"ids_per_request": 1}}
@@ -16,6 +18,7 @@ def times(desk):
     return [request.time for request in desk.sandbox.requests]
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_share_one_quota(desk):
     desk.behaviour.quota = 20, 1
     name = desk.write(job(desk, range(1, 41), 20, 1))
@@ -29,6 +32,7 @@ def test_two_runs_at_once_share_one_quota(desk):
     assert busiest_window(times(desk), 1) <= 20
 
 
+@pytest.mark.slow
 def test_a_restart_counts_what_the_killed_run_had_sent(desk):
     desk.behaviour.quota, desk.behaviour.mishaps = (4, 5), [None, "stall", "stall", "stall"]
     name = desk.write(job(desk, range(1, 5), 4, 5))

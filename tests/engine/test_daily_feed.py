@@ -1,12 +1,15 @@
 from datetime import date
 from pathlib import Path
 
+import pytest
+
 from tests.support.desk import HOURLY
 from tests.support.truth import assert_holds_truth
 
 FEED = Path(__file__).parents[2] / "jobs" / "daily_feed.yaml"
 
 
+@pytest.mark.slow
 def test_the_next_day_it_asks_only_for_what_is_new_or_provisional(desk, on_day):
     on_day(2021, 6, 14)
     assert desk.run(FEED).complete

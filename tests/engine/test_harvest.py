@@ -131,6 +131,7 @@ def test_a_pem_certificate_works_like_a_pfx(desk, monkeypatch):
     assert desk.run(desk.march([1])).rows == 744
 
 
+@pytest.mark.slow
 def test_demo_fills_every_dataset_through_a_few_faults_whatever_the_settings(desk):
     done = desk.command("demo")
 
@@ -148,7 +149,7 @@ def test_the_example_jobs_load_and_the_demo_is_the_bundled_one():
     assert (jobs / "demo.yaml").read_bytes() == (files("harvester.cli") / "demo.yaml").read_bytes()
 
 
-@pytest.mark.parametrize("name", ["historical", "one_off"])
+@pytest.mark.parametrize("name", [pytest.param("historical", marks=pytest.mark.slow), "one_off"])
 def test_an_example_job_fills_each_of_its_datasets(desk, name):
     done = desk.command("run", Path(__file__).parents[2] / "jobs" / f"{name}.yaml", "--json")
 

@@ -44,6 +44,7 @@ def planned(desk, job):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_job_of_300_requests_sends_at_most_a_tenth_more_than_it_must(desk, cell):
     sent, floor = benchmark.measure(Bench(desk.sandbox, desk.folder), cell)
 

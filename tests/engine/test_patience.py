@@ -175,6 +175,7 @@ def test_what_failed_for_a_passing_reason_is_asked_for_at_the_end_of_the_run(des
     assert "3002" not in desk.command("status").stdout
 
 
+@pytest.mark.slow
 def test_a_quota_that_another_program_takes_for_a_while_is_waited_for_and_regained(desk, clock):
     desk.behaviour.outage = Outage("2003", after=10, seconds=10 * MINUTE)
 

@@ -73,6 +73,7 @@ def finish(desk, chance, job, **options):
         assert desk.run(job, **options).complete
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_any_history_ends_equal_to_the_truth(desk, seed):
     chance, asked, jobs = random.Random(seed), [], []

@@ -1,4 +1,3 @@
-import os
 import random
 import signal
 import sqlite3
@@ -13,7 +12,6 @@ from harvester.engine.stop import Stop
 from tests.support.desk import HOURLY
 from tests.support.truth import MARCH, assert_holds_truth, held_amounts
 
-posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 CONTRACTS = list(range(1, 13))
 HALF_YEAR = date(2021, 1, 1), date(2021, 7, 1)
 
@@ -33,6 +31,7 @@ def archived_transactions(desk):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_run_killed_again_and_again_ends_equal_to_the_truth(desk, seed):
     chance, requests = random.Random(seed), desk.sandbox.requests
     job = desk.write(desk.job(contracts=CONTRACTS, periods="2021-01..2021-06", concurrency=4))
@@ -123,8 +122,9 @@ def test_old_pages_are_not_mixed_with_data_that_has_moved(desk, refresh):
     assert_holds_truth(desk, [1, 2], *MARCH)
 
 
-@posix_only
+@pytest.mark.posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.slow
 def test_the_first_signal_drains_and_publishes_what_is_whole(desk, name):
     desk.behaviour.latency = 0.05
     singly = {HOURLY: {"ids_per_request": 1}}
@@ -146,7 +146,8 @@ def test_the_first_signal_drains_and_publishes_what_is_whole(desk, name):
     assert len(desk.sandbox.requests) == 80
 
 
-@posix_only
+@pytest.mark.posix
+@pytest.mark.slow
 def test_the_second_signal_stops_at_once(desk):
     desk.behaviour.mishaps = ["stall"]
     process = desk.start("run", desk.write(desk.march([1])))

@@ -153,6 +153,7 @@ def test_xlsx_with_no_addresses_and_with_windows_names(read):
     assert read(changed) == IDS
 
 
+@pytest.mark.slow
 def test_repeated_cells_of_an_ods_keep_their_columns_and_cannot_flood(read):
     content = ods([["a", "b", "Código"], ["twice", 7]])
     twice = "><text:p>twice", ' table:number-columns-repeated="2"><text:p>twice'

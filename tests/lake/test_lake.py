@@ -285,6 +285,7 @@ def closed_port():
         "s3://key:{secret}@b/x?endpoint_override=http://127.0.0.1:{port}",
     ],
 )
+@pytest.mark.slow
 def test_a_failed_upload_is_status_1_and_shows_no_secret(desk, uri):
     uri = uri.format(secret=SECRET, port=closed_port())
 

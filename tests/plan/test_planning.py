@@ -25,6 +25,7 @@ def plan(desk, job, *flags):
         ("montantes_mensais", 7, "2015..2023", 100),
     ],
 )
+@pytest.mark.slow
 def test_pages_come_back_full_as_the_plan_said(desk, dataset, contracts, periods, page_size):
     job = desk.job(dataset, contracts=list(range(1, contracts + 1)), periods=periods)
     planned = plan(desk, job)
@@ -47,6 +48,7 @@ def test_pages_come_back_full_as_the_plan_said(desk, dataset, contracts, periods
     ],
     ids=lambda dataset: dataset if isinstance(dataset, str) else next(iter(dataset)),
 )
+@pytest.mark.slow
 def test_the_plan_of_every_kind_of_series_is_within_a_tenth(desk, dataset):
     job = desk.job(dataset, periods="2020-07..2021-08")
 

@@ -85,6 +85,7 @@ def test_a_missing_price_is_a_hole_of_its_submarket(desk):
     assert [hole.id for hole in result.holes] == [1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_many_empty_ids_take_one_line(desk):
     job = desk.job(MONTHLY, contracts=[1, *range(NOBODY, NOBODY + 300)], periods="2021-03")
 

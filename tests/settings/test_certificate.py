@@ -1,4 +1,3 @@
-import os
 import shutil
 import ssl
 import subprocess
@@ -129,7 +128,8 @@ def test_password_with_accents_opens_a_key_however_it_was_stored(configure, how)
     assert load_identity(configure(CHAIN + key, password=ACCENTED)).subject == "CN=client"
 
 
-@pytest.mark.skipif(os.name != "posix" or not shutil.which("openssl"), reason="needs openssl")
+@pytest.mark.posix
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 @pytest.mark.parametrize("how", STORED)
 def test_password_with_accents_opens_an_old_pfx_however_it_was_stored(configure, how):
     pem = configure(CLIENT.key_pem() + CHAIN).certificate

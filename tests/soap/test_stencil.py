@@ -94,6 +94,7 @@ def read(parse, body, name):
 
 
 @pytest.mark.parametrize("name", [HOURLY, "medidas_finais", "pld_horario"])
+@pytest.mark.slow
 def test_a_damaged_page_reads_the_same_either_way(desk, name):
     body, chance, stencilled = page_of(desk, name), random.Random(1), 0
     record_name = DATASETS[name].service.records.split("/")[-1]

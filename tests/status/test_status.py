@@ -359,6 +359,7 @@ def test_the_page_loads_nothing_and_text_stays_text(desk):
     assert not re.search(r"https?:|url\(|@import", Path("page.html").read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_five_thousand_ids_make_a_small_page_with_the_trouble_on_top(desk):
     desk.behaviour.bad_ids = {4321: "3006"}
     desk.run(desk.job("montantes_anuais", contracts=list(range(1, 5001)), periods="2021"))

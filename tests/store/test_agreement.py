@@ -166,6 +166,7 @@ def held(desk, dataset, output=None):
         ("medidas_consolidadas", "start", "end", "label", True),
     ],
 )
+@pytest.mark.slow
 def test_the_remedy_relabels_all_that_is_held(desk, dataset, wrong, right, chosen_by, is_narrower):
     desk.behaviour.hour_label, desk.behaviour.readings_chosen_by = right, chosen_by
     everything = {"pontos": [POINT, OTHER], "periods": ["2021-02-28..2021-03-01", "2021-03-31"]}

@@ -249,8 +249,11 @@ def test_a_disk_that_refuses_harms_nothing(desk, file, monkeypatch, step, number
     assert_holds_truth(desk, [1, 2, 3], *MARCH)
 
 
+@pytest.mark.posix
+@pytest.mark.slow
 def test_a_journal_that_cannot_grow_ends_the_run_cleanly(desk, file):
-    resource = pytest.importorskip("resource", reason="file size limits are POSIX")
+    import resource
+
     job = desk.write(desk.march(range(1, 60)))
 
     def limit_files():

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 from datetime import date, datetime
 from pathlib import PureWindowsPath
 
@@ -374,10 +373,16 @@ def test_a_dataset_with_no_rows_reads_as_an_empty_table(desk, dataset):
     assert len(pq.read_table(folder)) == 0
 
 
-@pytest.mark.parametrize("name", ["~dados", "a#b%20c?d", "~/out", "2021:03"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "~dados",
+        "a#b%20c",
+        "~/out",
+        *(pytest.param(n, marks=pytest.mark.posix) for n in ("a#b?c", "2021:03")),
+    ],
+)
 def test_an_output_may_have_any_name(desk, monkeypatch, name):
-    if sys.platform == "win32" and set(name) & set(":?"):
-        pytest.skip("Windows has no such names")
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(desk.folder / "home"))
 
@@ -396,7 +401,7 @@ def test_a_unc_path_is_a_share_and_names_no_host_to_sqlite():
     assert database.is_on_a_share(share)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="mounts are POSIX")
+@pytest.mark.posix
 def test_a_journal_on_a_mounted_share_keeps_no_write_ahead_log(desk, monkeypatch):
     desk.run(year(desk, [1]))
     mounts = desk.folder / "mounts"

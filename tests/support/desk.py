@@ -24,6 +24,7 @@ BRISK = {
     "rate": {"requests": 100_000, "seconds": 1},
     "retry": {"attempts": 6, "first_wait": 0.005, "max_wait": 0.02},
     "timeout": 20,
+    "concurrency": 6,  # each connection costs a TLS handshake
 }
 
 
