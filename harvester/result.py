@@ -69,7 +69,7 @@ class DatasetResult:
         if self.empty_ids:
             ids = f"{counted(len(self.empty_ids), 'id')} ({abridged(self.empty_ids, _IDS_SHOWN)})"
             cause = f"; {self.empty_cause}" if self.empty_cause else ""
-            lines["empty"] = f"no rows for {ids}. Check them for typos{cause}"
+            lines["empty"] = f"no rows for {ids}. Check for typos{cause}"
         if self.holes:
             holes = f"{counted(len(self.holes), 'hole')} between rows ({abridged(self.holes)})"
             lines["hole"] = f"{holes}. CCEE returned nothing there; --refresh-since asks again"

@@ -18,6 +18,7 @@ from harvester.catalog.evento_contabil import (
     event_filter,
     is_of_kind,
     kinds_option,
+    late_reruns,
     rerun_news,
 )
 from harvester.catalog.lookup import Findings, Lookup, Wording
@@ -117,7 +118,7 @@ def _each_request(found: Findings) -> Iterator[Wording]:
     for row, month in found.rows["eventos_contabeis"]:
         if row["evento_id"] is not None and is_of_kind(row["evento_id"], kinds):
             events[month].add(row["evento_id"])
-    packs = list(_packs(found))
+    packs, late = list(_packs(found)), late_reruns(found)
     for (agent, month), profiles in profiles_by_month(found).items():
         for event, (acronyms, room, condition) in product(sorted(events[month]), packs):
             filters = {**event_filter(event, month), "acronimos": acronyms}
@@ -126,7 +127,7 @@ def _each_request(found: Findings) -> Iterator[Wording]:
                 part = f"perfil={some[0]}" if room == 1 else f"lote={number}" * (number > 1)
                 asked = {**filters, "perfis": tuple(map(str, some)), "parte": part}
                 for narrowed in _conditions(found, condition, some[0], month):
-                    yield Wording({**asked, **narrowed}, month, (agent,))
+                    yield Wording({**asked, **narrowed}, month, (agent,), late.get(event))
 
 
 def _conditions(found: Findings, name: str | None, profile: int, month: Span) -> list[Filters]:
@@ -267,7 +268,7 @@ DATASETS = (
         span=(REFERENCE_MONTH.name,),
         selectors=(
             Selector("agentes"),
-            *(Selector(name, as_condition=True) for name in _LIST_FOR.values()),
+            *(Selector(name, as_condition=condition) for condition, name in _LIST_FOR.items()),
         ),
         options=(
             Option(

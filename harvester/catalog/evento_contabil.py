@@ -1,9 +1,11 @@
 """listarDivulgacaoEventoContabil: the accounting events, which every settlement result is of."""
 
 from collections.abc import Container
+from datetime import datetime
 
 from harvester.catalog.columns import Asked, Computed, Type, field
 from harvester.catalog.common import REFERENCE_MONTH
+from harvester.catalog.lookup import Findings
 from harvester.catalog.model import (
     Dataset,
     Evidence,
@@ -48,6 +50,17 @@ def _digits(month: Span) -> str:
 def rerun_news(filters: Filters, month: Span) -> str | None:
     event = _event(filters, month)
     return f"re-run {event} of {month}" if run_of(event) else None
+
+
+def late_reruns(found: Findings) -> dict[int, float]:
+    """Those that their month's first listing did not have, and when each was first seen."""
+    seen = {
+        row["evento_id"]: (month, datetime.fromisoformat(row["_harvested_at"]).timestamp())
+        for row, month in found.rows["eventos_contabeis"]
+        if row["evento_id"] is not None
+    }
+    first = dict(sorted(seen.values(), reverse=True))
+    return {event: at for event, (month, at) in seen.items() if run_of(event) and at > first[month]}
 
 
 def is_of_kind(event: int, kinds: Container[str] | None) -> bool:

@@ -17,6 +17,9 @@ class Wording:
     filters: "Filters"
     month: Span
     ids: tuple["Id", ...] = ()
+    turned_up: float | None = None
+    """When its subject was first seen, if that was after the month had been looked up. An empty
+    answer may then mean "not out yet", however old the month."""
 
 
 @dataclass

@@ -217,8 +217,8 @@ class Selector:
     per_request: int = 1
     as_profile: bool = False
     """The id is the profile to ask under; with no list, the job's profile serves."""
-    as_condition: bool = False
-    """The ids only narrow what a lookup words for the dataset's other list."""
+    as_condition: str | None = None
+    """Under this name, the ids only narrow what a lookup words for the dataset's other list."""
 
 
 @dataclass(frozen=True)

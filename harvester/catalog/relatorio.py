@@ -14,6 +14,7 @@ from harvester.catalog.evento_contabil import (
     event_filter,
     is_of_kind,
     kinds_option,
+    late_reruns,
     rerun_news,
 )
 from harvester.catalog.lookup import Findings, Lookup, Wording
@@ -53,10 +54,10 @@ _QUADROS = group(
 
 
 def _each_event(found: Findings) -> Iterator[Wording]:
-    kinds = listed(found.options, _KINDS.name)
+    kinds, late = listed(found.options, _KINDS.name), late_reruns(found)
     for row, month in found.rows["eventos_contabeis"]:
-        if row["evento_id"] is not None and is_of_kind(row["evento_id"], kinds):
-            yield Wording(event_filter(row["evento_id"], month), month)
+        if (event := row["evento_id"]) is not None and is_of_kind(event, kinds):
+            yield Wording(event_filter(event, month), month, turned_up=late.get(event))
 
 
 def _each_quadro(found: Findings) -> Iterator[Wording]:
@@ -65,7 +66,7 @@ def _each_quadro(found: Findings) -> Iterator[Wording]:
         for row, month in found.rows["relatorios"]
         if None not in (row["relatorio"], row["relatorio_id"], row["quadro"], row["quadro_id"])
     ]
-    reports = _chosen(found, every, "relatorio", _MOST_WANTED)
+    reports, late = _chosen(found, every, "relatorio", _MOST_WANTED), late_reruns(found)
     for row, month in _chosen(found, _current_versions(reports), "quadro", None):
         parameters = {parameter["nome"] for parameter in row["parametros"] or ()}
         if unknown := sorted(parameters - {_AGENT, _EVENT}):
@@ -78,9 +79,8 @@ def _each_quadro(found: Findings) -> Iterator[Wording]:
         filters |= {name: str(row[name]) for name in ("relatorio_id", "quadro_id")}
         # Whether a quadro that lists only the event wants the agent all the same is unknown.
         unsure = {} if _AGENT in parameters else {_EVENT_ONLY: True}
-        yield Wording(
-            {**event_filter(row["evento_id"], month), **filters, **unsure}, month, found.ids
-        )
+        asked = {**event_filter(row["evento_id"], month), **filters, **unsure}
+        yield Wording(asked, month, found.ids, late.get(row["evento_id"]))
 
 
 def _chosen(
@@ -223,7 +223,7 @@ DATASETS = (
         page_size=100,
         rows_of_line=_cell_rows,
         lookup=Lookup(
-            ("relatorios",),
+            ("eventos_contabeis", "relatorios"),
             _each_quadro,
             {**ACCOUNTING, "relatorio_id": "1", "quadro_id": "1"},
             through="agentes",

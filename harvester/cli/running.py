@@ -101,4 +101,5 @@ def _verdict(result: Result) -> str:
     if not result.interrupted and all(f.code in ("empty", "hole") for f in result.failures):
         return f"Incomplete by --strict: {work}."
     state = "Interrupted" if result.interrupted else "Incomplete"
-    return f"{state}: {work}. Run it again to ask for only what is missing."
+    step = "Correct the job, and run" if any(f.code == "job" for f in result.failures) else "Run"
+    return f"{state}: {work}. {step} it again to ask for only what is missing."

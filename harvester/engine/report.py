@@ -124,11 +124,13 @@ class Report:
             self.fail(dataset, about)
         result = self.of(dataset)
         result.complete &= not interrupted
-        self._log.info("dataset_finished", **vars(result))
         if tally := self._tallies.get(dataset):
             total = tally.done if result.complete else tally.done + tally.left
             tally.is_finished = True
             self._watcher.finished(Progress(dataset.name, tally.done, total))
+
+    def summed_up(self, dataset: Dataset) -> None:
+        self._log.info("dataset_finished", **vars(self.of(dataset)))
 
     def ended(self, interrupted: bool, access_problem: Problem | None) -> None:
         self._result.interrupted = interrupted

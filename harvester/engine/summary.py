@@ -48,6 +48,7 @@ def sum_up(
             report.warn(f"{dataset.name}: CCEE has no rows for this job")
     for code, line in result.silences().items() if strict else ():
         report.fail(dataset, Failure(dataset.name, code, line))
+    report.summed_up(dataset)
 
 
 def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:

@@ -60,7 +60,11 @@ def _lookups(task: Task) -> tuple[Task, ...]:
             lists={
                 s.list: task.lists[s.list] for s in dataset.selectors if s.list == lookup.through
             },
-            options={name: task.options[name] for name in lookup.passes if name in task.options},
+            options={
+                option.name: task.options[option.name]
+                for option in dataset.options
+                if option.name in lookup.passes and option.name in task.options
+            },
             perfil=task.perfil,
             monthly_snapshots=task.monthly_snapshots,
             joined=True,

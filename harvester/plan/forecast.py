@@ -133,7 +133,8 @@ def _lists(task: Task) -> list[str]:
 def _unknown(dataset: Dataset, estimate: Estimate, pending_parents: list[str]) -> str | None:
     if pending_parents:
         what = "requests" if dataset.lookup else "ids"
-        return f"its {what} are unknown until {' and '.join(pending_parents)} has been asked"
+        have = "has" if len(pending_parents) == 1 else "have"
+        return f"its {what} are unknown until {', '.join(pending_parents)} {have} been asked"
     if estimate.requests and dataset.windows and dataset.windows.may_ignore_end:
         return "more days are asked for if the service proves to ignore a period's end"
     if estimate.requests and dataset.kind is not Kind.SERIES:

@@ -22,6 +22,11 @@ class Freshness:
             end = min(end, settled_part(dataset, span, fetched_at, self.lookback).end)
         return Span(span.start, max(span.start, end))
 
+    def may_have_come(self, turned_up: float, fetched_at: float) -> bool:
+        """Whether an empty answer is provisional, for having come soon after its subject did."""
+        settles = start_of(add_months(day_of(turned_up), self.lookback))
+        return fetched_at < min(floor(self.now, Unit.DAY), settles)
+
     def refreshes(self, dataset: Dataset, span: Span) -> bool:
         return self._refresh_start(dataset) < span.end
 

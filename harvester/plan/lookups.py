@@ -38,13 +38,18 @@ def looked_up_wants(task: Task, discovery: Discovery) -> tuple[list[Want], list[
     if len(wordings) > MAX_WORDINGS:
         return [], [f"it needs over {MAX_WORDINGS:,} queries: narrow its periods or its id lists"]
     if not wordings and not found.errors and not found.warnings and not task.joined:
-        names = " or ".join(lookup.datasets)
-        found.warnings.append(f"{names} found nothing for {dataset.name} to ask for")
-    months: dict[tuple[Scope, tuple[Id, ...]], list[Span]] = defaultdict(list)
+        empty = (name for name in lookup.datasets if not found.rows[name])
+        culprit = next(empty, lookup.datasets[0])
+        found.warnings.append(f"{culprit} found nothing for {dataset.name} to ask for")
+    months: dict[tuple[Scope, tuple[Id, ...], float | None], list[Span]] = defaultdict(list)
     for wording in wordings:
         scope = Scope.of(dataset, lookup.by, wording.filters, task.perfil or discovery.profile)
-        months[scope, wording.ids if lookup.by else (NO_ID,)].append(wording.month)
-    wants = [Want(task, *asked, tuple(merge(own))) for asked, own in months.items()]
+        ids = wording.ids if lookup.by else (NO_ID,)
+        months[scope, ids, wording.turned_up].append(wording.month)
+    wants = [
+        Want(task, scope, ids, tuple(merge(own)), turned_up)
+        for (scope, ids, turned_up), own in months.items()
+    ]
     return [want for want in wants if want.ids], found.errors
 
 
@@ -93,4 +98,5 @@ def news_in(missing: Iterable[Want]) -> list[str]:
         for month in cut(span, Unit.MONTH)
     }
     named = sorted(filter(None, news), reverse=True)
-    return [f"asked for {abridged(named, _NEWS_SHOWN)}, kept beside the original"] if named else []
+    said = f"asked for {abridged(named, _NEWS_SHOWN)}; any rows stand beside the original's"
+    return [said] if named else []

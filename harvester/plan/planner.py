@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 
 from harvester.catalog.model import Dataset, Id, Kind
@@ -10,6 +11,7 @@ from harvester.job.model import Task
 from harvester.plan.freshness import Freshness
 from harvester.plan.wants import Want
 from harvester.soap.query import Query, Scope
+from harvester.store.filled import Spans, filled_spans
 from harvester.store.journal import Answer
 from harvester.store.journal.coverage import Entry, State
 from harvester.store.lost import losses
@@ -25,6 +27,7 @@ from harvester.timeline import (
     day_of,
     floor,
     intersect,
+    merge,
     subtract,
 )
 
@@ -86,12 +89,15 @@ class Planner:
             for subject in answer.query.subjects if answer.query.scope == scope else ():
                 taken[subject].append(self._trusted(answer.query.window, answer.fetched_at))
         frontier = self._frontier(held)
+        wanted: dict[Id, list[Span]] = defaultdict(list)
         for task, wants in by_task.items():
             missing: Missing = defaultdict(list)
             for want, id in ((each, id) for each in wants for id in each.ids):
                 subject = str(id)
-                lacking = self._lacking(want, held.get(subject, ()), owed[subject], taken[subject])
-                work.wanted_seconds += _length(want.spans)
+                own = held.get(subject, ())
+                due_now = [*owed[subject], *self._awaited(want, subject, own)]
+                lacking = self._lacking(want, own, due_now, taken[subject])
+                wanted[id] += want.spans
                 work.missing_seconds += _length(lacking)
                 if lacking:
                     missing[id] += lacking
@@ -104,6 +110,7 @@ class Planner:
                     part if side == ALWAYS else {id: intersect(s, [side]) for id, s in part.items()}
                 )
                 work.blocks += [Block(task, q, alone) for q in _blocks(scope, part)]
+        work.wanted_seconds += sum(_length(merge(spans)) for spans in wanted.values())
 
     def _owed(self, scope: Scope, due: Mapping[str, Sequence[Entry]]) -> dict[str, list[Span]]:
         """What must be asked for, however fresh: unfinished, lost, or emptied on an earlier day."""
@@ -115,6 +122,18 @@ class Planner:
             if lost_in == scope or not lost_in.profile:
                 owed[subject].append(span)
         return owed
+
+    def _awaited(self, want: Want, subject: str, held: Sequence[Entry]) -> list[Span]:
+        """What was empty on an earlier day, and may have been published since."""
+        if (since := want.turned_up) is None:
+            return []
+        early = [each.span for each in held if self._freshness.may_have_come(since, each.at)]
+        rows = self._filled.get(want.scope, {}).get((subject, None), ()) if early else ()
+        return [span for span in intersect(early, want.spans) if not intersect(rows, [span])]
+
+    @cached_property
+    def _filled(self) -> Spans:
+        return filled_spans(self._output, self._dataset)
 
     def _frontier(self, held: Mapping[str, Sequence[Entry]]) -> list[Span]:
         """Days that have no rows yet are asked for apart from those that have.

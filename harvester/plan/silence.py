@@ -57,18 +57,30 @@ def empty_ids(
 def empty_ids_behind_lookups(
     output: Output, tasks: Sequence[Task], wants: Sequence[Want], now: int
 ) -> list[Id]:
-    """Those that no request names, such as the agents whose profiles are asked for."""
-    direct, empty = {want.scope.by for want in wants}, []
+    """Those that no query is by: the agents whose profiles are asked for, and conditions."""
+    direct, empty = {(want.scope.by, id) for want in wants for id in want.ids}, []
+    filters = {value for want in wants for value in want.scope.filters.values()}
     for task in tasks:
         spans = spans_of(task, now)
-        for name, ids in task.lists.items() if _has_past(spans, now) and not task.joined else ():
-            column, selector = ID_LISTS[name].column, task.dataset.selector(name)
-            if isinstance(ids, tuple) and name not in direct and not selector.as_condition:
-                selection = Selection(task.dataset, (column,), {column: ids}, spans)
-                batches = read_batches(output.layout.root, selection)
-                found = {id for rows in batches for id in pc.unique(rows[0]).to_pylist()}
+        if task.joined or not task.lookups or not _has_past(spans, now):
+            continue
+        # With nothing to ask any id about, as in a month with no events, none is to blame.
+        general = (each.dataset for each in task.lookups if not each.lists)
+        if not all(_values(output, Selection(d, d.key[:1], {}, spans)) for d in general):
+            continue
+        for name, given in task.lists.items():
+            column, condition = ID_LISTS[name].column, task.dataset.selector(name).as_condition
+            if not isinstance(given, tuple) or (condition and condition not in filters):
+                continue
+            if ids := tuple(id for id in given if (name, id) not in direct):
+                found = _values(output, Selection(task.dataset, (column,), {column: ids}, spans))
                 empty += [id for id in ids if id not in found]
     return empty
+
+
+def _values(output: Output, selection: Selection) -> set[Id]:
+    batches = read_batches(output.layout.root, selection)
+    return {value for rows in batches for value in pc.unique(rows[0]).to_pylist()}
 
 
 def _has_past(spans: Sequence[Span], now: int) -> bool:

@@ -26,6 +26,8 @@ class Want:
     scope: Scope
     ids: tuple[Id, ...]
     spans: tuple[Span, ...]
+    turned_up: float | None = None
+    """See `Wording`."""
 
     def queries(self) -> list[Query]:
         return [Query(self.scope, self.ids, span) for span in self.spans]

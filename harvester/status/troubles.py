@@ -57,7 +57,13 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
         "failure",
         "Run the job again: it asks only for these. If one stays, `harvester trace` with its "
         "transaction id shows the reply, for CCEE's support.",
-        [failure for failure in survey.failures if failure.code not in _DOUBTS],
+        [failure for failure in survey.failures if failure.code not in (*_DOUBTS, "job")],
+    )
+    yield _of_failures(
+        "job",
+        "job mistake",
+        "Correct the job as each says, and run it again.",
+        [failure for failure in survey.failures if failure.code == "job"],
     )
     yield _of_failures(
         "doubts",

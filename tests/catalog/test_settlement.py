@@ -149,6 +149,60 @@ def test_a_rerun_is_asked_for_alone_and_named(desk):
     assert desk.run(job).warnings == []
 
 
+def late_rerun(desk, on_day, silent):
+    """A job that has seen a new re-run of an old month, while these datasets had nothing of it."""
+    entries = {REPORTS: {"quadros": "Q1", **SUMMARY}}, {ACRONYMS: {"acronimos": 99}}
+    job = desk.job(*entries, periods="2024-05", agentes=520)
+    on_day(2025, 6, 1)
+    desk.run(job)
+    event = int(desk.market.rerun(2024, 5))
+    desk.behaviour.script = lambda request: "3001" if request.dataset in silent else None
+    assert desk.run(job).complete
+    return job, event
+
+
+def results_asked(desk, job):
+    assert desk.run(job).complete
+    return [
+        r.dataset for r in desk.sandbox.requests if r.dataset in ("relatorios", REPORTS, ACRONYMS)
+    ]
+
+
+@pytest.mark.parametrize("silent", [["relatorios"], [REPORTS, ACRONYMS]])
+def test_a_rerun_that_is_listed_before_its_results_is_picked_up_later(desk, on_day, silent):
+    job, event = late_rerun(desk, on_day, silent)
+    assert results_asked(desk, job) == []
+    on_day(2025, 6, 2)
+    assert sorted(results_asked(desk, job)) == sorted(silent)
+
+    desk.behaviour.script = None
+    on_day(2025, 6, 20)
+    assert any(f"re-run {event}" in warning for warning in desk.run(job).warnings)
+
+    for dataset in (REPORTS, ACRONYMS):
+        assert event in desk.table(dataset)["evento_id"].to_pylist()
+    on_day(2025, 6, 21)
+    assert results_asked(desk, job) == []
+
+
+def test_a_rerun_that_stays_empty_settles_after_the_lookback(desk, on_day):
+    job, _ = late_rerun(desk, on_day, [REPORTS])
+
+    for day, asked in ((2, [REPORTS]), (3, [])):
+        on_day(2025, 9, day)
+        assert results_asked(desk, job) == asked
+
+
+def test_an_empty_rerun_of_a_first_download_is_settled(desk, on_day):
+    job = desk.job({REPORTS: {"quadros": "Q1", **SUMMARY}}, periods="2024-08", agentes=540)
+    on_day(2025, 6, 1)
+    assert desk.run(job).complete
+    assert (len(sent(desk, REPORTS)), len(held_tables(desk))) == (2, 1)
+
+    on_day(2025, 6, 2)
+    assert desk.run(job).requests == 1
+
+
 def test_tables_of_several_pages_survive_a_rebuild_and_a_refresh(desk):
     entries = {REPORTS: {"page_size": 4, **SUMMARY}}, {ACRONYMS: {"acronimos": [99, 39]}}
     job = desk.job(*entries, periods="2024-05", agentes=520)
@@ -186,12 +240,26 @@ def test_a_wrong_name_is_an_error_and_the_right_ones_still_come(desk, dataset, s
     assert result.exit_status == 1
     assert [message in failure.message for failure in result.failures] == [True]
     assert desk.rows(dataset)
+    assert "Correct the job" in desk.command("status").stdout
 
 
 def test_a_month_with_no_events_yet_is_a_warning(desk):
-    result = harvest(desk, REPORTS, "this month", relatorios="SUM001")
+    result = desk.run(desk.job(REPORTS, ACRONYMS, periods="this month", agentes=520), strict=True)
     assert result.complete
-    assert "relatorios found nothing for resultados_relatorio to ask for" in result.warnings
+    for dataset in (REPORTS, ACRONYMS):
+        assert f"eventos_contabeis found nothing for {dataset} to ask for" in result.warnings
+
+
+def test_mistyped_agents_and_conditions_are_empty_ids(desk):
+    ids = {"agentes": [530, 5300], "contracts": [630003, 96300030], "parcelas": 99999}
+
+    def empty_ids(*acronyms):
+        entry = {ACRONYMS: {"acronimos": list(acronyms), "page_size": 1000}}
+        return sorted(desk.run(desk.job(entry, periods="2024-05", **ids)).datasets[0].empty_ids)
+
+    assert empty_ids(99) == [5300]
+    assert empty_ids("CQ") == [5300, 96300030]
+    assert empty_ids("CQ", "G") == [5300, 99999, 96300030]
 
 
 def test_plan_says_what_it_cannot_know_yet(desk):
@@ -199,6 +267,7 @@ def test_plan_says_what_it_cannot_know_yet(desk):
     plan = json.loads(desk.command("plan", job, "--json").stdout)
     by_name = {each["dataset"]: each for each in plan["datasets"]}
     assert (plan["exact"], by_name["eventos_contabeis"]["requests"]) == (False, 12)
+    assert {each["held_share"] for each in plan["datasets"]} == {0}
     assert "relatorios" in by_name[REPORTS]["unknown"]
     assert desk.sandbox.requests == []
 

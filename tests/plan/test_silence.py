@@ -93,3 +93,12 @@ def test_many_empty_ids_take_one_line(desk):
 
     assert len([line for line in lines if "300 ids" in line and len(line) < 400]) == 1
     assert len(lines) < 12
+
+
+def test_the_log_says_of_a_dataset_what_the_summary_says(desk):
+    done = desk.command("run", desk.write(desk.march([1, 90_000_001])), "--strict", "--json")
+
+    (logged,) = (json.loads(x) for x in done.stderr.splitlines() if "dataset_finished" in x)
+    (said,) = json.loads(done.stdout)["datasets"]
+    assert logged | said == logged
+    assert (said["rows_held"], said["empty_ids"], said["complete"]) == (744, [90_000_001], False)

@@ -28,7 +28,10 @@ def _parent(record: Record, path: str) -> tuple[Any, str | int]:
 
 def _text(record: Record, path: str) -> str:
     parent, name = _parent(record, path)
-    return str(parent[name])
+    try:
+        return str(parent[name])
+    except LookupError:  # Records differ in shape: one without the path matches nothing.
+        return ""
 
 
 def edited(record: Record, changes: Mapping[str, object]) -> Record:
