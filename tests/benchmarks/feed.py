@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import time
+from collections import defaultdict
 from contextlib import chdir
 from datetime import date, datetime, timedelta
 from statistics import median
@@ -52,14 +53,18 @@ def feed(bench):
         rows = f"{len(tables[0]):,} rows after {DAYS} days"
         yield f"{rows}: _harvester has {old:,} B over {new:,} B: {old / new:.2f}"
 
-        spent = {"a day's run": ([], []), "rebuild": ([], []), "rebuild, files deleted": ([], [])}
+        spent = defaultdict(lambda: ([], []))
         for _ in range(5):
             clock.skip(DAY)
             for side, output in enumerate(("feed", "fresh")):
+                root = bench.folder / output
                 spent["a day's run"][side].append(cpu(harvester.run, daily, output=output))
-                spent["rebuild"][side].append(cpu(_rebuild, bench.folder / output))
-                shutil.rmtree(bench.folder / output / HOURLY)
-                spent["rebuild, files deleted"][side].append(cpu(_rebuild, bench.folder / output))
+                spent["rebuild"][side].append(cpu(_rebuild, root))
+                shutil.rmtree(root / HOURLY)
+                spent["rebuild, files deleted"][side].append(cpu(_rebuild, root))
+                shutil.rmtree(root / HOURLY)
+                command = bench.python("-m", "harvester", "rebuild", root)
+                spent["the same as a command, start-up included"][side].append(command.cpu)
         for name, sides in spent.items():
             old, new = map(median, sides)
             yield f"{name}: {old:.2f} s of CPU over {new:.2f} s: {old / new:.2f}"

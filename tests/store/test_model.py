@@ -199,17 +199,21 @@ class Output(RuleBasedStateMachine):
         return partition in map(self.kind.partition, rows)
 
     def start_afresh(self, kept):
-        assert {row.key for row in kept} - self.model.lost <= self.held().keys()
+        absent = {row.key for row in kept} - self.held().keys()
+        assert absent <= self.model.lost | self.may_be_lost(self.model)
+        assert not absent or "has lost" in self.command("verify").stdout
         shutil.rmtree(self.home)
         self.world.heard, self.world.lies = [], 0
         self.model, self.history = Model(self.kind.partition), []
         self.backup = self.published = None
         self.files_are_hurt = self.journal_is_hurt = False
 
-    def move_on(self, after, held):
+    def may_be_lost(self, model):
         """Rows may be lost only to a hurt file, and only where their replies are gone."""
-        absent = after.rows.keys() - held.keys()
-        may_be_lost = after.rows.keys() - after.archived if self.files_are_hurt else after.lost
+        return model.rows.keys() - model.archived if self.files_are_hurt else model.lost
+
+    def move_on(self, after, held):
+        absent, may_be_lost = after.rows.keys() - held.keys(), self.may_be_lost(after)
         after.drop({key for key in absent - may_be_lost if not after.sure[key]})
         absent = after.rows.keys() - held.keys()
         assert absent <= may_be_lost, "a row went that CCEE did not take away"
