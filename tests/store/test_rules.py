@@ -371,6 +371,7 @@ def test_a_dataset_with_no_rows_reads_as_an_empty_table(desk, dataset):
     for rows in (*frames, duckdb.sql(f"FROM '{folder}/**/*.parquet'").df()):
         assert (len(rows), "contrato_id" in rows.columns) == (0, True)
     assert len(pq.read_table(folder)) == 0
+    assert [pq.ParquetFile(file).num_row_groups for file in folder.rglob("*.parquet")] == [1]
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ class Draft:
         dataset, output, sink = self._dataset, self._output, pa.BufferOutputStream()
         schema, old_claims = schema_of(dataset), output.records.claims(self._partition)
         with_also = schema.append(pa.field("_also", pa.string()))
-        claims, claims_stand = claim_pieces(dataset, old_claims), True
+        claims, claims_stand, claimed = claim_pieces(dataset, old_claims), True, 0
         with ExitStack() as stack:
             files = {path: stack.enter_context(open_parquet(path)) for path in (copy, own) if path}
             theirs = Footer.of(files[copy]).written if copy else None
@@ -123,8 +123,12 @@ class Draft:
                     rows_out.write_table(merged.rows.select(schema.names))
                 if len(stored):
                     claims_out.write_table(stored)
+                    claimed += len(stored)
                 self._note_consequences(merged, news, earlier or {})
                 self._note_contents(merged)
+            for writer, count in ((rows_out, self.rows), (claims_out, claimed)):
+                if not count:  # Older pyarrow cannot read a file that has no row group.
+                    writer.write_table(writer.schema.empty_table())
             self._footer.gone = sorted(self._gone)
             self._footer.write_to(rows_out, self._scopes)
             if alike:
