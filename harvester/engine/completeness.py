@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
 from harvester.engine.fetch import Fetch, Page
-from harvester.soap.identity import contents_of, has_repeats, keys_of
+from harvester.soap.identity import contents_of, has_repeats, keys_ascend, keys_of
 from harvester.soap.tables import line_contents
 
 
@@ -22,8 +22,8 @@ def keys_cross_pages(fetched: Fetch) -> bool:
         return False
     if fetched.query.dataset.table_key:
         return Census(fetched).has_repeats_across_pages
-    keys = keys_of(fetched.query.dataset, pa.concat_tables(tables))
-    if not has_repeats(keys):
+    dataset, rows = fetched.query.dataset, pa.concat_tables(tables)
+    if keys_ascend(dataset, rows) or not has_repeats(keys := keys_of(dataset, rows)):
         return False
     per_page, start = [], 0
     for table in tables:

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.soap.identity import contents_of, first_positions, has_repeats, keys_of, spans_of
+from harvester.soap.identity import (
+    contents_of,
+    first_positions,
+    has_repeats,
+    keys_ascend,
+    keys_of,
+    spans_of,
+)
 from harvester.soap.query import Query
 from harvester.soap.schema import schema_of
 from harvester.soap.tables import numbered
@@ -20,7 +27,7 @@ def distinct_rows(query: Query, pages: Sequence[pa.Table]) -> tuple[pa.Table, in
     rows = pa.concat_tables(pages).combine_chunks() if pages else schema_of(dataset).empty_table()
     if query.reach != query.window:
         rows = _without_neighbours(query, rows)
-    if not has_repeats(keys_of(dataset, rows)):
+    if keys_ascend(dataset, rows) or not has_repeats(keys_of(dataset, rows)):
         return rows, 0
     rows = rows.take(pc.unique(first_positions(contents_of(dataset, rows))))
     return rows, len(rows) - len(pc.unique(keys_of(dataset, rows)))

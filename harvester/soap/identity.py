@@ -63,6 +63,19 @@ def has_repeats(values: pa.Array) -> bool:
     return len(pc.unique(values)) < len(values)
 
 
+def keys_ascend(dataset: Dataset, rows: pa.Table) -> bool:
+    """A quick proof that no key repeats. Most answers come in that order."""
+    ascends, tied = pa.scalar(False), pa.scalar(True)
+    for name in dataset.key:
+        column = rows[name].combine_chunks()
+        if column.null_count or pa.types.is_nested(column.type):
+            return False
+        if not column[1:].equals(column[:-1]):
+            ascends = pc.or_(ascends, pc.and_(tied, pc.less(column[:-1], column[1:])))
+            tied = pc.and_(tied, pc.equal(column[:-1], column[1:]))
+    return isinstance(ascends, pa.Array) and not ascends.false_count
+
+
 def spans_of(dataset: Dataset, rows: pa.Table) -> tuple[pa.Array, pa.Array]:
     """Each row's start and end in epoch seconds. Null where its start is not known."""
     if not dataset.span:

@@ -19,7 +19,14 @@ from harvester.catalog.columns import Asked
 from harvester.catalog.model import ID_LISTS, Dataset
 from harvester.errors import OutputError
 from harvester.soap.answer import distinct_rows
-from harvester.soap.identity import added_columns, contents_of, has_repeats, keys_of, placed_at
+from harvester.soap.identity import (
+    added_columns,
+    contents_of,
+    has_repeats,
+    keys_ascend,
+    keys_of,
+    placed_at,
+)
 from harvester.soap.query import Query, Scope
 from harvester.soap.reply import Reply, Unreadable, parse_reply
 from harvester.soap.rows import read_rows
@@ -83,7 +90,7 @@ def _as_stated(dataset: Dataset, rows: pa.Table) -> pa.Table:
 def keyed(dataset: Dataset, rows: pa.Table) -> pa.Table:
     """With `_key` and `_digest`. No row may be among them twice."""
     keys, digests = row_keys(dataset, rows), pa.nulls(len(rows), pa.string())
-    if has_repeats(keys):
+    if not keys_ascend(dataset, rows) and has_repeats(keys):
         counts = pc.value_counts(keys)
         shared = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
         digests = digests_of(dataset, rows, is_among(keys, shared))

@@ -125,12 +125,17 @@ def with_columns(table: pa.Table, **columns: pa.Array) -> pa.Table:
 def is_among(column: pa.Array, values: Iterable[object] | pa.Array) -> pa.Array:
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         values = pa.array(list(values), column.type)
-    return flat(pc.is_in(column, flat(values)))
+    return flat(pc.is_in(column, _sought_among(column, values)))
 
 
 def positions_in(column: pa.Array, values: pa.Array) -> pa.Array:
     """Where each of the column first occurs among the values. Null where it does not."""
-    return flat(pc.index_in(column, flat(values)))
+    return flat(pc.index_in(column, _sought_among(column, values)))
+
+
+def _sought_among(column: pa.Array, values: pa.Array) -> pa.Array:
+    """Arrow hashes all the values, even where there is nothing to look for."""
+    return flat(values if len(column) else values.slice(0, 0))
 
 
 def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:

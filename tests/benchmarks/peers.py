@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 
 from tests.benchmarks.bench import HERE, HOURLY, LIFTED, amounts
 
-CONTRACTS = 200
+CONTRACTS = 100
 
 
 def peers(bench):

@@ -75,9 +75,10 @@ class Merged:
 
     def pages(self) -> list[tuple[int, int]]:
         """The answer and the time of each offered page that a row has come to rest on."""
-        offers = self.offers.select(["_id", "_source", "_harvested_at"])
-        sources = self.rows["_source"].take(positions_in(offers["_id"], self.rows["_id"]))
-        used = offers.filter(pc.equal(offers["_source"], sources))
+        used = self.offers.select(["_id", "_source", "_harvested_at"])
+        if len(self.held) or len(used) != len(self.rows):  # Else each offer became a row.
+            sources = self.rows["_source"].take(positions_in(used["_id"], self.rows["_id"]))
+            used = used.filter(pc.equal(used["_source"], sources))
         return distinct(used, "_source", "_harvested_at")
 
     def gone(self, with_offers: bool) -> list[int]:
