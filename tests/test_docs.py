@@ -70,6 +70,7 @@ def test_the_guides_lead_from_a_spreadsheet_to_a_chart_a_status_page_and_exports
     assert (len(invoiced), (invoiced != now).sum()) == (2 * 744, 24)
 
 
+@pytest.mark.slow
 def test_the_portuguese_quick_start_ends_in_a_workbook(desk):
     save_job_and_spreadsheet(desk, "docs/inicio-rapido.md")
     type_commands(desk, "docs/inicio-rapido.md")

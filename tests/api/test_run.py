@@ -21,6 +21,7 @@ def test_the_public_names():
     assert all(getattr(harvester, name).__doc__ for name in harvester.__all__)
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy_and_a_run_configures_no_logging(desk):
     script = """
 import logging, sys, harvester
@@ -108,6 +109,7 @@ async def test_a_cancelled_arun_stops_and_lets_go_of_the_output(desk):
 
 
 @pytest.mark.posix
+@pytest.mark.slow
 def test_an_interrupted_run_stops_and_lets_go_of_the_output(desk):
     here = threading.get_ident()
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -133,6 +133,7 @@ def true_balances(market, *days):
         ("2023-12-31..2024-01-01", (date(2023, 12, 31), date(2024, 1, 2)), 48),
     ],
 )
+@pytest.mark.slow
 def test_the_documented_query_gives_each_hours_balance(desk, monkeypatch, periods, days, hours):
     harvest(desk, periods, FOR_THE_QUERY)
     query = documented("portfolio.md", "sql")

@@ -64,6 +64,7 @@ def true_values(desk, agents, **filters):
         {"event_only_quadro": "agent", "max_page_size": 2, "oversize_page": "cut", "pretty": True},
     ],
 )
+@pytest.mark.slow
 def test_reports_are_found_by_name_across_a_change_of_ids(desk, switches):
     set_switches(desk, switches)
     settings = {"relatorios": ["sum001", "LFN001"], "tipos_evento": [1, 10]}

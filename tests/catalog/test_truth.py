@@ -99,6 +99,7 @@ def truth(desk, dataset):
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
+@pytest.mark.slow
 def test_every_dataset_equals_the_truth(desk, platform):
     assert {*ASKED, *SETTLEMENT, "medidores"} == set(DATASETS)
     harvest_all(desk, **PLATFORMS[platform])
@@ -108,6 +109,7 @@ def test_every_dataset_equals_the_truth(desk, platform):
         assert_rows_are(table, dataset, truth(desk, dataset))
 
 
+@pytest.mark.slow
 def test_an_unknown_element_is_kept_in_every_dataset(desk):
     result = harvest_all(desk, unknown_element=True)
     assert {tuple(each.extra_paths) for each in result.datasets} == {("campoNovo",)}
@@ -129,6 +131,7 @@ def comparable(value):
     return value.timestamp() if isinstance(value, datetime) else value
 
 
+@pytest.mark.slow
 def test_every_folder_reads_alike_in_pandas_polars_duckdb_and_pyarrow(desk):
     harvest_all(desk)
     for dataset in ASKED:
@@ -145,6 +148,7 @@ def test_every_folder_reads_alike_in_pandas_polars_duckdb_and_pyarrow(desk):
             assert Counter(map(comparable, rows)) == expected, (dataset, reader)
 
 
+@pytest.mark.slow
 def test_ids_and_picked_fields_are_added_where_the_reply_lacks_them(desk):
     harvest_all(desk)
 

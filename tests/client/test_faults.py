@@ -87,6 +87,7 @@ def test_many_bad_ids_do_not_pass_for_an_outage(desk):
     assert {id for failure in result.failures for id in failure.ids} == set(bad)
 
 
+@pytest.mark.slow
 def test_a_service_that_fails_each_request_at_first_is_not_given_up_on(desk):
     tries = Counter()
 

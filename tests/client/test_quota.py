@@ -101,6 +101,7 @@ def send(server, count, datasets=("montantes_mensais",), clients=1, **keys):
 
 @pytest.mark.parametrize("clients", [1, 3])
 @pytest.mark.parametrize("jitter", [0, 0.3, 20])
+@pytest.mark.slow
 def test_no_window_holds_more_than_the_quota_under_jitter_and_retries(jitter, clients):
     server = Server(jitter=jitter, fault_rate=0.2)
 
@@ -112,6 +113,7 @@ def test_no_window_holds_more_than_the_quota_under_jitter_and_retries(jitter, cl
 
 
 @pytest.mark.parametrize(("latency", "share"), [(0.02, 0.99), (2, 0.95)])
+@pytest.mark.slow
 def test_a_long_job_leaves_few_slots_idle(latency, share):
     server = Server(latency=latency)
 
@@ -130,6 +132,7 @@ def test_a_small_job_waits_for_no_even_pace_yet_is_no_spike():
 
 
 @pytest.mark.parametrize(("per", "most"), [("service", 1200), ("all", 600)])
+@pytest.mark.slow
 def test_services_have_a_quota_each_unless_the_job_says_they_share(per, most):
     server, two = Server(limit=10_000), ("montantes_mensais", "participantes")
     assert len({DATASETS[name].service for name in two}) == 2

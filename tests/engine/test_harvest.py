@@ -16,6 +16,7 @@ from tests.support.desk import HOURLY
 from tests.support.truth import MARCH, assert_holds_truth, held_amounts
 
 
+@pytest.mark.slow
 def test_years_with_clock_changes_equal_the_truth_in_every_reader(desk):
     contracts = [610001, 610002, 1024568]
     assert desk.run(desk.job(contracts=contracts, periods="2018-10..2019-12")).complete

@@ -199,6 +199,7 @@ def test_max_stops_short_of_a_page_that_would_be_too_slow(desk):
 
 
 @pytest.mark.parametrize("how", ["stall", "503"])
+@pytest.mark.slow
 def test_max_backs_off_from_a_page_that_is_never_answered(desk, how):
     desk.behaviour.script = lambda request: how if request.page_size > 1500 else None
 

@@ -186,6 +186,7 @@ def test_a_quota_that_another_program_takes_for_a_while_is_waited_for_and_regain
 
 
 @pytest.mark.parametrize("refusal", ["2003", "429"])
+@pytest.mark.slow
 def test_a_server_at_two_thirds_of_the_rate_refuses_little(desk, clock, refusal):
     desk.behaviour.quota, desk.behaviour.quota_refusal = (40, MINUTE), refusal
 

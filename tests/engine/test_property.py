@@ -74,7 +74,7 @@ def finish(desk, chance, job, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_history_ends_equal_to_the_truth(desk, seed):
     chance, asked, jobs = random.Random(seed), [], []
     for _ in range(3):

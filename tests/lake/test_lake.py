@@ -105,6 +105,7 @@ def assert_mirrored(desk, lake):
     assert objects.keys() - data(objects).keys() == {"_harvester_lake.json", "_SYNTHETIC_DATA.txt"}
 
 
+@pytest.mark.slow
 def test_only_partitions_that_changed_are_sent(desk, lake):
     jobs = (spring(desk), spring(desk), desk.march([2]))
 
@@ -130,6 +131,7 @@ def test_the_setting_publishes_what_was_held_before(desk, lake, monkeypatch):
     assert_mirrored(desk, lake)
 
 
+@pytest.mark.slow
 def test_a_withdrawn_partition_is_emptied_in_the_lake_and_a_deleted_object_returns(desk, lake):
     desk.run(spring(desk), publish=lake.uri)
     desk.market.withdraw(HOURLY, 1, date(2021, 4, 1), date(2021, 5, 1))
@@ -142,6 +144,7 @@ def test_a_withdrawn_partition_is_emptied_in_the_lake_and_a_deleted_object_retur
 
 
 @pytest.mark.parametrize("how", ["stop", "error"])
+@pytest.mark.slow
 def test_an_interrupted_upload_leaves_no_partial_object_and_is_finished(
     desk, lake, monkeypatch, how
 ):

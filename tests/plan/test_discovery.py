@@ -330,6 +330,7 @@ def test_an_unrepresented_profile_fails_alone(desk):
     assert_holds_truth(desk, [640002], *JANUARY_2024)
 
 
+@pytest.mark.slow
 def test_a_second_run_asks_only_for_what_is_always_asked(desk):
     datasets = (*CHAIN, "montantes_medios", "pontos_medicao", "medidas_faltantes")
     ids = {**CLIENTS, **CONTRACTS, "medidores": {"from": "pontos_medicao"}}

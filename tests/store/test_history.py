@@ -18,6 +18,7 @@ def private_size(desk):
     return sum(f.stat().st_size for f in (desk.output / "_harvester").rglob("*") if f.is_file())
 
 
+@pytest.mark.slow
 def test_a_run_that_finds_the_same_values_leaves_only_a_date(desk, on_day):
     job = desk.job(contracts=list(range(1, 31)), periods="2021-03")
     on_day(2021, 4, 5)
@@ -69,6 +70,7 @@ def test_a_feed_asks_for_its_new_day_apart(desk, on_day):
     assert sorted((r.start.day, r.end.day) for r in desk.sandbox.requests) == [(1, 9), (10, 10)]
 
 
+@pytest.mark.slow
 def test_history_costs_under_50_bytes_a_changed_row(desk):
     job = desk.march(range(1, 6))
     desk.run(job)

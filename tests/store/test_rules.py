@@ -64,6 +64,7 @@ def vigencias(desk):
 
 
 @pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.slow
 def test_a_contract_keeps_the_vigencias_of_every_period_and_profile(desk, order):
     serve_contract(desk, lambda r: [2019, 2020, 2022] if r.profile == 71001 else [2021])
     asked = [("2019..2020", 71001), ("2019..2022", 72001), ("2022", 71001)][::order]

@@ -98,6 +98,7 @@ def test_a_refresh_after_the_upgrade_finds_nothing_new(desk):
     "step",
     ["write.repair.upgrade_claims", "journal.archive.Journal.keep", "write.draft.Draft.commit"],
 )
+@pytest.mark.slow
 def test_a_kill_during_the_upgrade_loses_nothing(desk, monkeypatch, step):
     def die(*arguments):
         raise SystemExit(137)
