@@ -43,8 +43,9 @@ def envelope(query: Query, login: Login, page: int, page_size: int | None) -> by
 
     request = _add(_add(root, _SOAP, "Body"), spaces["bm"], service.action + service.request_suffix)
     for slot in query.dataset.request:
+        steps = _steps(slot[0], service, spaces)
         for value in _values(slot, query):
-            _place(request, _steps(slot[0], service, spaces), value)
+            _place(request, steps, value)
     return etree.tostring(root, xml_declaration=True, encoding="utf-8")
 
 
