@@ -84,8 +84,9 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
 
 
 def _shifted(times: pa.Array, seconds: int) -> pa.Array:
-    shift = pa.scalar(seconds * MICROS, pa.int64())
-    return pc.add(times.view(pa.int64()), shift).view(TIME) if seconds else times
+    if not seconds:
+        return times
+    return pc.add(times.view(pa.int64()), pa.scalar(seconds * MICROS, pa.int64())).view(TIME)
 
 
 def _typed(column: Field | Parsed, cells: Cells) -> pa.Array:

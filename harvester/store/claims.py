@@ -20,7 +20,15 @@ from harvester.catalog.model import Dataset, Kind
 from harvester.soap.identity import spans_of
 from harvester.soap.schema import MICROS, plain_values, schema_of
 from harvester.store.journal.records import Filled
-from harvester.store.pieces import Piece, flat, numbers, positions_in, row_groups, with_columns
+from harvester.store.pieces import (
+    Piece,
+    flat,
+    in_order,
+    numbers,
+    positions_in,
+    row_groups,
+    with_columns,
+)
 from harvester.timeline import ALWAYS, PLAUSIBLE, Span, merge, widen
 
 CLAIM = ("lead", "key", "digest", "part", "scope", "subject", "start", "until", "own", "added")
@@ -192,9 +200,8 @@ def filled_of(dataset: Dataset, claims: pa.Table) -> list[Filled]:
     """The stretches that these claims span, in whole steps of the dataset."""
     names = ["scope", "subject", "start", "until"]
     names += ["lead"] * (dataset.kind is Kind.SERIES and not dataset.selectors)
-    in_order = claims.select(names).take(pc.sort_indices(claims["scope"]))
     spans: dict[tuple[Any, ...], list[Span]] = defaultdict(list)
-    for run in runs(in_order, "start", "until"):
+    for run in runs(in_order(claims.select(names), ["scope"]), "start", "until"):
         span = Span(run["start"], run["until"])
         is_an_instant = span.end - span.start == 1 and span.overlaps(PLAUSIBLE)
         whole = widen(span, dataset.windows.grain) if is_an_instant and dataset.windows else span

@@ -2,7 +2,7 @@
 can be taken in without a journal: from a lake, from a backup, or after the journal is lost."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cache, partial
 from importlib.metadata import version
@@ -16,13 +16,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from harvester.catalog.model import Dataset
-from harvester.soap.identity import spans_of
 from harvester.soap.query import Scope
 from harvester.soap.schema import schema_of
 from harvester.store.claims import runs
 from harvester.store.journal import Journal
 from harvester.store.offers import keyed, offer_schema, unknown_offers
-from harvester.store.pieces import Piece, conform, row_groups, with_columns
+from harvester.store.pieces import Piece, conform, in_order, row_groups, with_columns
 from harvester.timeline import ALWAYS
 
 ORIGIN_KEY = b"ccee-harvester.origin"
@@ -52,19 +51,20 @@ class Footer:
         except (ValueError, TypeError):
             return cls()
 
-    def add(self, dataset: Dataset, rows: pa.Table, claims: pa.Table, offset: int) -> None:
-        """`claims` point into these rows, which come after `offset` others."""
-        claims = claims.filter(claims["position"].is_valid())
-        start, until = (edge.take(claims["position"]) for edge in spans_of(dataset, rows))
-        is_own_span = pc.and_(pc.equal(start, claims["start"]), pc.equal(until, claims["until"]))
-        edges = {n: pc.if_else(is_own_span.fill_null(False), None, claims[n]) for n in _RUN[2:4]}
+    def add(
+        self, claims: pa.Table, spans: Mapping[str, pa.Array], also: pa.ChunkedArray, offset: int
+    ) -> None:
+        """`claims` point into some rows, which come after `offset` others. `spans` are the `start`
+        and `until` of each claim's row."""
+        is_own_span = pc.and_(*(pc.equal(spans[n], claims[n]) for n in spans)).fill_null(False)
+        edges = {name: pc.if_else(is_own_span, None, claims[name]) for name in spans}
         position = pc.add(claims["position"], offset)
         table = with_columns(claims, **edges, position=position, after=pc.add(position, 1))
-        table = table.select(_RUN).take(pc.sort_indices(claims["scope"]))
+        table = in_order(table.select(_RUN), ["scope"])
         self.claims += [list(run.values()) for run in runs(table, "position", "after")]
-        if rows["_also"].null_count < len(rows):
-            also = enumerate(rows["_also"].to_pylist(), offset)
-            self.also |= {str(place): text for place, text in also if text}
+        if also.null_count < len(also):
+            texts = enumerate(also.to_pylist(), offset)
+            self.also |= {str(place): text for place, text in texts if text}
 
     def write_to(self, writer: pq.ParquetWriter, scopes: dict[int, Scope]) -> None:
         for id in sorted({claim[0] for claim in self.claims}):

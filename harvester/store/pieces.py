@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -33,8 +33,8 @@ class Piece:
         rows = self.load()
         if leads.issuperset(self.counts):
             return rows
-        column = rows[self.lead]
-        return rows.filter(pc.is_in(column, pa.array(leads.intersection(self.counts), column.type)))
+        is_wanted = is_among(rows[self.lead], leads.intersection(self.counts))
+        return taken(rows, pc.indices_nonzero(is_wanted))
 
 
 def spool(file: Path, rows: pa.Table, lead: str) -> Piece:
@@ -55,6 +55,7 @@ def _unspool(file: Path, offset: int, size: int) -> pa.Table:
 
 
 def row_groups(file: pq.ParquetFile, schema: pa.Schema, lead: str) -> list[Piece]:
+    @lru_cache(maxsize=1)  # Neighbouring chunks share a row group.
     def load(group: int) -> pa.Table:
         return conform(file.read_row_group(group, use_threads=False), schema)
 
@@ -160,6 +161,11 @@ def taken(table: pa.Table, positions: pa.Array) -> pa.Table:
     edges = [0, *(place + 1 for place in breaks.to_pylist()), len(positions)]
     runs = (table.slice(positions[a].as_py(), b - a) for a, b in pairwise(edges))
     return pa.concat_tables(runs)
+
+
+def where(table: pa.Table, mask: pa.Array) -> pa.Table:
+    """`filter`, with no copy where every row passes."""
+    return table if flat(mask).true_count == len(table) else table.filter(mask)
 
 
 def in_order(table: pa.Table, names: Collection[str]) -> pa.Table:

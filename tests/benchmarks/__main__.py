@@ -5,14 +5,14 @@ import os
 import platform
 from importlib.metadata import version
 
-from tests.benchmarks import excel, feed, limits, peers, targets
+from tests.benchmarks import excel, feed, limits, peers, regression, targets
 from tests.benchmarks.bench import fresh_bench
 
 BENCHMARKS = {
     each.__name__: each
     for each in (
         *(targets.requests, targets.quota, targets.small_jobs, targets.cpu, targets.growth),
-        *(limits.limits, feed.feed, feed.history, excel.excel, peers.peers),
+        *(limits.limits, feed.feed, feed.history, excel.excel, peers.peers, regression.regression),
     )
 }
 

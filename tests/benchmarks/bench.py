@@ -43,15 +43,19 @@ class Bench:
         self.sandbox.reset()
         self.sandbox.behaviour.quota, self.sandbox.behaviour.latency = quota, latency
 
-    def python(self, *arguments):
-        """Each gets a quota ledger of its own, and the guard that keeps it on loopback."""
+    def python(self, *arguments, source=None):
+        """Each gets a quota ledger of its own, and the guard that keeps it on loopback.
+
+        `source` is a folder whose `harvester` stands in for the installed one.
+        """
         inherited = {
             k: v for k, v in os.environ.items() if not k.startswith(("CCEE_", "HARVESTER_"))
         }
         environment = inherited | self.sandbox.settings()
         environment["HARVESTER_STATE_DIR"] = tempfile.mkdtemp(dir=self.folder)
-        environment["PYTHONPATH"] = str(Path(sitecustomize.__file__).parent)
-        report = self.folder / "used.json"
+        paths = filter(None, (Path(sitecustomize.__file__).parent, source))
+        environment["PYTHONPATH"] = os.pathsep.join(map(str, paths))
+        report = Path(environment["HARVESTER_STATE_DIR"], "used.json")
         command = [sys.executable, HERE / "stopwatch.py", report, sys.executable, *arguments]
         self.sandbox.requests.clear()
         done = subprocess.run(
@@ -65,11 +69,11 @@ class Bench:
         used = json.loads(report.read_text())
         return Measured(**used, stdout=done.stdout, arrivals=list(self.sandbox.requests))
 
-    def harvester(self, command, output, job, *options):
-        (self.folder / "job.yaml").write_text(json.dumps(job))
-        return self.python(
-            "-m", "harvester", command, "job.yaml", "--output", output, "--json", *options
-        )
+    def harvester(self, command, output, job, *options, source=None):
+        file = self.folder / f"{output}.yaml"
+        file.write_text(json.dumps(job))
+        arguments = command, file, "--output", output, "--json", *options
+        return self.python("-m", "harvester", *arguments, source=source)
 
 
 def amounts(contracts, periods, dataset=HOURLY, **keys):

@@ -33,9 +33,9 @@ from harvester.store.parquet import (
     rows_writer,
     sha256_of,
 )
-from harvester.store.pieces import Piece, chunks, distinct, gather, with_columns
+from harvester.store.pieces import Piece, chunks, distinct, gather, numbers, where, with_columns
 from harvester.store.write.doubts import Doubts
-from harvester.store.write.events import Earlier, EventLog, events_of
+from harvester.store.write.events import EventLog, events_of
 from harvester.store.write.merge import HELD, Answers, Copy, Merged, held_rows, merge, same_values
 from harvester.timeline import ALWAYS
 
@@ -78,22 +78,19 @@ class Draft:
         news: Answers | Copy,
         offers: Sequence[Piece] = (),
         *,
-        earlier: Earlier | None = None,
         found: Sequence[Piece] = (),
         own: Path | None,
-        copy: Path | None = None,
-        was_held: bool = False,
     ) -> "Draft":
         """Lay `offers`, newest first, over the rows that the journal's claims name.
 
         Those are in `found`, or else in `own`: the recorded file, if it is intact. Should the
-        outcome be the rows of `copy` or of `own`, that file stands as it is. `was_held` says that
-        the copy lay in this output, unknown to the journal.
+        outcome be the rows of a copy or of `own`, that file stands as it is.
         """
         dataset, output, sink = self._dataset, self._output, pa.BufferOutputStream()
         schema, old_claims = schema_of(dataset), output.records.claims(self._partition)
         with_also = schema.append(pa.field("_also", pa.string()))
         claims, claims_stand, claimed = claim_pieces(dataset, old_claims), True, 0
+        copy, was_held = (news.path, news.was_held) if isinstance(news, Copy) else (None, False)
         with ExitStack() as stack:
             files = {path: stack.enter_context(open_parquet(path)) for path in (copy, own) if path}
             theirs = Footer.of(files[copy]).written if copy else None
@@ -106,26 +103,25 @@ class Draft:
             claims_out = stack.enter_context(claims_writer(sink, dataset))
             for leads, holders in chunks([*chain(*in_file.values()), *claims, *found, *offers]):
                 chunk = partial(gather, holders=holders, leads=leads)
-                rows = {path: chunk(pieces, schema=with_also) for path, pieces in in_file.items()}
+                filed = {path: chunk(pieces, schema=with_also) for path, pieces in in_file.items()}
                 old = chunk(claims, schema=claims_schema(dataset))
-                held = rows[own] if own else with_also.empty_table()
-                held = with_columns(held, _key=row_keys(dataset, held))
-                if found:
-                    held = held_rows(dataset, chunk(found, schema=offer_schema(dataset)), held, old)
-                new = chunk(offers, schema=offer_schema(dataset))
-                merged = merge(dataset, held, old, new, news, self._unknown, self._now, was_held)
-
-                position = pc.add(merged.claims["position"], self.rows)
-                stored = with_columns(merged.claims, position=position).select(old.column_names)
+                rows, standing = self._lay(
+                    news,
+                    filed[own] if own else with_also.empty_table(),
+                    old,
+                    chunk(offers, schema=offer_schema(dataset)),
+                    chunk(found, schema=offer_schema(dataset)) if found else None,
+                )
+                position = pc.add(standing["position"], self.rows)
+                stored = with_columns(standing, position=position).select(old.column_names)
                 claims_stand = claims_stand and stored.equals(old)
-                alike = [path for path in alike if self._are_equal(merged.rows, rows[path])]
-                if len(merged.rows):
-                    rows_out.write_table(merged.rows.select(schema.names))
+                alike = [path for path in alike if self._are_equal(rows, filed[path])]
+                if len(rows):
+                    rows_out.write_table(rows.select(schema.names))
                 if len(stored):
                     claims_out.write_table(stored)
                     claimed += len(stored)
-                self._note_consequences(merged, news, earlier or {})
-                self._note_contents(merged)
+                self._note_contents(rows, standing)
             for writer, count in ((rows_out, self.rows), (claims_out, claimed)):
                 if not count:  # Older pyarrow cannot read a file that has no row group.
                     writer.write_table(writer.schema.empty_table())
@@ -138,9 +134,30 @@ class Draft:
         self.claims = old_claims if claims_stand and old_claims else sink.getvalue().to_pybytes()
         return self
 
-    def _note_consequences(self, merged: Merged, news: Answers | Copy, earlier: Earlier) -> None:
+    def _lay(
+        self,
+        news: Answers | Copy,
+        held: pa.Table,
+        claims: pa.Table,
+        offers: pa.Table,
+        found: pa.Table | None,
+    ) -> tuple[pa.Table, pa.Table]:
+        """One chunk's rows, and their claims with positions that start at 0."""
+        dataset = self._dataset
+        if isinstance(news, Answers) and found is None and not len(offers):
+            spared = not news.bear_on(held, claims, self._scopes)
+            if spared and (own := _pointing_into(held, claims)):
+                return held, own
+        held = with_columns(held, _key=row_keys(dataset, held))
+        if found is not None:
+            held = held_rows(dataset, found, held, claims)
+        merged = merge(dataset, held, claims, offers, news, self._unknown, self._now)
+        self._note_consequences(merged, news)
+        return merged.rows, merged.claims
+
+    def _note_consequences(self, merged: Merged, news: Answers | Copy) -> None:
         dataset, answers = self._dataset, news if isinstance(news, Answers) else Answers()
-        if events := events_of(dataset, merged, answers, earlier, self._run, self._now):
+        if events := events_of(dataset, merged, answers, self._run, self._now):
             self._events.add(events)
         if isinstance(news, Copy):
             self.overruled.update(distinct(merged.cut, "scope", "subject", "start", "until"))
@@ -151,31 +168,28 @@ class Draft:
         self._pages.update((a, None if dataset.table_key else at) for a, at in merged.pages() if a)
         if merged.forgets_lost_rows():
             self._exact_since = self._now
+        self.lost += len(pc.unique(merged.claims["id"].filter(merged.claims["position"].is_null())))
+        self.offered += pc.sum(pc.not_equal(merged.rows["_rank"], HELD), min_count=0).as_py()
+        self.arrived += merged.is_new.true_count
 
     def _are_equal(self, rows: pa.Table, others: pa.Table) -> bool:
+        if rows is others:
+            return True
         marks = ["_transaction_id", "_harvested_at", "_also"]
         if len(rows) != len(others) or not rows.select(marks).equals(others.select(marks)):
             return False
-        same = same_values(self._dataset, rows, with_columns(others, _id=rows["_id"]))
+        same = same_values(self._dataset, rows, with_columns(others, _id=numbers(len(rows))))
         return bool(same.true_count == len(rows))
 
-    def _note_contents(self, merged: Merged) -> None:
-        dataset, rows, claims = self._dataset, merged.rows, merged.claims
-        self._footer.add(dataset, rows, claims, self.rows)
+    def _note_contents(self, rows: pa.Table, claims: pa.Table) -> None:
+        dataset, (start, until) = self._dataset, spans_of(self._dataset, rows)
+        present = where(claims, claims["position"].is_valid())
+        spans = {"start": start.take(present["position"]), "until": until.take(present["position"])}
+        self._footer.add(present, spans, rows["_also"], self.rows)
         self.rows += len(rows)
-        self.lost += len(pc.unique(claims["id"].filter(claims["position"].is_null())))
-        self.offered += pc.sum(pc.not_equal(rows["_rank"], HELD), min_count=0).as_py()
-        self.arrived += merged.is_new.true_count
-
-        start, until = spans_of(dataset, rows)
-        present = claims.filter(pc.and_(claims["own"], claims["position"].is_valid()))
         if dataset.kind is Kind.SERIES:
-            own = {
-                "start": start.take(present["position"]),
-                "until": until.take(present["position"]),
-            }
-            present = with_columns(present, **own).filter(own["start"].is_valid())
-        self._filled += filled_of(dataset, present)
+            present = where(with_columns(present, **spans), spans["start"].is_valid())
+        self._filled += filled_of(dataset, where(present, present["own"]))
         columns = (
             start.fill_null(ALWAYS.start),
             until.fill_null(ALWAYS.end),
@@ -243,3 +257,11 @@ class Draft:
             sent=old.sent if old else None,
             **facts,  # type: ignore[arg-type]
         )
+
+
+def _pointing_into(rows: pa.Table, claims: pa.Table) -> pa.Table | None:
+    """The claims with positions that start at 0. None unless they name these rows and no other."""
+    positions = claims["position"]
+    if positions.null_count or not len(rows) or len(pc.unique(positions)) != len(rows):
+        return None
+    return with_columns(claims, position=pc.subtract(positions, pc.min(positions)))

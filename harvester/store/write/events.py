@@ -1,7 +1,7 @@
 """Turns what a merge changed into events of the history, and packs them."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import orjson
 import pyarrow as pa
@@ -13,7 +13,6 @@ from harvester.soap.identity import added_columns, contents_of, spans_of
 from harvester.soap.schema import schema_of
 from harvester.store.claims import part_spans
 from harvester.store.history import NEW, events_schema, read_events
-from harvester.store.journal.coverage import Entry
 from harvester.store.journal.records import Records
 from harvester.store.layout import Partition
 from harvester.store.pieces import (
@@ -27,19 +26,16 @@ from harvester.store.pieces import (
 from harvester.store.write.merge import Answers, Merged
 from harvester.timeline import Span, subtract
 
-Earlier = Mapping[int, Mapping[str, Sequence[Entry]]]
-"""For each answer's rank: what was held of its subjects before it."""
-
 
 def events_of(
-    dataset: Dataset, merged: Merged, answers: Answers, earlier: Earlier, run: int, now: int
+    dataset: Dataset, merged: Merged, answers: Answers, run: int, now: int
 ) -> pa.Table | None:
-    if not len(merged.held) and not earlier:
+    if not len(merged.held) and not answers.earlier:
         return None
     new = merged.rows.filter(merged.is_new)
     stay = merged.rows["_id"].filter(pc.invert(merged.is_new))
     old = merged.held.filter(pc.invert(is_among(merged.held["_id"], stay)))
-    late = _late_claims(dataset, merged, new, earlier)
+    late = _late_claims(dataset, merged, new, answers)
     was_known = is_among(new["_id"], merged.old_claims["id"])
     added = new.filter(pc.and_not(is_among(new["_id"], late), was_known))
     if not len(old) and not len(added):
@@ -73,10 +69,10 @@ def _events(dataset: Dataset, old: pa.Table, new: pa.Table, kinds: pa.Array) -> 
 
 
 def _late_claims(
-    dataset: Dataset, merged: Merged, new: pa.Table, earlier: Earlier
+    dataset: Dataset, merged: Merged, new: pa.Table, answers: Answers
 ) -> dict[str, str | None]:
     """The new rows, or parts, that an earlier answer should have had: that answer's transaction."""
-    claims = merged.offered.filter(is_among(merged.offered["rank"], earlier))
+    claims = merged.offered.filter(is_among(merged.offered["rank"], answers.earlier))
     claims = claims.filter(pc.and_(claims["own"], is_among(claims["id"], new["_id"])))
     if not dataset.parts:
         claims = claims.filter(pc.invert(is_among(claims["id"], merged.old_claims["id"])))
@@ -93,7 +89,7 @@ def _late_claims(
     )
     late = {}
     for claim, *own in zip(claims.to_pylist(), start.to_pylist(), until.to_pylist(), strict=True):
-        span, held = Span(claim["start"], claim["until"]), earlier[claim["rank"]]
+        span, held = Span(claim["start"], claim["until"]), answers.earlier[claim["rank"]]
         before = [each for each in held.get(claim["subject"], ()) if each.span.overlaps(span)]
         if own[0] is None:
             # It may belong to any time in the window.

@@ -8,17 +8,20 @@ Runs, repairs, rebuilds and the lake all change rows through `merge`, which keep
 - A claimed row that is neither held nor offered keeps its claims, and is lost.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
 from harvester.soap.identity import contents_of
+from harvester.soap.query import Scope
 from harvester.soap.schema import MICROS, TIME, schema_of
 from harvester.store.claims import CLAIM, ROW_FACTS, Windows, claims_of, expire, firsts, units_of
 from harvester.store.journal import Answer
+from harvester.store.journal.coverage import Entry
 from harvester.store.offers import addable_columns
 from harvester.store.pieces import (
     conform,
@@ -28,6 +31,8 @@ from harvester.store.pieces import (
     is_among,
     numbers,
     positions_in,
+    taken,
+    where,
     with_columns,
 )
 from harvester.store.twins import claim_ids, identified, paired, shared_keys
@@ -46,12 +51,26 @@ class Answers:
     by_rank: Mapping[int, Answer] = field(default_factory=dict)
     replaced: Collection[int] = ()
     """Scopes whose rows were misread, and which these answers take the place of."""
+    earlier: Mapping[int, Mapping[str, Sequence[Entry]]] = field(default_factory=dict)
+    """For each answer's rank: what was held of its subjects before it."""
+
+    def bear_on(self, rows: pa.Table, claims: pa.Table, scopes: Mapping[int, Scope]) -> bool:
+        """Whether they could cut one of these claims, or contradict one of these rows."""
+        if not self.windows:
+            return False
+        asked = pa.concat_tables([subjects for *_, subjects in self.windows])["subject"]
+        lists = filter(None, (scopes[scope].id_list for scope, *_ in self.windows))
+        columns = [claims["subject"], *(rows[name] for name in {each.column for each in lists})]
+        return any(is_among(pc.unique(c).cast(pa.string()), asked).true_count for c in columns)
 
 
 @dataclass(frozen=True)
 class Copy:
     """The offers are another copy of the partition, which may be older, newer or both."""
 
+    path: Path
+    was_held: bool
+    """It lay in this output, unknown to the journal. So its rows came when they were harvested."""
     their_gone: Collection[int]
     our_gone: Collection[int]
     asked_here: Collection[tuple[int, str]]
@@ -125,12 +144,8 @@ def merge(
     news: Answers | Copy,
     unknown: int | None,
     now: int,
-    was_held: bool,
 ) -> Merged:
-    """`offers` are newest first. `unknown` is the scope of rows that name no query.
-
-    A new row comes `now`, or, if it `was_held` unknown to the journal, when it was harvested.
-    """
+    """`offers` are newest first. `unknown` is the scope of rows that name no query."""
     shared = shared_keys(claims, offers)
     held, old, offers = paired(dataset, held, claims, offers, shared)
     old = with_columns(old, rank=pa.repeat(HELD, len(old)))
@@ -150,12 +165,16 @@ def merge(
 
     names = [*schema_of(dataset).names, "_key", "_id", "_rank", "_source"]
     rows = pa.concat_tables([newer.select(names), held.select(names)])
-    rows = _kept(rows, pc.and_(firsts(rows["_id"]), is_among(rows["_id"], standing["id"])))
+    newest = positions_in(standing["id"], rows["_id"])
+    rows = taken(with_columns(rows, _place=numbers(len(rows))), pc.unique(newest).drop_null())
     rows = _with_digests(dataset, composed(dataset, rows, standing), shared)
-    rows = _sorted(dataset, rows)
+    rows = in_order(rows, (*dataset.key, "_key", "_digest"))
+    places = positions_in(newest.cast(pa.int64()), rows["_place"])
+    was_held = isinstance(news, Copy) and news.was_held
     rows = with_columns(rows, _came=_stamps(rows) if was_held else pa.repeat(now, len(rows)))
     rows, is_new = _dated(dataset, rows, held, cut, news)
-    return Merged(rows, _with_facts(standing, rows, old), held, old, cut, offers, offered, is_new)
+    standing = _with_facts(standing, places, rows, old)
+    return Merged(rows, standing, held, old, cut, offers, offered, is_new)
 
 
 def _with_digests(dataset: Dataset, rows: pa.Table, shared: pa.Array) -> pa.Table:
@@ -217,14 +236,6 @@ def _with_whole_tables(
     return claims.filter(pc.invert(pc.and_(is_past, is_among(claims["id"], rows["_id"]))))
 
 
-def _kept(rows: pa.Table, mask: pa.Array) -> pa.Table:
-    return rows if mask.true_count == len(mask) else rows.filter(mask)
-
-
-def _sorted(dataset: Dataset, rows: pa.Table) -> pa.Table:
-    return in_order(rows, (*dataset.key, "_key", "_digest"))
-
-
 def _dated(
     dataset: Dataset, rows: pa.Table, held: pa.Table, cut: pa.Table, news: Answers | Copy
 ) -> tuple[pa.Table, pa.Array]:
@@ -253,7 +264,7 @@ def _dated(
 def same_values(dataset: Dataset, rows: pa.Table, others: pa.Table) -> pa.Array:
     """Row by row. Where `others` has no `_id`, there is no row."""
     names, present = [*dataset.column_names, "_extra"], flat(others["_id"].is_valid())
-    rows, others = _kept(rows.select(names), present), _kept(others.select(names), present)
+    rows, others = where(rows.select(names), present), where(others.select(names), present)
     if rows.equals(others):
         return present
     same = pc.equal(contents_of(dataset, rows), contents_of(dataset, others))
@@ -263,24 +274,21 @@ def same_values(dataset: Dataset, rows: pa.Table, others: pa.Table) -> pa.Array:
     return pc.replace_with_mask(present, present, flat(same))
 
 
-def _with_facts(claims: pa.Table, rows: pa.Table, old: pa.Table) -> pa.Table:
+def _with_facts(claims: pa.Table, places: pa.Array, rows: pa.Table, old: pa.Table) -> pa.Table:
+    """`places` are those of the claims' rows."""
     of_rows = {
-        "position": numbers(len(rows)),
         "source": rows["_source"],
         "came": rows["_came"],
         "stamp": _stamps(rows),
         "transaction": rows["_transaction_id"],
         "digest": rows["_digest"],
     }
-    places = positions_in(claims["id"], rows["_id"])
     facts = {name: column.take(places) for name, column in of_rows.items()}
     if places.null_count:
         lost = old.take(positions_in(claims["id"], old["id"]))
-        facts |= {
-            n: pc.if_else(places.is_valid(), facts[n], lost[n]) for n in facts if n != "position"
-        }
+        facts = {name: pc.if_else(places.is_valid(), facts[name], lost[name]) for name in facts}
     order = ["position"] + ["key", *CLAIM[2:]] * (len(claims) > len(rows))
-    return in_order(with_columns(claims, **facts), order)
+    return in_order(with_columns(claims, **facts, position=places.cast(pa.int64())), order)
 
 
 def _stamps(rows: pa.Table) -> pa.ChunkedArray:

@@ -196,11 +196,10 @@ class Publisher:
         offers = [
             _without(piece, each.withheld) for each in reversed(answers) if (piece := pieces[each])
         ]
-        news = Answers(
-            windows_of(asked), {each.answer.rank: each.answer for each in answers}, replaced
-        )
+        by_rank = {each.answer.rank: each.answer for each in answers}
+        news = Answers(windows_of(asked), by_rank, replaced, earlier)
         draft = Draft(output, partition, self._run, output.files.scratch())
-        return draft.write(news, offers, earlier=earlier, own=self._file(partition))
+        return draft.write(news, offers, own=self._file(partition))
 
     def commit(self, review: Review) -> int:
         partition, draft = review.partition, review.draft

@@ -180,15 +180,14 @@ def _drafted(
                 for id, scope in output.journal.scopes(dataset).items()
                 for subject in output.coverage.entries(scope, State.HELD)
             }
-            news = Copy(Footer.of(file).gone, output.records.gone(partition), asked)
+            was_held = copy == output.layout.file(partition)
+            news = Copy(copy, was_held, Footer.of(file).gone, output.records.gone(partition), asked)
     try:
         yield Draft(output, partition, run, scratch).write(
             news,
             offers,
             found=[*found, *offers] if record and (record.lost or not intact) else found,
             own=own if record and intact and own.is_file() else None,
-            copy=copy,
-            was_held=copy == output.layout.file(partition),
         )
     finally:
         spooled.unlink(missing_ok=True)
