@@ -70,6 +70,16 @@ def test_the_starter_job_is_checked_planned_and_run_as_written(tmp_path):
     assert plan["requests"] == pytest.approx(result["requests"], rel=0.1)
 
 
+def test_a_run_does_not_load_pandas(desk):
+    job = desk.write(desk.march([1]))
+    command = [sys.executable, "-X", "importtime", "-m", "harvester", "run", job]
+
+    done = subprocess.run(command, cwd=desk.folder, capture_output=True, text=True, check=True)
+
+    assert "pyarrow.compute" in done.stderr
+    assert "pandas.core" not in done.stderr
+
+
 def test_help_loads_no_heavy_library():
     command = [sys.executable, "-X", "importtime", "-m", "harvester", "--help"]
 

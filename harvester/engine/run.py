@@ -158,8 +158,7 @@ class _JobRun:
             lake.take_in(output, datasets, self._run, repairs, lambda: self._stop.requested)
         for note in repairs.notes:
             report.warn(note)
-        for partition, reason in repairs.blocked.items():
-            self._publisher.tallies[partition.dataset].blocked[partition] = reason
+        self._publisher.blocked.update(repairs.blocked)
         refresh.begin(output)
         self._publisher.stage_interrupted(datasets)
 

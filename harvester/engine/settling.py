@@ -75,11 +75,12 @@ def _still_to_ask(reviews: Iterable[Review], asked: _Asked) -> list[Query]:
 def _is_too_much(
     context: Context, dataset: Dataset, reviews: list[Review]
 ) -> tuple[int, int] | None:
-    tally = context.publisher.tallies[dataset]
+    publisher = context.publisher
     going = sum(review.withdrawn.total() for review in reviews)
-    withdrawn = tally.withdrawn + going
-    asked_again = tally.asked_again + sum(review.draft.doubts.asked_again for review in reviews)
-    is_allowed = context.publisher.accept_withdrawals or not going or withdrawn <= _FEW_ROWS
+    withdrawn = publisher.withdrawn[dataset] + going
+    asked_again = publisher.asked_again[dataset]
+    asked_again += sum(review.draft.doubts.asked_again for review in reviews)
+    is_allowed = publisher.accept_withdrawals or not going or withdrawn <= _FEW_ROWS
     return None if is_allowed or 2 * withdrawn <= asked_again else (withdrawn, asked_again)
 
 

@@ -23,20 +23,21 @@ def sum_up(
     agenda: Agenda, dataset: Dataset, publisher: Publisher, report: Report, strict: bool
 ) -> None:
     output, now, result = agenda.output, agenda.freshness.now, report.of(dataset)
-    wants, tally = agenda.asked.get(dataset, []), publisher.tallies[dataset]
-    if result.complete and not tally.blocked:
+    wants = agenda.asked.get(dataset, [])
+    if result.complete and not _blocked(publisher, dataset):
         for query in _replaced(agenda, dataset):
             publisher.retire(query)
         starts = (span.start for want in wants for span in want.spans if span != ALWAYS)
         publisher.leave_readable(Partition.of_row(dataset, min(starts, default=now)))
-    for partition, reason in tally.blocked.items():
+    for partition, reason in _blocked(publisher, dataset):
         message = f"{partition} was not written: {reason}"
         report.fail(dataset, Failure(dataset.name, "output", message))
     for query in retired_queries(output, dataset):
         report.warn(retirement_notice(query))
     for loss in losses(output, dataset):
         report.warn(str(loss))
-    result.restatements, result.rows_held = tally.restatements, output.files.row_count(dataset)
+    result.restatements = publisher.restatements[dataset]
+    result.rows_held = output.files.row_count(dataset)
 
     filled = filled_spans(output, dataset)
     result.empty_ids, result.empty_cause = empty_ids(output, wants, filled, now)
@@ -49,6 +50,10 @@ def sum_up(
     for code, line in result.silences().items() if strict else ():
         report.fail(dataset, Failure(dataset.name, code, line))
     report.summed_up(dataset)
+
+
+def _blocked(publisher: Publisher, dataset: Dataset) -> list[tuple[Partition, str]]:
+    return [(p, reason) for p, reason in list(publisher.blocked.items()) if p.dataset is dataset]
 
 
 def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:

@@ -63,6 +63,10 @@ def has_repeats(values: pa.Array) -> bool:
     return len(pc.unique(values)) < len(values)
 
 
+def keys_repeat(dataset: Dataset, rows: pa.Table) -> bool:
+    return not keys_ascend(dataset, rows) and has_repeats(keys_of(dataset, rows))
+
+
 def keys_ascend(dataset: Dataset, rows: pa.Table) -> bool:
     """A quick proof that no key repeats. Most answers come in that order."""
     ascends, tied = pa.scalar(False), pa.scalar(True)
@@ -108,7 +112,7 @@ def _span(dataset: Dataset, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Ar
 
 @cache
 def _year_starts() -> pa.Array:
-    # Not at import: the first `pa.array` loads pandas, which a run with nothing to do can skip.
+    # Not at import: the first `pa.array` may load pandas, which a run with nothing to do can skip.
     return pa.array([start_of(date(year, 1, 1)) for year in (*_YEARS, _YEARS.stop)], pa.int64())
 
 

@@ -1,7 +1,9 @@
 """A query as a SOAP envelope."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from lxml import etree
 
@@ -9,6 +11,7 @@ from harvester.catalog.model import Edge, End, Filter, Ids, Service, Slot, Windo
 from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, HOUR, Span, Unit, advance, is_ambiguous, wall_clock
 
+_PREFIXES = ("mh", "bm", "bo")
 _SOAP = "http://schemas.xmlsoap.org/soap/envelope/"
 _SECURITY = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity-secext-1.0.xsd"
 
@@ -21,11 +24,8 @@ class Login:
 
 def envelope(query: Query, login: Login, page: int, page_size: int | None) -> bytes:
     """The request for one page. It holds the password: never store or log it."""
-    service = query.dataset.service
-    spaces = {p: f"http://xmlns.energia.org.br/{p.upper()}/{service.namespaces}" for p in _PREFIXES}
-    root = etree.Element(f"{{{_SOAP}}}Envelope", nsmap={"soap": _SOAP, "sec": _SECURITY, **spaces})
-    header = _add(root, _SOAP, "Header")
-
+    service, root = query.dataset.service, deepcopy(_with_empty_header(query))
+    header, spaces = root[0], _spaces(service)
     message = _add(header, spaces["mh"], "messageHeader")
     _add(message, spaces["mh"], "codigoPerfilAgente", query.scope.profile)
     if service.version:
@@ -40,16 +40,26 @@ def envelope(query: Query, login: Login, page: int, page_size: int | None) -> by
         _add(paging, spaces["mh"], "quantidadeItens", page_size)
         if service.paging_before_security:
             security.addprevious(paging)
+    return etree.tostring(root, xml_declaration=True, encoding="utf-8")
 
+
+@lru_cache(maxsize=32)
+def _with_empty_header(query: Query) -> etree._Element:
+    """What all of a query's pages share."""
+    service = query.dataset.service
+    spaces = _spaces(service)
+    root = etree.Element(f"{{{_SOAP}}}Envelope", nsmap={"soap": _SOAP, "sec": _SECURITY, **spaces})
+    _add(root, _SOAP, "Header")
     request = _add(_add(root, _SOAP, "Body"), spaces["bm"], service.action + service.request_suffix)
     for slot in query.dataset.request:
         steps = _steps(slot[0], service, spaces)
         for value in _values(slot, query):
             _place(request, steps, value)
-    return etree.tostring(root, xml_declaration=True, encoding="utf-8")
+    return root
 
 
-_PREFIXES = ("mh", "bm", "bo")
+def _spaces(service: Service) -> dict[str, str]:
+    return {p: f"http://xmlns.energia.org.br/{p.upper()}/{service.namespaces}" for p in _PREFIXES}
 
 
 def _add(parent: etree._Element, space: str, name: str, text: object = None) -> etree._Element:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from decimal import Context, Decimal, DecimalException
 from functools import lru_cache, partial
+from typing import Any
 
 import pyarrow as pa
 
@@ -115,8 +116,8 @@ def _repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
 
 
 def _are_plain(texts: list[str | None], type: Type) -> bool:
-    # XML text cannot hold the NUL that ends each.
-    joined = "\0".join([text for text in texts if text is not None] + [""])
+    present: list[Any] = texts if all(texts) else [text for text in texts if text is not None]
+    joined = "\0".join([*present, ""])  # XML text cannot hold the NUL that ends each.
     return _ALL_PLAIN[type].fullmatch(joined) is not None
 
 

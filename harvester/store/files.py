@@ -39,7 +39,7 @@ class Files:
         """Whether the file is as recorded. Unless `thorough`, an untouched one is not read."""
         path = self.current(partition, record)
         if not path.is_file():
-            return record.rows == 0 and not record.reach  # Format 1 kept no empty file.
+            return record.rows == 0 and record.is_format_1  # Which kept no empty file.
         untouched = not thorough and self.is_untouched(partition, record)
         return untouched or sha256_of(path) == record.sha256
 

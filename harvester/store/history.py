@@ -16,9 +16,7 @@ from harvester.soap.schema import schema_of
 from harvester.store.journal.records import Records
 from harvester.store.layout import Partition
 from harvester.store.parquet import open_parquet
-from harvester.store.pieces import (
-    conform,
-)
+from harvester.store.pieces import conform
 
 NEW = "new."
 

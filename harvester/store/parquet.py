@@ -3,7 +3,7 @@ can be taken in without a journal: from a lake, from a backup, or after the jour
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cache, partial
 from importlib.metadata import version
 from itertools import accumulate
@@ -70,7 +70,7 @@ class Footer:
         for id in sorted({claim[0] for claim in self.claims}):
             scope = scopes[id]
             self.scopes[str(id)] = scope.by or "", scope.filters_json, scope.profile
-        writer.add_key_value_metadata({_FOOTER_KEY: orjson.dumps(asdict(self))})
+        writer.add_key_value_metadata({_FOOTER_KEY: orjson.dumps(vars(self))})
 
     def also_column(self, offset: int, count: int) -> pa.Array:
         if not self.also:

@@ -23,7 +23,7 @@ from hypothesis.stateful import (
 
 import harvester
 from harvester.engine.stop import Stop
-from harvester.store import files
+from harvester.store import files, pieces
 from harvester.timeline import DAY, ZONE, day_of
 from tests.store.model import Model
 from tests.store.world import FIRST, IDS, LAST, PROFILES, Register, Series, Snapshot, World, name_of
@@ -76,9 +76,11 @@ class Output(RuleBasedStateMachine):
         self.history, self.backup, self.published = [], None, None
         self.files_are_hurt = self.journal_is_hurt = False
         self.past_is_whole = True
+        self.patch = pytest.MonkeyPatch()
         clock.skip(START - time.time())
 
     def teardown(self):
+        self.patch.undo()
         shutil.rmtree(self.home, ignore_errors=True)
 
     # What a user sees.
@@ -234,8 +236,9 @@ class Output(RuleBasedStateMachine):
         if not absent:
             self.history.append((datetime.fromtimestamp(time.time(), ZONE), sorted(held.values())))
 
-    @initialize(job=jobs)
-    def first_run(self, job):
+    @initialize(job=jobs, chunk_rows=st.sampled_from([1, pieces.CHUNK_ROWS]))
+    def first_run(self, job, chunk_rows):
+        self.patch.setattr(pieces, "CHUNK_ROWS", chunk_rows)
         self.run(job | {"period": "all"}, [], False, False, 0, False, 0)
 
     @rule(

@@ -37,9 +37,14 @@ class Record:
     sent: str | None
     """The `version` that the lake was last seen to have."""
     reach: str | None
-    """None until a format 1 partition is upgraded."""
+    """`extent` and `asked`, as JSON."""
     reader: str | None
     """The release and the schema that read all of its rows from their replies, if one did."""
+
+    @property
+    def is_format_1(self) -> bool:
+        """Until it is upgraded, it has keys of its own, and claims with no positions."""
+        return self.reach is None
 
     @property
     def version(self) -> str:

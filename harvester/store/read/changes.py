@@ -2,9 +2,8 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import chain, islice
 
 import orjson
@@ -130,35 +129,29 @@ class Changes:
 
     def __iter__(self) -> Iterator[Change]:
         """Run by run, each by dataset, id and time."""
-        for _, selection, parts in self._by_run():
-            yield from chain.from_iterable(_changes(selection.dataset, parts))
+        return chain.from_iterable(changes for _, changes in self._by_run())
 
     def latest(self, count: int) -> list[Change]:
         runs = sorted(self._by_run(), key=lambda each: -each[0])
-        changes = (chain.from_iterable(_changes(each.dataset, parts)) for _, each, parts in runs)
-        return list(islice(chain.from_iterable(changes), count))
+        return list(islice(chain.from_iterable(changes for _, changes in runs), count))
 
-    def _by_run(self) -> list[tuple[int, Selection, "_Parts"]]:
+    def _by_run(self) -> list[tuple[int, Iterable[Change]]]:
         """Each run's events are read only when their turn comes: there may be millions."""
-        found: dict[tuple[int, str], tuple[Selection, _Parts]] = {}
+        found: dict[tuple[int, str], list[Iterable[Change]]] = defaultdict(list)
         for selection in self.selections:
             name = selection.dataset.name
             for run, change in self._of_format_1(selection):
-                found.setdefault((run, name), (selection, _Parts()))[1].ready.append(change)
+                found[run, name].append([change])
             for partition in self._partitions(selection):
-                for events in self._events(selection, ["_run"], [partition]):
-                    for run in pc.unique(events["_run"]).to_pylist():
-                        load = partial(self._events_of_run, selection, partition, run)
-                        found.setdefault((run, name), (selection, _Parts()))[1].loads[partition] = (
-                            load
-                        )
-        return [(run, *found[run, name]) for run, name in sorted(found)]
+                events = self._events(selection, ["_run"], [partition])
+                for run in {run for each in events for run in pc.unique(each["_run"]).to_pylist()}:
+                    found[run, name].append(self._of_run(selection, partition, run))
+        return [(run, changes) for run, name in sorted(found) for changes in found[run, name]]
 
-    def _events_of_run(
-        self, selection: Selection, partition: Partition, run: int
-    ) -> list[pa.Table]:
+    def _of_run(self, selection: Selection, partition: Partition, run: int) -> Iterator[Change]:
         events = self._events(selection, None, [partition])
-        return [each.filter(pc.equal(each["_run"], run)) for each in events]
+        own = [each.filter(pc.equal(each["_run"], run)) for each in events]
+        yield from _changes(selection.dataset, pa.concat_tables(own))
 
     def _partitions(self, selection: Selection) -> list[Partition]:
         known = self.output.records.of(selection.dataset)
@@ -191,12 +184,6 @@ class Changes:
             change = Change(iso_time(seen_at), dataset.name, *rest)
             if not selection.deciding or selection.wanted(_row_of(selection, change))[0].as_py():
                 yield run, change
-
-
-@dataclass
-class _Parts:
-    ready: list[Change] = field(default_factory=list)
-    loads: dict[Partition, Callable[[], list[pa.Table]]] = field(default_factory=dict)
 
 
 @dataclass
@@ -236,19 +223,16 @@ def _time(type: pa.DataType, value: pa.Scalar) -> str | None:
     return str(shower(type)(value.cast(pa.int64()).as_py())) if value.is_valid else None
 
 
-def _changes(dataset: Dataset, parts: _Parts) -> Iterator[Iterable[Change]]:
-    yield parts.ready
+def _changes(dataset: Dataset, events: pa.Table) -> Iterator[Change]:
     names, content = schema_of(dataset).names, content_columns(dataset)
-    for load in parts.loads.values():
-        events = pa.concat_tables(load())
-        order = {f"_{n}": pc.coalesce(events[NEW + n], events[n]) for n in _place(dataset)}
-        events = in_order(with_columns(events, **order), order)
-        for start in range(0, len(events), _ROWS_AT_ONCE):
-            batch = events.slice(start, _ROWS_AT_ONCE)
-            old = json_rows(batch.select(names))
-            new = json_rows(batch.select([NEW + name for name in names]).rename_columns(names))
-            about = zip(batch["_at"].to_pylist(), batch["_kind"].to_pylist(), old, new, strict=True)
-            yield [_change(dataset, content, *each) for each in about]
+    order = {f"_{n}": pc.coalesce(events[NEW + n], events[n]) for n in _place(dataset)}
+    events = in_order(with_columns(events, **order), order)
+    for start in range(0, len(events), _ROWS_AT_ONCE):
+        batch = events.slice(start, _ROWS_AT_ONCE)
+        old = json_rows(batch.select(names))
+        new = json_rows(batch.select([NEW + name for name in names]).rename_columns(names))
+        about = zip(batch["_at"].to_pylist(), batch["_kind"].to_pylist(), old, new, strict=True)
+        yield from (_change(dataset, content, *each) for each in about)
 
 
 def _change(dataset: Dataset, content: list[str], at: int, kind: str, old: Row, new: Row) -> Change:

@@ -56,8 +56,7 @@ def found_rows(
                     rows = conform(
                         file.read_row_group(group, use_threads=False), schema_of(dataset)
                     )
-                    # Until it is upgraded, a format 1 partition has its own keys.
-                    keys = (row_keys if record.reach else keys_of)(dataset, rows)
+                    keys = (keys_of if record.is_format_1 else row_keys)(dataset, rows)
                     rows = rows.append_column("_key", keys)
                     for scope, own in claims.items():
                         yield from _claimed(scope, rows, own, column, partition.span, windows)

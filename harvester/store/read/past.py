@@ -64,7 +64,7 @@ def _later_positions(
 ) -> pa.Array | None:
     if not record.rows or (record.changed_at and record.changed_at <= moment):
         return None
-    if not record.reach:
+    if record.is_format_1:
         with open_parquet(output.files.current(partition, record)) as file:
             stamps = flat(file.read(["_harvested_at"])[0]).cast(pa.int64())
         return pc.indices_nonzero(pc.greater(stamps, moment)).cast(pa.int64())

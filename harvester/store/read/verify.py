@@ -133,8 +133,7 @@ class _DatasetCheck:
     def _check_rows(self, partition: Partition, record: Record | None, remedy: str) -> None:
         dataset, schema = self._dataset, schema_of(self._dataset)
         claims = claim_pieces(dataset, self._output.records.claims(partition))
-        # Until it is upgraded, a format 1 partition has its own keys and no positions.
-        is_current = bool(record and record.reach)
+        is_current = bool(record and not record.is_format_1)
         unknown = self._output.journal.find_scope(unknown_scope(dataset)) or 0
         doubled = sharing = absent = guessed = 0
         with open_parquet(self._output.layout.file(partition)) as file:

@@ -260,8 +260,9 @@ class Draft:
 
 
 def _pointing_into(rows: pa.Table, claims: pa.Table) -> pa.Table | None:
-    """The claims with positions that start at 0. None unless they name these rows and no other."""
+    """The claims with positions that start at 0. None where they do not match these rows."""
     positions = claims["position"]
-    if positions.null_count or not len(rows) or len(pc.unique(positions)) != len(rows):
+    first, last = pc.min_max(positions).as_py().values()
+    if positions.null_count or first is None or last - first + 1 != len(rows):
         return None
-    return with_columns(claims, position=pc.subtract(positions, pc.min(positions)))
+    return with_columns(claims, position=pc.subtract(positions, first))

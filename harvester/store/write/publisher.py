@@ -5,10 +5,10 @@ A partition whose answers would take rows away waits until its dataset's other a
 
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -39,15 +39,6 @@ from harvester.store.write.review import Review, Staged
 from harvester.timeline import Span
 
 
-@dataclass
-class Tally:
-    restatements: int = 0
-    asked_again: int = 0
-    withdrawn: int = 0
-    blocked: dict[Partition, str] = field(default_factory=dict)
-    """The partitions that could not be written, and why."""
-
-
 class Publisher:
     """One thread may stage while another publishes."""
 
@@ -61,7 +52,11 @@ class Publisher:
         self._held_back: set[Partition] = set()
         self._reach: dict[Dataset, dict[Partition, set[Span]]] = {}
         self._asked_alone: dict[Asked, list[tuple[int, Span, bool]]] = defaultdict(list)
-        self.tallies: dict[Dataset, Tally] = defaultdict(Tally)
+        self.blocked: dict[Partition, str] = {}
+        """The partitions that could not be written, and why."""
+        self.restatements = Counter[Dataset]()
+        self.asked_again = Counter[Dataset]()
+        self.withdrawn = Counter[Dataset]()
 
     def stage(self, answer: Answer, rows: pa.Table, laid: Collection[str] = ()) -> None:
         query, dataset = answer.query, answer.query.dataset
@@ -154,7 +149,7 @@ class Publisher:
         with self._lock:
             pieces = dict(self._staged[partition])
         answers = sorted(pieces, key=lambda staged: staged.answer.rank)
-        if partition in self.tallies[partition.dataset].blocked:
+        if partition in self.blocked:
             return None
         if not any(pieces.values()) and not self._output.records.get(partition):
             self._lay(partition, answers)
@@ -173,7 +168,7 @@ class Publisher:
             with storage_errors(self._output.layout):
                 yield
         except OutputError as error:
-            self.tallies[partition.dataset].blocked[partition] = str(error)
+            self.blocked[partition] = str(error)
 
     def _draft(
         self, partition: Partition, answers: list[Staged], pieces: dict[Staged, Piece | None]
@@ -203,16 +198,16 @@ class Publisher:
 
     def commit(self, review: Review) -> int:
         partition, draft = review.partition, review.draft
-        output, tally = self._output, self.tallies[partition.dataset]
+        output, dataset = self._output, partition.dataset
 
         def record() -> None:
             self._lay(partition, review.answers)
             for query in review.emptied:
                 output.coverage.note(query, State.RECHECK, Entry(query.window, time.time()))
             self._unstage(partition, review.answers)
-            tally.restatements += draft.restatements
-            tally.asked_again += draft.doubts.asked_again
-            tally.withdrawn += review.withdrawn.total()
+            self.restatements[dataset] += draft.restatements
+            self.asked_again[dataset] += draft.doubts.asked_again
+            self.withdrawn[dataset] += review.withdrawn.total()
 
         with self._blocking(partition):
             draft.commit(record)
@@ -223,7 +218,7 @@ class Publisher:
         output, scope = self._output, self._output.journal.scope_id(query.scope)
         news = Answers(windows_of([(scope, query.window, query.subjects, 1)]), replaced={scope})
         for partition in Partition.across(query.dataset, query.window):
-            if partition in self.tallies[query.dataset].blocked:
+            if partition in self.blocked:
                 return
             if output.records.get(partition):
                 draft = Draft(output, partition, self._run, output.files.scratch())

@@ -60,7 +60,7 @@ def repair(
             )
         for partition in sorted({*records, *present}, key=lambda p: p.span):
             record = records.get(partition)
-            if dataset in wanted or (record and (record.incoming or not record.reach)):
+            if dataset in wanted or (record and (record.incoming or record.is_format_1)):
                 try:
                     with storage_errors(output.layout):
                         _repair(output, partition, record, rebuild, run, repairs)
@@ -79,14 +79,14 @@ def _repair(
 ) -> None:
     path = output.layout.file(partition)
     intact = record is not None and output.files.is_intact(partition, record, thorough=rebuild)
-    if record and not record.reach:
+    if record and record.is_format_1:
         upgrade_claims(output, partition, record, intact)
     if record and intact:
         output.files.swap_in(partition, record)
-        is_current = record.reach and record.schema == fingerprint(schema_of(partition.dataset))
+        is_current = record.schema == fingerprint(schema_of(partition.dataset))
         # The same code would make the same rows of the same replies.
         must_reread = rebuild and (record.lost or record.reader != reader_of(partition.dataset))
-        if is_current and not must_reread:
+        if is_current and not (must_reread or record.is_format_1):
             return
     copy = None
     if not intact and path.is_file() and _is_a_copy(output, partition, record):
@@ -217,7 +217,7 @@ def as_repaired(
     if output.files.is_intact(partition, record):
         path, claims = output.files.current(partition, record), output.records.claims(partition)
         yield (path, claims) if claims and record.rows else None
-    elif not record.reach:
+    elif record.is_format_1:
         yield None
     else:
         with (
