@@ -1,13 +1,11 @@
 """The `harvester` command. Each subcommand is a module that imports its machinery when it runs."""
 
-import gc
-import io
-import sys
 from importlib import import_module
 from typing import Any
 
 import click
 
+from harvester.cli.process import set_up_process
 from harvester.errors import HarvesterError
 from harvester.text import printable
 
@@ -48,22 +46,6 @@ def cli() -> None:
     """
 
 
-class _WithoutPandas:
-    """No command uses pandas, but pyarrow loads it wherever it is installed."""
-
-    @staticmethod
-    def find_spec(name: str, path: object = None, target: object = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("the harvester command does not load pandas", name=name)
-
-
 def main() -> None:
-    sys.meta_path.insert(0, _WithoutPandas())
-    # A console's code page may lack a character that CCEE sent.
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    try:
-        cli(prog_name="harvester")
-    finally:
-        gc.freeze()  # Or the exit walks every object, which costs a small job a tenth of its time.
+    set_up_process()
+    cli(prog_name="harvester")

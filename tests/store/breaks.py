@@ -106,8 +106,8 @@ BREAKS = {
 }
 
 
-def outcome_of(name):
-    file, old, new = BREAKS[name]
+def outcome_of(name, file, old, new, searches=SEARCHES):
+    """None where every search passes."""
     with TemporaryDirectory() as folder:
         for part in ("harvester", "tests"):
             shutil.copytree(ROOT / part, Path(folder, part))
@@ -116,7 +116,7 @@ def outcome_of(name):
         source = path.read_text("utf-8")
         assert source.count(old) == 1, f"{name}: {file} has changed, so word this break again"
         path.write_text(source.replace(old, new), "utf-8")
-        for seed, histories in enumerate(SEARCHES):
+        for seed, histories in enumerate(searches):
             done = subprocess.run(
                 [sys.executable, "-m", "pytest", "-x", "--tb=line", "tests/store/test_model.py"],
                 cwd=folder,
@@ -135,8 +135,11 @@ def outcome_of(name):
 def main():
     names = [name for name in BREAKS if " ".join(sys.argv[1:]) in name]
     missed = not names
+    unbroken = outcome_of("no break", "store/write/merge.py", "HELD = 0", "HELD = 0", SEARCHES[:2])
+    assert not unbroken, f"the model fails with no break: {unbroken}"
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for name, outcome in zip(names, pool.map(outcome_of, names), strict=True):
+        outcomes = pool.map(lambda name: outcome_of(name, *BREAKS[name]), names)
+        for name, outcome in zip(names, outcomes, strict=True):
             print(f"{name}: {outcome or 'MISSED'}", flush=True)
             missed |= not outcome
     sys.exit(missed)
