@@ -59,6 +59,8 @@ class Refresh:
             own = [want for want in agenda.own_id_wants if want.scope.dataset is dataset]
             rounds = rounds_of(agenda.course(dataset))
             for want in chain(own, (want for round in rounds for want in round.wants)):
+                if want.scope.is_probe:  # The refresh may call for another.
+                    continue
                 again = intersect(want.spans, [refresh.refreshed(dataset)])
                 held = output.coverage.entries(want.scope, State.HELD, map(str, want.ids))
                 for subject, entries in held.items():

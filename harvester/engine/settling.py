@@ -15,7 +15,7 @@ from harvester.engine.landing import Landing
 from harvester.plan.planner import Block, Work
 from harvester.soap.query import Query, Scope
 from harvester.store.write.review import Review
-from harvester.timeline import Span, merge, subtract
+from harvester.timeline import Span, subtract
 
 _UNCONFIRMED = "CCEE no longer returns some rows, and asking again to be sure failed{}. They stay"
 _DOUBTED = (
@@ -69,7 +69,7 @@ def _still_to_ask(reviews: Iterable[Review], asked: _Asked) -> list[Query]:
         before = asked[query.scope, query.ids[0], reason]
         wanted[query.scope, query.ids[0]] += subtract([query.window], before)
         before.append(query.window)
-    return [Query(scope, (id,), span) for (scope, id), own in wanted.items() for span in merge(own)]
+    return [Query(s, (id,), span) for (s, id), own in wanted.items() for span in s.windows(own)]
 
 
 def _is_too_much(

@@ -30,6 +30,7 @@ from harvester.store.parquet import (
 )
 from harvester.store.write.repair import Repairs, is_another_version, repair, take_in
 from harvester.text import printable
+from harvester.timeline import ALWAYS
 
 _NOTICE = Layout(Path()).synthetic_notice.name
 _BLOCK_BYTES = 1 << 20
@@ -213,6 +214,12 @@ class _Mirror:
         if version != record.version:
             if loss := loss_of(output, partition, record):
                 raise _Refusal(str(loss))
+            windows = (query.window for query in output.coverage.disputed(partition.dataset))
+            if any(window.overlaps(record.asked or ALWAYS) for window in windows):
+                raise _Refusal(
+                    "the lake and this output disagree on some of its rows: run any job for "
+                    f"{partition.dataset.name} with this output, which asks CCEE about them"
+                )
             if not output.files.is_intact(partition, record, thorough=True):
                 raise _Refusal(
                     "it is not the file that the journal recorded: `harvester rebuild` restores it"

@@ -16,7 +16,7 @@ from harvester.store.journal import Answer
 from harvester.store.journal.coverage import Entry, State
 from harvester.store.lost import losses
 from harvester.store.output import Output
-from harvester.store.replaced import misread_queries
+from harvester.store.replaced import misread_queries, read_as
 from harvester.timeline import (
     ALWAYS,
     DAY,
@@ -67,17 +67,20 @@ class Planner:
     def plan(self, wants: Sequence[Want]) -> Work:
         work = Work()
         by_scope: dict[Scope, dict[Task, list[Want]]] = defaultdict(lambda: defaultdict(list))
-        for want in (*wants, *self._to_relabel(wants)):
+        for want in (*wants, *self._beside(wants)):
             by_scope[want.scope][want.task].append(want)
         for scope, by_task in by_scope.items():
             self._plan_scope(scope, by_task, work)
         return work
 
-    def _to_relabel(self, wants: Sequence[Want]) -> Iterator[Want]:
-        """All that is held under another reading of the service's labels is asked for again."""
+    def _beside(self, wants: Sequence[Want]) -> Iterator[Want]:
+        """What is asked for again whatever the job's ids and periods: all that is held under
+        another reading of the service's labels, and all that another output disputes."""
         if wants:
-            for query in misread_queries(self._output, wants[0].scope):
-                yield Want(wants[0].task, query.scope, query.ids, (query.window,))
+            model, disputed = wants[0], self._output.coverage.disputed(self._dataset)
+            for query in (*misread_queries(self._output, model.scope), *disputed):
+                scope = read_as(query.scope, model.scope)
+                yield Want(model.task, scope, query.ids, (query.window,))
 
     def _plan_scope(self, scope: Scope, by_task: dict[Task, list[Want]], work: Work) -> None:
         coverage = self._output.coverage
@@ -113,11 +116,13 @@ class Planner:
         work.wanted_seconds += sum(_length(merge(spans)) for spans in wanted.values())
 
     def _owed(self, scope: Scope, due: Mapping[str, Sequence[Entry]]) -> dict[str, list[Span]]:
-        """What must be asked for, however fresh: unfinished, lost, or emptied on an earlier day."""
+        """What must be asked for, however fresh: unfinished, disputed, lost, or emptied before."""
         owed = defaultdict(list, {subject: [e.span for e in own] for subject, own in due.items()})
         today = day_of(self._freshness.now)
         for subject, own in self._output.coverage.entries(scope, State.RECHECK).items():
             owed[subject] += [each.span for each in own if day_of(each.at) != today]
+        for subject, own in self._output.coverage.entries(scope, State.DISPUTED).items():
+            owed[subject] += [each.span for each in own]
         for lost_in, subject, span in self._lost:
             if lost_in == scope or not lost_in.profile:
                 owed[subject].append(span)
@@ -224,11 +229,7 @@ def _blocks(scope: Scope, missing: Missing) -> Iterator[Query]:
             lacking[piece].append(group)
     runs: dict[tuple[int, ...], list[Span]] = defaultdict(list)
     for piece in sorted(lacking):
-        run = runs[tuple(lacking[piece])]
-        if run and run[-1].end == piece.start:
-            run[-1] = Span(run[-1].start, piece.end)
-        else:
-            run.append(piece)
+        runs[tuple(lacking[piece])].append(piece)
     for members, run in runs.items():
         ids = tuple(sorted(id for group in members for id in groups[group][1]))
-        yield from (Query(scope, ids, span) for span in run)
+        yield from (Query(scope, ids, span) for span in scope.windows(run))

@@ -5,12 +5,14 @@ it shows that periods are honoured. Where there is none, one probe looks for tha
 without it is a day of each month asked for.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import replace
 
 from harvester.plan.discovery import rows_found
 from harvester.plan.rounds import Course, Round, Rounds
 from harvester.plan.wants import Want
+from harvester.soap.query import ONE_DAY, PROBE
+from harvester.store.journal.coverage import State
 from harvester.store.read.found import Found
 from harvester.timeline import Span, Unit, advance, cut, floor
 
@@ -23,24 +25,29 @@ def with_samples(course: Course) -> Rounds:
 
     answered = (want.without(whole.failed[want.scope]) for want in course.wants)
     wants = [want for want in answered if want.ids]
-    found = list(rows_found(course.output, wants))
-    if not wants or any(map(_shown_by_periods, found)):
-        return
-    if probed := _oldest(found):
-        start, probe = probed[0], _probe(*probed, wants)
-        yield (probing := Round.optional([probe]))
-        shown = (row.span.start >= start for row in rows_found(course.output, [probe]) if row.span)
-        if probing.failed or any(shown):
-            return
-
     now = course.freshness.now
     # In a scope of their own, or the whole period's answer would count as covering them.
     samples = [
-        replace(want.under({**want.scope.filters, "one_day": True}), spans=_days(want.spans, now))
+        replace(want.under({**want.scope.filters, ONE_DAY: True}), spans=_days(want.spans, now))
         for want in wants
     ]
-    course.wants += samples
-    yield Round(samples)
+    entries = course.output.coverage.entries
+    are_owed = any(entries(want.scope, State.OWED, map(str, want.ids)) for want in samples)
+    if wants and (are_owed or (yield from _needs_samples(course, wants))):
+        course.wants += samples
+        yield Round(samples)
+
+
+def _needs_samples(course: Course, wants: list[Want]) -> Generator[Round, None, bool]:
+    found = list(rows_found(course.output, wants))
+    if any(map(_shown_by_periods, found)):
+        return False
+    if not (probed := _oldest(found)):
+        return True
+    start, probe = probed[0], _probe(*probed, wants)
+    yield (probing := Round.optional([probe]))
+    shown = (row.span.start >= start for row in rows_found(course.output, [probe]) if row.span)
+    return not (probing.failed or any(shown))
 
 
 def _shown_by_periods(found: Found) -> bool:
@@ -62,7 +69,7 @@ def _probe(start: int, found: Found, wants: Sequence[Want]) -> Want:
     want = next((want.among([id]) for want in own if id in want.ids), own[0])
     window = Span(advance(start, Unit.MONTH, -1), advance(start, Unit.DAY))
     # One scope for each window, so that no other probe's rows are taken for this one's.
-    filters = {**want.scope.filters, "probe": str(window)}
+    filters = {**want.scope.filters, PROBE: str(window)}
     return replace(want.under(filters), ids=want.ids[:1], spans=(window,))
 
 

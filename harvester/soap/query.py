@@ -1,5 +1,6 @@
 """What a query asks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,7 +8,10 @@ import orjson
 
 from harvester.catalog import DATASETS
 from harvester.catalog.model import ID_LISTS, Dataset, Filters, Id, IdList
-from harvester.timeline import Span
+from harvester.timeline import Span, Unit, cut, merge
+
+PROBE, ONE_DAY = "probe", "one_day"
+"""Filters that are never sent. They keep such queries apart from those of whole periods."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,25 @@ class Scope:
     @property
     def id_list(self) -> IdList | None:
         return ID_LISTS[self.by] if self.by else None
+
+    @property
+    def is_probe(self) -> bool:
+        """It only finds out how the service answers, and so keeps no row by itself."""
+        return PROBE in self.filters
+
+    @property
+    def is_one_day(self) -> bool:
+        return ONE_DAY in self.filters
+
+    @property
+    def as_sent(self) -> tuple[Filters, int]:
+        """Equal for the scopes that CCEE should answer alike, whatever ids they ask by."""
+        return {name: v for name, v in self.filters.items() if name != ONE_DAY}, self.profile
+
+    def windows(self, spans: Iterable[Span]) -> list[Span]:
+        """The fewest in which these spans may be asked for."""
+        whole = merge(spans)
+        return [day for span in whole for day in cut(span, Unit.DAY)] if self.is_one_day else whole
 
     def id_of(self, subject: str) -> Id:
         """The id that a subject, its text form in the journal, stands for."""

@@ -37,6 +37,8 @@ from harvester.timeline import ALWAYS, PLAUSIBLE, Span
 
 RETIRED_LISTS = {"ativos": "agentes"}
 """The id lists that release 0.1 sent by mistake, so that their rows may be another's."""
+COPIED = 1
+"""The rank of the rows that come from a file."""
 CLAIMANT = pa.schema(
     {
         "_scope": pa.int64(),
@@ -185,7 +187,7 @@ def unknown_offers(journal: Journal, dataset: Dataset, rows: pa.Table) -> pa.Tab
         "_start": ALWAYS.start,
         "_until": ALWAYS.end,
         "_own": True,
-        "_rank": 1,
+        "_rank": COPIED,
     }
     columns = {name: pa.repeat(value, len(rows)) for name, value in constants.items()}
     return conform(

@@ -20,7 +20,7 @@ from harvester.soap.query import Scope
 from harvester.soap.schema import schema_of
 from harvester.store.claims import runs
 from harvester.store.journal import Journal
-from harvester.store.offers import keyed, offer_schema, unknown_offers
+from harvester.store.offers import COPIED, keyed, offer_schema, unknown_offers
 from harvester.store.pieces import Piece, conform, in_order, row_groups, with_columns
 from harvester.timeline import ALWAYS
 
@@ -172,5 +172,7 @@ def offers_in(file: pq.ParquetFile, dataset: Dataset, journal: Journal) -> Itera
         }
         columns["_start"] = columns["_start"].fill_null(ALWAYS.start)
         columns["_until"] = columns["_until"].fill_null(ALWAYS.end)
-        rows = with_columns(rows.take(positions), **columns, _rank=pa.repeat(1, len(positions)))
+        rows = with_columns(
+            rows.take(positions), **columns, _rank=pa.repeat(COPIED, len(positions))
+        )
         yield conform(rows, schema)

@@ -24,7 +24,7 @@ def replaced_by(journal: Journal, scope: Scope) -> set[int]:
     if not any(option.relabels for option in scope.dataset.options):
         return set()
     scopes = journal.scopes(scope.dataset).items()
-    return {id for id, other in scopes if other != scope and _read_as(other, scope) == scope}
+    return {id for id, other in scopes if other != scope and read_as(other, scope) == scope}
 
 
 def held_reading(output: Output, dataset: Dataset) -> Filters:
@@ -37,7 +37,7 @@ def held_reading(output: Output, dataset: Dataset) -> Filters:
 def misread_queries(output: Output, model: Scope) -> Iterator[Query]:
     """What is held under another reading than the model's, as it must be asked for under that."""
     for scope, spans in _held(output, model.dataset, lambda s: _reading(s) != _reading(model)):
-        yield from _queries(_read_as(scope, model), spans)
+        yield from _queries(read_as(scope, model), spans)
 
 
 def _held(
@@ -62,7 +62,7 @@ def _reading(scope: Scope) -> Filters:
     return {name: scope.filters[name] for name in names if name in scope.filters}
 
 
-def _read_as(scope: Scope, model: Scope) -> Scope:
+def read_as(scope: Scope, model: Scope) -> Scope:
     asked = {name: value for name, value in scope.filters.items() if name not in _reading(scope)}
     return Scope.of(scope.dataset, scope.by, {**asked, **_reading(model)}, scope.profile)
 

@@ -11,6 +11,7 @@ from harvester.soap.identity import content_columns
 from harvester.store.offers import digests_of
 from harvester.store.pieces import flat, is_among, positions_in, with_columns
 from harvester.store.plain import json_rows
+from harvester.timeline import Span, subtract
 
 _SEPARATOR = "\x1e"
 
@@ -20,7 +21,11 @@ class _Twin:
     id: str
     digest: str | None
     row: Row
-    scopes: set[int] = field(default_factory=set)
+    claims: set[tuple[int, str, Span]] = field(default_factory=set)
+    """Each one's scope, subject and span."""
+
+    def is_claimed_by(self, scope: int) -> bool:
+        return any(own == scope for own, _, _ in self.claims)
 
 
 def shared_keys(claims: pa.Table, offers: pa.Table) -> pa.Array:
@@ -72,6 +77,8 @@ def paired(
         answers[row["_rank"], row["_key"]].append(row)
     ids: dict[tuple[int, str, str], str] = {}
     for (rank, key), rows in sorted(answers.items()):
+        if dataset.parts and len({row["_digest"] for row in rows}) == 1:
+            _rejoin(dataset, twins[key], rows[0])
         _pair(twins[key], rows, content)
         ids |= {(rank, key, twin.digest or ""): twin.id for twin in twins[key]}
     new = pa.array([ids[row["_rank"], row["_key"], row["_digest"]] for row in offered], pa.string())
@@ -90,7 +97,9 @@ def _held_twins(held: pa.Table, claims: pa.Table) -> dict[str, list[_Twin]]:
         if (id := claim["id"]) not in by_id:
             by_id[id] = _Twin(id, claim["digest"], rows.get(id, {}))
             twins[claim["key"]].append(by_id[id])
-        by_id[id].scopes.add(claim["scope"])
+        by_id[id].claims.add(
+            (claim["scope"], claim["subject"], Span(claim["start"], claim["until"]))
+        )
     return twins
 
 
@@ -100,7 +109,7 @@ def _pair(twins: list[_Twin], rows: list[Row], content: list[str]) -> None:
     new = sorted(shown.keys() - {twin.digest for twin in twins})
     absent = {twin.id: twin for twin in twins if twin.digest not in shown}
     choices = sorted(
-        (scope not in twin.scopes, sum(twin.row.get(n) != shown[d][n] for n in content), id, d)
+        (not twin.is_claimed_by(scope), sum(twin.row.get(n) != shown[d][n] for n in content), id, d)
         for id, twin in absent.items()
         for d in new
     )
@@ -115,4 +124,36 @@ def _pair(twins: list[_Twin], rows: list[Row], content: list[str]) -> None:
         )
     for twin in twins:
         if twin.digest in shown:
-            twin.scopes.add(scope)
+            twin.claims.add(_claim_of(shown[twin.digest]))
+        else:
+            twin.claims = _beside(twin, rows[0])
+
+
+def _rejoin(dataset: Dataset, twins: list[_Twin], row: Row) -> None:
+    """A key's only record in an answer is more parts of a twin that other queries return."""
+    assert dataset.parts
+    group = dataset.parts[0]
+    rest = set(content_columns(dataset)) - {group, *dataset.span}
+
+    def distance(twin: _Twin) -> tuple[bool, bool, bool, str]:
+        has_part = any(part in (twin.row[group] or ()) for part in row[group] or ())
+        beside = _beside(twin, row)
+        return not beside, not has_part, beside == twin.claims, twin.id
+
+    alike = [twin for twin in twins if twin.row and all(twin.row[n] == row[n] for n in rest)]
+    if home := min(alike, key=distance, default=None):
+        for twin in twins:
+            twin.digest = None if twin.digest == row["_digest"] else twin.digest
+        home.digest = row["_digest"]
+
+
+def _claim_of(row: Row) -> tuple[int, str, Span]:
+    return row["_scope"], row["_subject"], Span(row["_start"], row["_until"])
+
+
+def _beside(twin: _Twin, row: Row) -> set[tuple[int, str, Span]]:
+    """Its claims that this row's answer does not replace."""
+    *asked, window = _claim_of(row)
+    return {
+        claim for claim in twin.claims if [*claim[:2]] != asked or subtract([claim[2]], [window])
+    }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import orjson
 
+from harvester.catalog.model import Dataset
 from harvester.soap.query import Query, Scope
 from harvester.store.journal.archive import Answer, Journal
 from harvester.timeline import Span, day_of, subtract
@@ -19,6 +20,8 @@ class State(StrEnum):
     """A run set out to fetch it, and has not. It may be held as well."""
     RECHECK = "recheck"
     """It had rows and was left with none, so a later day asks once more."""
+    DISPUTED = "disputed"
+    """Another output has other rows for it, so CCEE must say which are right."""
 
 
 class Entry(NamedTuple):
@@ -51,6 +54,14 @@ class Coverage:
             found[subject].append(Entry(Span(start, until), *rest))
         return dict(found)
 
+    def disputed(self, dataset: Dataset) -> list[Query]:
+        return [
+            Query(scope, (scope.id_of(subject),), each.span)
+            for scope in self._journal.scopes(dataset).values()
+            for subject, own in self.entries(scope, State.DISPUTED).items()
+            for each in own
+        ]
+
     def cover(self, answer: Answer, subjects: list[str]) -> None:
         """Record an answer as published, in place of whatever covered these ids in its window."""
         scope, window = answer.scope_id, answer.query.window
@@ -58,6 +69,7 @@ class Coverage:
         with self._database.transaction():
             for subject in subjects:
                 self._clear(scope, State.OWED, subject, window)
+                self._clear(scope, State.DISPUTED, subject, window)
                 self._replace(scope, State.HELD, subject, held)
             for subject, own in self.entries(answer.query.scope, State.RECHECK, subjects).items():
                 if all(day_of(each.at) != day_of(held.at) for each in own):

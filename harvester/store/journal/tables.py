@@ -34,7 +34,7 @@ CREATE {temp} TABLE answer (
 CREATE INDEX answer_by_state ON answer (state, scope);
 -- The replies that no row rests on. Inherited ones are an upgraded journal's, and await a prune.
 CREATE {temp} TABLE loose (reply INTEGER PRIMARY KEY, inherited INTEGER NOT NULL);
--- state: held, owed or recheck. A subject is an asked id, as text. code: why it failed, if it did.
+-- state: see coverage.State. A subject is an asked id, as text. code: why it failed, if it did.
 CREATE {temp} TABLE coverage (
     scope INTEGER NOT NULL, state TEXT NOT NULL, subject TEXT NOT NULL, start INTEGER NOT NULL,
     until INTEGER NOT NULL, at REAL NOT NULL, transaction_id TEXT, code TEXT, message TEXT,

@@ -167,6 +167,8 @@ class _DatasetCheck:
         )
         if owed := {subject for scope in scopes for subject in coverage.entries(scope, State.OWED)}:
             self._note(f"a run left {len(owed):,} id(s) unfinished: `harvester status` shows them")
+        if disputed := {query.ids for query in coverage.disputed(self._dataset)}:
+            self._note(f"the lake disputes rows of {len(disputed):,} id(s): its next run asks CCEE")
 
     def _note_calendar(self) -> None:
         """Contracts start and end, so a step of time without a row is no fault."""

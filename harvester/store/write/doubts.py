@@ -109,8 +109,7 @@ class Doubts:
 
 
 def _asks_alike(other: Scope, scope: Scope) -> bool:
-    same = (other.filters_json, other.profile) == (scope.filters_json, scope.profile)
-    return same and not is_retired(other)
+    return other.as_sent == scope.as_sent and not is_retired(other)
 
 
 def _subjects_by_unit(units: pa.Array, subjects: pa.Array) -> dict[str, set[str]]:

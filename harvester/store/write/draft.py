@@ -22,7 +22,7 @@ from harvester.soap.schema import schema_of
 from harvester.store.claims import claim_pieces, claims_schema, claims_writer, filled_of
 from harvester.store.journal.records import Filled, Record
 from harvester.store.layout import Partition
-from harvester.store.offers import offer_schema, row_keys, unknown_scope
+from harvester.store.offers import offer_schema, row_keys
 from harvester.store.output import Output
 from harvester.store.parquet import (
     Footer,
@@ -33,7 +33,8 @@ from harvester.store.parquet import (
     rows_writer,
     sha256_of,
 )
-from harvester.store.pieces import Piece, chunks, distinct, gather, numbers, where, with_columns
+from harvester.store.pieces import Piece, chunks, gather, numbers, where, with_columns
+from harvester.store.write.disputes import Claimed, disputes
 from harvester.store.write.doubts import Doubts
 from harvester.store.write.events import EventLog, events_of
 from harvester.store.write.merge import HELD, Answers, Copy, Merged, held_rows, merge, same_values
@@ -47,7 +48,6 @@ class Draft:
         self._dataset = partition.dataset
         self._run = run
         self._scopes = output.journal.scopes(self._dataset)
-        self._unknown = output.journal.find_scope(unknown_scope(self._dataset))
         self._now = time.time_ns() // 1000
         self._old = output.records.get(partition)
         self._last_written = (self._old.written or 0) if self._old else 0
@@ -66,8 +66,7 @@ class Draft:
         self.reader = reader_of(self._dataset) if is_all_ours else None
         self.doubts = Doubts()
         self.rows = self.lost = self.offered = self.arrived = 0
-        self.overruled: set[tuple[int, str, int, int]] = set()
-        """Our claims on the rows that another copy replaced or withdrew."""
+        self.disputed: set[Claimed] = set()
 
     @property
     def restatements(self) -> int:
@@ -151,7 +150,7 @@ class Draft:
         held = with_columns(held, _key=row_keys(dataset, held))
         if found is not None:
             held = held_rows(dataset, found, held, claims)
-        merged = merge(dataset, held, claims, offers, news, self._unknown, self._now)
+        merged = merge(dataset, held, claims, offers, news, self._scopes, self._now)
         self._note_consequences(merged, news)
         return merged.rows, merged.claims
 
@@ -160,8 +159,8 @@ class Draft:
         if events := events_of(dataset, merged, answers, self._run, self._now):
             self._events.add(events)
         if isinstance(news, Copy):
-            self.overruled.update(distinct(merged.cut, "scope", "subject", "start", "until"))
             self._gone.update(news.their_gone)
+            self.disputed.update(disputes(dataset, merged, news))
         else:
             self.doubts.add(dataset, merged, news, self._scopes)
         self._gone.update(merged.gone(with_offers=isinstance(news, Copy)))

@@ -10,19 +10,30 @@ Runs, repairs, rebuilds and the lake all change rows through `merge`, which keep
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from harvester import timeline
 from harvester.catalog.model import Dataset
 from harvester.soap.identity import contents_of
 from harvester.soap.query import Scope
 from harvester.soap.schema import MICROS, TIME, schema_of
-from harvester.store.claims import CLAIM, ROW_FACTS, Windows, claims_of, expire, firsts, units_of
+from harvester.store.claims import (
+    CLAIM,
+    ROW_FACTS,
+    Windows,
+    claims_of,
+    expire,
+    firsts,
+    units_of,
+    windows_of,
+)
 from harvester.store.journal import Answer
 from harvester.store.journal.coverage import Entry
-from harvester.store.offers import addable_columns
+from harvester.store.offers import COPIED, addable_columns, unknown_scope
 from harvester.store.pieces import (
     conform,
     distinct,
@@ -71,10 +82,22 @@ class Copy:
     path: Path
     was_held: bool
     """It lay in this output, unknown to the journal. So its rows came when they were harvested."""
+    written: int
     their_gone: Collection[int]
     our_gone: Collection[int]
-    asked_here: Collection[tuple[int, str]]
-    """The scopes and subjects of which our own claims know better."""
+    saw_others_go: bool
+    """Some rows that they have seen go are of replies that we never had."""
+    asked_here: Mapping[tuple[int, str], Sequence[Entry]]
+    """Our coverage by scope and subject, of which our own claims know better."""
+
+    @cached_property
+    def our_windows(self) -> Windows:
+        """They outrank the copy's claims."""
+        return windows_of(
+            (scope, window, [subject], COPIED + 1)
+            for (scope, subject), entries in self.asked_here.items()
+            for window in timeline.merge(entry.span for entry in entries)
+        )
 
 
 @dataclass(frozen=True)
@@ -142,10 +165,11 @@ def merge(
     claims: pa.Table,
     offers: pa.Table,
     news: Answers | Copy,
-    unknown: int | None,
+    scopes: Mapping[int, Scope],
     now: int,
 ) -> Merged:
-    """`offers` are newest first. `unknown` is the scope of rows that name no query."""
+    """`offers` are newest first."""
+    unknown = next((id for id, scope in scopes.items() if scope == unknown_scope(dataset)), None)
     shared = shared_keys(claims, offers)
     held, old, offers = paired(dataset, held, claims, offers, shared)
     old = with_columns(old, rank=pa.repeat(HELD, len(old)))
@@ -160,6 +184,7 @@ def merge(
         both = pa.concat_tables([old.select(offered.column_names), offered])
         newer, (standing, cut) = offers, expire(both, news.windows, unknown)
     standing = with_newest_parts(dataset, _without_guesses(standing, unknown))
+    standing = _without_probed(standing, [id for id, scope in scopes.items() if scope.is_probe])
     if dataset.table_key and isinstance(news, Answers):
         standing = _with_whole_tables(dataset, standing, held, offers)
 
@@ -199,12 +224,14 @@ def _reconciled(
     old = old.select(offered.column_names)
     cut = old.filter(pc.or_(is_withdrawn, is_replaced))
     kept = old.filter(pc.invert(pc.or_(is_withdrawn, is_replaced)))
-    pairs = zip(offered["scope"].to_pylist(), offered["subject"].to_pylist(), strict=True)
-    is_news = pa.array([pair not in copy.asked_here for pair in pairs], pa.bool_())
-    is_news = pc.and_(is_news, is_among(offered["id"], kept["id"]))
-    standing = pa.concat_tables(
-        [kept, offered.filter(pc.or_(is_news, is_among(offered["id"], newer["_id"])))]
+    # Their claims on a row of ours count for what we never asked, unless their version is past.
+    is_past = pc.and_(pc.not_equal(ours, theirs), is_among(theirs, copy.our_gone))
+    is_newest = is_among(offered["id"], newer["_id"])
+    is_ours = pc.and_not(
+        is_among(offered["id"], kept["id"]), is_among(offered["id"], offers["_id"].filter(is_past))
     )
+    news, _ = expire(offered.filter(pc.and_not(is_ours, is_newest)), copy.our_windows, None)
+    standing = pa.concat_tables([kept, offered.filter(is_newest), news])
     if len(kept):
         alike = [name for name in standing.column_names if name != "rank"]
         once = standing.group_by(alike, use_threads=False).aggregate([("rank", "max")])
@@ -220,6 +247,14 @@ def _without_guesses(claims: pa.Table, unknown: int | None) -> pa.Table:
     units = units_of(claims)
     is_known = is_among(units, units.filter(pc.invert(is_guess)))
     return claims.filter(pc.invert(pc.and_(is_guess, is_known)))
+
+
+def _without_probed(claims: pa.Table, probes: list[int]) -> pa.Table:
+    """Less those on rows that only a probe returns."""
+    if not probes:
+        return claims
+    asked_for = claims["id"].filter(pc.invert(is_among(claims["scope"], probes)))
+    return claims.filter(is_among(claims["id"], asked_for))
 
 
 def _with_whole_tables(

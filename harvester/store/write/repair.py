@@ -1,6 +1,8 @@
 """Brings files and journal back in line, offline, whichever of them is the older."""
 
-from collections.abc import Iterable, Iterator
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,10 +13,10 @@ import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
 from harvester.errors import OutputError
-from harvester.soap.query import Query
+from harvester.soap.query import Query, Scope
 from harvester.soap.schema import schema_of
 from harvester.store.claims import claims_file, window_around
-from harvester.store.journal.coverage import State
+from harvester.store.journal.coverage import Entry, State
 from harvester.store.journal.records import Record
 from harvester.store.layout import Partition
 from harvester.store.offers import archived_rows, offers_of
@@ -29,6 +31,8 @@ from harvester.store.parquet import (
     reader_of,
 )
 from harvester.store.pieces import CHUNK_ROWS, Piece, is_among, spool
+from harvester.store.replaced import is_retired
+from harvester.store.write.disputes import Claimed
 from harvester.store.write.draft import Draft
 from harvester.store.write.merge import Answers, Copy
 from harvester.store.write.upgrade import upgrade_claims
@@ -136,16 +140,13 @@ def take_in(
     with _drafted(output, partition, copy, run, intact, reread, output.files.scratch()) as draft:
 
         def settle() -> None:
-            if not copy or not (draft.arrived or draft.overruled):
+            if not copy or not (draft.arrived or draft.disputed):
                 return
             # Pages fetched earlier must not overwrite what just came in, and where the copy
             # contradicts what we were told, CCEE decides.
             output.journal.drop_unfinished(scopes_before)
-            output.coverage.owe(
-                Query(scope, (scope.id_of(subject),), window_around(scope.dataset, Span(*span)))
-                for id, subject, *span in draft.overruled
-                if (scope := scopes_before[id]).profile
-            )
+            for query in _queries(draft.disputed, scopes_before):
+                output.coverage.note(query, State.DISPUTED, Entry(query.window, time.time()))
 
         if copy and draft.arrived:
             draft.reader = None
@@ -153,6 +154,34 @@ def take_in(
             draft.reader = reader_of(partition.dataset)
         draft.commit(settle)
     repairs.mended.append(partition)
+
+
+def _queries(claims: Iterable[Claimed], scopes: Mapping[int, Scope]) -> Iterator[Query]:
+    windows = defaultdict(list)
+    for id, subject, *span in claims:
+        if not ((scope := scopes[id]).is_probe or is_retired(scope)):
+            windows[scope, subject].append(window_around(scope.dataset, Span(*span)))
+    for (scope, subject), own in windows.items():
+        yield from (Query(scope, (scope.id_of(subject),), window) for window in scope.windows(own))
+
+
+def _copy_of(output: Output, partition: Partition, path: Path, footer: Footer) -> Copy:
+    asked = {
+        (id, subject): entries
+        for id, scope in output.journal.scopes(partition.dataset).items()
+        for subject, entries in output.coverage.entries(scope, State.HELD).items()
+    }
+    gone, blob = output.records.gone(partition), output.records.claims(partition)
+    stamps = pc.unique(claims_file(blob).read(["stamp"])[0]).to_pylist() if blob else ()
+    return Copy(
+        path,
+        was_held=path == output.layout.file(partition),
+        written=footer.written or 0,
+        their_gone=footer.gone,
+        our_gone=gone,
+        saw_others_go=bool(set(footer.gone).difference(gone, stamps)),
+        asked_here=asked,
+    )
 
 
 @contextmanager
@@ -175,13 +204,7 @@ def _drafted(
         with open_parquet(copy) as file:
             tables = offers_in(file, dataset, output.journal)
             offers = [spool(spooled, rows, dataset.key[0]) for rows in tables]
-            asked = {
-                (id, subject)
-                for id, scope in output.journal.scopes(dataset).items()
-                for subject in output.coverage.entries(scope, State.HELD)
-            }
-            was_held = copy == output.layout.file(partition)
-            news = Copy(copy, was_held, Footer.of(file).gone, output.records.gone(partition), asked)
+            news = _copy_of(output, partition, copy, Footer.of(file))
     try:
         yield Draft(output, partition, run, scratch).write(
             news,
