@@ -134,7 +134,7 @@ def _status(
     status, filled = DatasetStatus(dataset), filled_spans(output, dataset)
     status.losses = losses(output, dataset)
     altered = _survey_files(output, status)
-    scopes = output.journal.scopes(dataset).values()
+    scopes = [scope for scope in output.journal.scopes(dataset).values() if not scope.is_probe]
     held = {scope: output.coverage.entries(scope, coverage.State.HELD) for scope in scopes}
     every = [each for scope in held.values() for own in scope.values() for each in own]
     status.periods = list(map(str, merge({each.span for each in every})))

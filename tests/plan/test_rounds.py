@@ -1,12 +1,13 @@
 """Datasets that are asked a second way when the first is refused, or may have missed rows."""
 
 import json
-from datetime import date
+from datetime import date, timedelta
 
 import pytest
 
 import harvester
 from tests.catalog.records import assert_rows_are
+from tests.store.world import element, month_of, page, time_of
 
 
 def contracts(desk):
@@ -74,6 +75,72 @@ def test_parcelas_that_came_and_went_are_found_whichever_way_ccee_answers(desk, 
 def test_one_probe_shows_that_periods_are_honoured_where_nothing_changed(desk):
     result = desk.run(desk.job("parcelas_ativo", periods="2020..2023", ativos=[3101, 3103]))
     assert (result.complete, result.requests) == (True, 2 + 1)
+
+
+def serve_parcelas(desk, spans, at_inicio):
+    """One parcela, with a row for each of the spans of months."""
+
+    def script(request):
+        first = month_of(request.start)
+        last = first if at_inicio else month_of(request.end - timedelta(seconds=1))
+        records = [
+            element("codigo", 1)
+            + element("vigencia", element("inicio", time_of(a)) + element("fim", time_of(b)))
+            for a, b in spans
+            if a <= last and first < b
+        ]
+        path, transaction = "parcelasAtivo/parcelaAtivo", request.transaction_id
+        return page("listarParcelaAtivo", path, records, transaction) if records else "3001"
+
+    desk.behaviour.script = script
+
+
+def parcela_spans(desk):
+    rows = desk.rows("parcelas_ativo")
+    return [(month_of(row["vigencia_inicio"]), month_of(row["vigencia_fim"])) for row in rows]
+
+
+@pytest.mark.parametrize("at_inicio", [False, True])
+@pytest.mark.parametrize("again", ["2020", "2023"])
+@pytest.mark.parametrize("now", [[], [(2016 * 12, 2030 * 12)]], ids=["withdrawn", "corrected"])
+def test_neither_a_probe_nor_a_sample_keeps_a_row_that_ccee_took(desk, at_inicio, again, now):
+    serve_parcelas(desk, [(2010 * 12, 2030 * 12)], at_inicio)
+    desk.run(desk.job("parcelas_ativo", periods="2020", parcelas=1))
+    serve_parcelas(desk, now, at_inicio)
+
+    result = desk.run(desk.job("parcelas_ativo", periods=again, parcelas=1), refresh=True)
+
+    assert (result.complete, parcela_spans(desk)) == (True, now)
+    assert "unfinished" not in desk.command("verify").stdout
+
+
+def test_a_probe_stores_no_row_of_another_period(desk):
+    spans = [(2010 * 12, 2019 * 12), (2019 * 12, 2030 * 12)]
+    serve_parcelas(desk, spans, at_inicio=False)
+    job = desk.job("parcelas_ativo", periods="2021", parcelas=1)
+
+    assert (desk.run(job).requests, parcela_spans(desk)) == (2, spans[1:])
+    assert desk.run(job).requests == 0
+    assert "2018" not in desk.command("status").stdout
+
+
+def test_samples_that_a_refresh_owes_are_asked_for_though_periods_turn_out_honoured(desk):
+    job = desk.job("parcelas_ativo", periods="2021", parcelas=1)
+    serve_parcelas(desk, [], at_inicio=False)
+    desk.run(job)
+    serve_parcelas(desk, [(2021 * 12 + 5, 2030 * 12)], at_inicio=False)
+
+    assert desk.run(job, refresh=True).complete
+    assert "unfinished" not in desk.command("verify").stdout
+
+
+def test_samples_of_neighbouring_days_are_asked_for_apart(desk):
+    february = [(2021 * 12 + 1, 2021 * 12 + 2)]
+    serve_parcelas(desk, february, at_inicio=True)
+
+    desk.run(desk.job("parcelas_ativo", periods="2021-01-31..2021-04-30", parcelas=1))
+
+    assert parcela_spans(desk) == february
 
 
 def test_a_failed_id_is_not_asked_month_by_month(desk):

@@ -95,6 +95,41 @@ def test_a_vigencia_that_ccee_drops_goes_and_is_a_change(desk, journal_lost):
     assert (vigencias(desk), kinds(desk)) == ([2019, 2020], ["changed"])
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_contract_keeps_the_vigencias_that_two_outputs_found(desk, order):
+    serve_contract(desk, lambda request: [2019, 2022])
+    jobs = {"other": "2019", desk.output: "2022"}
+    for output, periods in jobs.items():
+        desk.run(desk.job("contratos", periods=periods), output=desk.folder / output)
+
+    for output, periods in list(jobs.items())[::order] * 2:
+        desk.run(
+            desk.job("contratos", periods=periods), output=desk.folder / output, publish="lake"
+        )
+
+    assert vigencias(desk) == [2019, 2022]
+    assert pq.read_table("lake/contratos") == desk.table("contratos")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_contract_is_one_row_again_once_its_second_record_goes(desk, order):
+    desk.behaviour.contratos_vigencia, desk.behaviour.contratos_vigencias = (
+        "periodoVigencia",
+        "asked",
+    )
+    later = {"vigencias/vigenciaContrato/periodoVigencia/fim": "2025-07-01T00:00:00-03:00"}
+    desk.market.add("contratos", 610007, changes=later)
+    jobs = [desk.job("contratos", perfis=[71001], periods=year) for year in ("2019", "2023")]
+    desk.run(jobs)
+    assert len(harvester.read("contratos", desk.output, contracts=610007)) == 2
+    desk.market.restore()
+
+    desk.run(jobs[::order], refresh=True)
+
+    (row,) = harvester.read("contratos", desk.output, contracts=610007).to_pylist()
+    assert [each["periodo_vigencia_fim"].year for each in row["vigencias"]] == [2020, 2024]
+
+
 def serve_twins(desk, values):
     def records(request):
         same_key = element("contrato/id", 1) + vigencia("periodoVigencia", 2021)

@@ -27,13 +27,13 @@ class Outputs:
         self.world = World(kind, {row.key: row for row in kind.rows()})
         desk.behaviour.script = self.world.answer
 
-    def run(self, name, publish=False, ids=IDS, months=(MONTH, MONTH), status=0, **options):
+    def run(self, name, publish=False, ids=IDS, months=(MONTH, MONTH), **options):
         self.clock.skip(10)
         periods = "{}..{}".format(*map(name_of, months))
         job = self.desk.job(self.kind.dataset, periods=periods, **{self.kind.by: list(ids)})
         lake = "lake" if publish else None
         result = self.desk.run(job, output=self.desk.folder / name, publish=lake, **options)
-        assert result.exit_status == status, result.failures
+        assert result.complete, result.failures
         return result
 
     def held(self, name):
@@ -84,6 +84,20 @@ def test_a_value_that_came_back_outlasts_the_one_between(outputs):
     outputs.run("a", publish=True, refresh=True)
 
     outputs.run("b", publish=True)
+
+    assert outputs.held("lake") == outputs.held("b") == outputs.truth()
+
+
+@KINDS
+def test_a_row_that_came_back_outlasts_its_withdrawal(outputs):
+    outputs.run("a", publish=True)
+    outputs.run("b", publish=True)
+    outputs.revise("withdraw")
+    outputs.run("a", publish=True, refresh=True)
+    outputs.world.rows = {row.key: row for row in outputs.kind.rows()}
+    outputs.run("b", refresh=True)
+
+    outputs.run("b", publish=True, ids=[3])
 
     assert outputs.held("lake") == outputs.held("b") == outputs.truth()
 
@@ -141,7 +155,7 @@ def test_after_any_history_the_latest_answers_stand_everywhere(outputs, seed):
         outputs.run(draw.choice("ab"), publish, draw.choice([IDS, IDS[:2]]), refresh=refresh)
     outputs.run(draw.choice("ab"), draw.random() < 0.5, refresh=True)
 
-    for name in draw.choice(["aba", "bab"]):
+    for name in draw.choice(["abab", "baba"]):
         outputs.run(name, publish=True, ids=[3])
 
     assert outputs.held("lake") == outputs.held("a") == outputs.held("b") == outputs.truth()
