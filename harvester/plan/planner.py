@@ -84,7 +84,8 @@ class Planner:
 
     def _plan_scope(self, scope: Scope, by_task: dict[Task, list[Want]], work: Work) -> None:
         coverage = self._output.coverage
-        held, due = coverage.entries(scope, State.HELD), coverage.entries(scope, State.OWED)
+        subjects = {str(id) for wants in by_task.values() for want in wants for id in want.ids}
+        held, due = (coverage.entries(scope, state, subjects) for state in (State.HELD, State.OWED))
         failed = {subject for subject, own in due.items() if any(each.alone for each in own)}
         owed = self._owed(scope, due)
         taken: dict[str, list[Span]] = defaultdict(list)

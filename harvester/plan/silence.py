@@ -27,7 +27,8 @@ def empty_ids(
     for want in wants:
         for id in want.ids if _names_its_ids(want) else ():
             asked[want.scope.by, id].append(want)
-    held = {s: output.coverage.entries(s, State.HELD) for s in {want.scope for want in wants}}
+    subjects, scopes = {str(id) for _, id in asked}, {want.scope for want in wants}
+    held = {scope: output.coverage.entries(scope, State.HELD, subjects) for scope in scopes}
     lost = {
         (s.by, subject)
         for want in wants[:1]
@@ -120,9 +121,9 @@ def holes_in(
     for _, subject, span in (each for loss in losses(output, dataset) for each in loss.asked):
         lost[subject].append(span)
     lacking: dict[Id, list[Span]] = defaultdict(list)
-    for (filters, subject, id), (_, spans) in absent_spans(
-        output, dataset, filled, between_rows=True
-    ).items():
+    subjects = None if wants is None else {subject for _, subject in wanted}
+    absent = absent_spans(output, dataset, filled, between_rows=True, subjects=subjects)
+    for (filters, subject, id), (_, spans) in absent.items():
         lacking[id] += subtract(
             spans if wants is None else intersect(spans, wanted[filters, subject]), lost[subject]
         )

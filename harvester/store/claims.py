@@ -21,6 +21,7 @@ from harvester.soap.identity import spans_of
 from harvester.soap.schema import MICROS, plain_values, schema_of
 from harvester.store.journal.records import Filled
 from harvester.store.pieces import (
+    WRITING,
     Piece,
     flat,
     in_order,
@@ -59,12 +60,11 @@ def claims_writer(sink: pa.NativeFile, dataset: Dataset) -> pq.ParquetWriter:
     return pq.ParquetWriter(
         sink,
         schema,
-        compression="zstd",
         use_dictionary=[name for name in schema.names if name not in encodings],
         column_encoding=encodings,
         write_statistics=False,
-        write_page_checksum=True,
         store_schema=False,
+        **WRITING,
     )
 
 

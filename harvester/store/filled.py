@@ -1,7 +1,7 @@
 """Where each asked id has rows, from the journal alone."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from harvester.catalog.model import Dataset, Id
 from harvester.soap.query import Scope
@@ -43,7 +43,11 @@ def is_regular(dataset: Dataset) -> bool:
 
 
 def absent_spans(
-    output: Output, dataset: Dataset, filled: Spans, between_rows: bool = False
+    output: Output,
+    dataset: Dataset,
+    filled: Spans,
+    between_rows: bool = False,
+    subjects: Collection[str] | None = None,
 ) -> dict[tuple[str, str, Id], tuple[list[Span], list[Span]]]:
     """By filters, subject and id: what was answered, and what of it has no rows under any profile.
 
@@ -57,7 +61,7 @@ def absent_spans(
     for scope in output.journal.scopes(dataset).values():
         for (subject, lead), spans in filled.get(scope, {}).items():
             rows[scope.filters_json, subject][lead] += spans
-        for subject, held in output.coverage.entries(scope, State.HELD).items():
+        for subject, held in output.coverage.entries(scope, State.HELD, subjects).items():
             answered[scope.filters_json, subject] += [each.span for each in held]
             ids[scope.filters_json, subject] = scope.id_of(subject)
     absent = {}

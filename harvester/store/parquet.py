@@ -21,7 +21,7 @@ from harvester.soap.schema import schema_of
 from harvester.store.claims import runs
 from harvester.store.journal import Journal
 from harvester.store.offers import COPIED, keyed, offer_schema, unknown_offers
-from harvester.store.pieces import Piece, conform, in_order, row_groups, with_columns
+from harvester.store.pieces import WRITING, Piece, conform, in_order, row_groups, with_columns
 from harvester.timeline import ALWAYS
 
 ORIGIN_KEY = b"ccee-harvester.origin"
@@ -89,7 +89,7 @@ def rows_writer(path: Path, dataset: Dataset, origin: str) -> pq.ParquetWriter:
     if origin == SANDBOX:
         metadata[b"ccee-harvester.notice"] = SYNTHETIC_NOTICE.encode()
     schema = schema_of(dataset).with_metadata(metadata)
-    return pq.ParquetWriter(path.absolute(), schema, compression="zstd", write_page_checksum=True)
+    return pq.ParquetWriter(path.absolute(), schema, **WRITING)
 
 
 def origin_of(file: pq.ParquetFile) -> str | None:

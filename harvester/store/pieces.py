@@ -16,6 +16,8 @@ from harvester.catalog.model import Id
 from harvester.soap.schema import plain_values
 
 CHUNK_ROWS = 32_768
+WRITING = {"compression": "zstd", "write_page_checksum": True, "write_batch_size": 8192}
+"""For all the Parquet that the store writes."""
 _FEW_RUNS = 32
 _LZ4 = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)

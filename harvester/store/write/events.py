@@ -17,6 +17,7 @@ from harvester.store.journal.records import Records
 from harvester.store.layout import Partition
 from harvester.store.pieces import (
     CHUNK_ROWS,
+    WRITING,
     conform,
     distinct,
     is_among,
@@ -172,12 +173,11 @@ class EventLog:
         pq.write_table(
             events,
             sink,
-            compression="zstd",
             use_dictionary=[f.name for f in events.schema if pa.types.is_string(f.type)],
             column_encoding=dict.fromkeys(whole, "DELTA_BINARY_PACKED"),
             write_statistics=False,
-            write_page_checksum=True,
             store_schema=False,
+            **WRITING,
         )
         self._blobs.append((len(events), sink.getvalue()))
         self._loose = []
