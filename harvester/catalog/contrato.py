@@ -147,7 +147,8 @@ DATASETS = (
         ),
         caveat="CCEE publishes no example reply. The layout is that of one client, itself unproven "
         "against the live service, and the vigência dates are read under guessed spellings. "
-        "Expect other fields in `_extra`. Should CCEE demand `tipos`, the run falls back to its "
+        "Expect other fields in `_extra`, which has those of the latest answer alone. "
+        "Should CCEE demand `tipos`, the run falls back to its "
         "examples' 10185 (free) and 10186 (regulated), with a warning.",
     ),
 )

@@ -13,6 +13,8 @@ from harvester.soap.query import Query
 from harvester.store.journal.coverage import Entry, State
 from harvester.store.layout import Partition
 
+_FOR_GOOD = ("2001", "2002", "3006", "3007")
+
 
 class Landing:
     def __init__(self, context: Context, dataset: Dataset, work: Work | None) -> None:
@@ -59,6 +61,10 @@ class Landing:
     async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
         self._context.report.query_failed(query, problem)
         self.problems.append(problem)
+        if problem.code in _FOR_GOOD and not self._context.client.access_problem:
+            # Or a client who has left would fail every later job of the dataset.
+            forget = self._context.output.coverage.forget
+            await self._context.in_worker(forget, [query], [State.DISPUTED])
         # A run that never got in leaves the output as it found it.
         if self._work and not self._context.client.access_problem:
             await self._context.in_worker(self.note_failure, query, problem, blame_id)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from graphlib import TopologicalSorter
 from itertools import chain
+from pathlib import Path
 
 from harvester.client.access import Destination
 from harvester.errors import HarvesterError
@@ -25,6 +26,7 @@ class Refresh:
         self._now = now
         self.is_owed = not options.refreshes
         """True too where there is no refresh to record."""
+        self._debts: dict[Path, list[Query]] = {}
 
     def begin(self, current: Output) -> None:
         """Call with each job's output as it starts, before anything is staged."""
@@ -42,14 +44,22 @@ class Refresh:
         def record() -> None:
             self.is_owed = True
             current.coverage.owe(mine)
+            self._debts[here] = mine
             for job, to in self._jobs:
                 if to.output.resolve() != here and Layout(to.output).journal.exists():
                     # An output that cannot be opened is reported in its job's own turn.
                     with suppress(HarvesterError), writing(to.output) as other:
                         _drop_older_pages(other, theirs := list(self._held(job, to, other)))
                         other.coverage.owe(theirs)
+                        self._debts.setdefault(to.output.resolve(), []).extend(theirs)
 
         current.journal.before_first_page = record
+
+    def end(self) -> None:
+        """Call once every job is complete. An id that is no longer discovered is not owed."""
+        for root, queries in self._debts.items():
+            with suppress(HarvesterError), writing(root) as output:
+                output.coverage.forget(queries)
 
     def _held(self, job: Job, destination: Destination, output: Output) -> Iterator[Query]:
         """What the job would ask for again, with the ids that its datasets have found so far."""

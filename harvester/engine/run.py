@@ -55,6 +55,8 @@ def run_jobs(
             total.interrupted = True
             break
         _add(total, _JobRun(each, options, stop, watcher or Watcher()).run(lake, refresh))
+    if total.complete:
+        refresh.end()
     total.seconds = time.monotonic() - started
     return total
 

@@ -12,7 +12,6 @@ from harvester.plan.discovery import rows_found
 from harvester.plan.rounds import Course, Round, Rounds
 from harvester.plan.wants import Want
 from harvester.soap.query import ONE_DAY, PROBE
-from harvester.store.journal.coverage import State
 from harvester.store.read.found import Found
 from harvester.timeline import Span, Unit, advance, cut, floor
 
@@ -25,17 +24,17 @@ def with_samples(course: Course) -> Rounds:
 
     answered = (want.without(whole.failed[want.scope]) for want in course.wants)
     wants = [want for want in answered if want.ids]
+    if not wants or not (yield from _needs_samples(course, wants)):
+        return
+
     now = course.freshness.now
     # In a scope of their own, or the whole period's answer would count as covering them.
     samples = [
         replace(want.under({**want.scope.filters, ONE_DAY: True}), spans=_days(want.spans, now))
         for want in wants
     ]
-    entries = course.output.coverage.entries
-    are_owed = any(entries(want.scope, State.OWED, map(str, want.ids)) for want in samples)
-    if wants and (are_owed or (yield from _needs_samples(course, wants))):
-        course.wants += samples
-        yield Round(samples)
+    course.wants += samples
+    yield Round(samples)
 
 
 def _needs_samples(course: Course, wants: list[Want]) -> Generator[Round, None, bool]:

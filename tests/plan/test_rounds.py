@@ -124,11 +124,44 @@ def test_a_probe_stores_no_row_of_another_period(desk):
     assert "2018" not in desk.command("status").stdout
 
 
-def test_samples_that_a_refresh_owes_are_asked_for_though_periods_turn_out_honoured(desk):
+def test_a_refresh_owes_no_samples_once_periods_turn_out_honoured(desk):
     job = desk.job("parcelas_ativo", periods="2021", parcelas=1)
     serve_parcelas(desk, [], at_inicio=False)
     desk.run(job)
     serve_parcelas(desk, [(2021 * 12 + 5, 2030 * 12)], at_inicio=False)
+
+    assert desk.run(job, refresh=True).complete
+    assert "unfinished" not in desk.command("verify").stdout
+
+
+def test_a_sampled_feed_asks_for_no_more_as_the_days_pass(desk, on_day):
+    serve_parcelas(desk, [(2021 * 12 + 4, 2030 * 12)], at_inicio=True)
+    feed, requests = desk.job("parcelas_ativo", periods="last 2 months..today", parcelas=1), []
+
+    for day in range(10, 15):
+        on_day(2021, 5, day)
+        requests.append(desk.run(feed).requests)
+
+    assert len(set(requests[1:])) == len(parcela_spans(desk)) == 1
+
+
+def test_contracts_that_the_fallback_brought_go_once_ccee_needs_none(desk):
+    desk.behaviour.contratos_vigencia, desk.behaviour.contratos_need_tipos = "periodoVigencia", True
+    job = desk.job("contratos", periods="2023", perfis=71001)
+    desk.run(job)
+    assert len(harvester.read("contratos", desk.output, contracts=610002)) == 1
+    desk.behaviour.contratos_need_tipos = False
+    desk.market.withdraw("contratos", 610002)
+
+    assert desk.run(job, refresh=True).complete
+    assert len(harvester.read("contratos", desk.output, contracts=610002)) == 0
+
+
+def test_a_refresh_owes_nothing_for_an_id_that_is_no_longer_discovered(desk):
+    amounts = {"montantes_modularizados": {"contracts": {"from": "contratos"}}}
+    job = desk.job("contratos", amounts, periods="2021-03-01")
+    desk.run(job)
+    desk.market.withdraw("contratos", 610001)
 
     assert desk.run(job, refresh=True).complete
     assert "unfinished" not in desk.command("verify").stdout

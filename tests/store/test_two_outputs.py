@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import time
 from datetime import datetime
 
@@ -9,7 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from harvester.timeline import ZONE
-from tests.store.world import FIRST, IDS, Register, Series, Snapshot, World, name_of
+from tests.store.world import FIRST, IDS, PROFILES, Register, Series, Snapshot, World, name_of
+from tests.support.desk import HOURLY
 from tests.support.virtual import VirtualTime
 
 HISTORIES = int(os.environ.get("HISTORIES", 2))
@@ -27,10 +29,14 @@ class Outputs:
         self.world = World(kind, {row.key: row for row in kind.rows()})
         desk.behaviour.script = self.world.answer
 
-    def run(self, name, publish=False, ids=IDS, months=(MONTH, MONTH), **options):
+    def run(
+        self, name, publish=False, ids=IDS, months=(MONTH, MONTH), perfil=PROFILES[0], **options
+    ):
         self.clock.skip(10)
         periods = "{}..{}".format(*map(name_of, months))
-        job = self.desk.job(self.kind.dataset, periods=periods, **{self.kind.by: list(ids)})
+        job = self.desk.job(
+            self.kind.dataset, periods=periods, perfil=perfil, **{self.kind.by: list(ids)}
+        )
         lake = "lake" if publish else None
         result = self.desk.run(job, output=self.desk.folder / name, publish=lake, **options)
         assert result.complete, result.failures
@@ -76,16 +82,29 @@ def test_an_older_harvest_brings_nothing_back(outputs, how, first):
 
 
 @KINDS
-def test_a_value_that_came_back_outlasts_the_one_between(outputs):
+@pytest.mark.parametrize("perfil", PROFILES)
+def test_a_value_that_came_back_outlasts_the_one_between(outputs, perfil):
     outputs.run("a", publish=True)
     outputs.revise("restate", value=2)
-    outputs.run("b")
+    outputs.run("b", perfil=perfil)
     outputs.revise("restate", value=1)
     outputs.run("a", publish=True, refresh=True)
 
-    outputs.run("b", publish=True)
+    outputs.run("b", publish=True, perfil=perfil)
 
     assert outputs.held("lake") == outputs.held("b") == outputs.truth()
+
+
+@KINDS
+def test_an_emptied_file_still_knows_what_went_once_the_journal_is_lost(outputs, desk):
+    outputs.run("a", publish=True)
+    outputs.world.rows.clear()
+    outputs.run("a", refresh=True)
+    shutil.rmtree(desk.folder / "a" / "_harvester")
+
+    outputs.run("a", publish=True, ids=[3])
+
+    assert outputs.held("lake") == outputs.held("a") == []
 
 
 @KINDS
@@ -114,6 +133,37 @@ def test_a_corrected_vigencia_of_another_period_does_not_double(outputs, order):
         outputs.run(name, publish=True, months=months[name])
 
     assert outputs.held("lake") == outputs.truth()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_corrected_vigencia_of_another_id_list_does_not_double(desk, order):
+    lists = {"a": {"ativos": 3103}, "b": {"parcelas": 41031}}
+
+    def run(name, **options):
+        job = desk.job("parcelas_usina", periods="2020", **lists[name])
+        assert desk.run(job, output=desk.folder / name, **options).complete
+
+    run("a")
+    later = {"vigencia/inicio": "2016-07-01T00:00:00-03:00"}
+    desk.market.restate("parcelas_usina", 3103, changes=later)
+    run("b")
+
+    for name in "ab"[::order]:
+        run(name, publish="lake")
+
+    starts = pq.read_table("lake/parcelas_usina")["vigencia_inicio"].to_pylist()
+    assert [start.year for start in starts] == [2016]
+
+
+def test_a_dispute_that_ccee_refuses_fails_one_run_and_no_more(desk):
+    client = desk.job(contracts=620002, periods="2021-03-01", perfil=72001)
+    own = desk.job(contracts=610001, periods="2021-03-01")
+    desk.run([client, own], publish="lake")
+    desk.market.restate(HOURLY, 620002, datetime(2021, 3, 1, 5, tzinfo=ZONE), value="1")
+    desk.run(client, output=desk.folder / "other", publish="lake")
+    desk.market.profiles = tuple(each for each in desk.market.profiles if each != 72001)
+
+    assert [desk.run(own, publish="lake").exit_status for _ in range(2)] == [1, 0]
 
 
 @KINDS

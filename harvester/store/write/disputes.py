@@ -4,8 +4,7 @@ Each side asked at its own time, and a file says neither when its rows were last
 was asked for in vain. So the files cannot tell which is right, and CCEE must be asked again.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -13,6 +12,7 @@ import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset, Kind
 from harvester.soap.identity import contents_of, spans_of
+from harvester.soap.query import Scope
 from harvester.soap.schema import MICROS
 from harvester.store.pieces import distinct, is_among, positions_in, with_columns
 from harvester.store.write.merge import Copy, Merged
@@ -23,55 +23,70 @@ Claimed = tuple[int, str, int, int]
 _CLAIMED = ("scope", "subject", "start", "until")
 
 
-def disputes(dataset: Dataset, merged: Merged, copy: Copy) -> Iterator[Claimed]:
-    for claim in merged.cut.select(_CLAIMED).to_pylist():
-        if _answered(copy, claim, Span(claim["start"], claim["until"])):
-            yield _claimed(claim)
-    if copy.was_held:  # Our own older or newer file, whose every difference one side has seen.
-        return
-    subjects = {subject for _, subject in copy.asked_here}
-    theirs = merged.offered.filter(is_among(merged.offered["subject"], subjects))
-    stamps = merged.offers["_harvested_at"].take(positions_in(theirs["id"], merged.offers["_id"]))
-    theirs = with_columns(theirs, stamp=stamps.cast(pa.int64()))
-    yield from _of_their_rows(dataset, merged, copy, _unseen(theirs, copy.our_gone))
-    yield from _of_our_rows(dataset, merged, copy, theirs)
-
-
-def _of_their_rows(
-    dataset: Dataset, merged: Merged, copy: Copy, claims: pa.Table
+def disputes(
+    dataset: Dataset, merged: Merged, copy: Copy, scopes: Mapping[int, Scope]
 ) -> Iterator[Claimed]:
-    """Those that we hold with other values, and those that a later answer to us left out."""
-    held = merged.held.filter(is_among(merged.held["_id"], claims["id"]))
-    held = held.filter(pc.invert(is_among(held["_harvested_at"].cast(pa.int64()), copy.their_gone)))
+    yield from _answered_here(copy, merged.cut)
+    # Every difference from an older or a newer file of our own is one that either side has seen.
+    if copy.asked_here and not copy.was_held:
+        stamps = merged.offers["_harvested_at"].cast(pa.int64())
+        places = positions_in(merged.offered["id"], merged.offers["_id"])
+        theirs = _unseen(with_columns(merged.offered, stamp=stamps.take(places)), copy.our_gone)
+        ours = _unseen(merged.old_claims, copy.their_gone)
+        yield from _answered_here(copy, _on_other_values(dataset, merged, ours, theirs))
+        yield from _on_rows_we_lack(dataset, merged, copy, theirs, scopes)
+        yield from _on_rows_they_lack(dataset, merged, copy, ours)
+
+
+def _answered_here(copy: Copy, claims: pa.Table) -> Iterator[Claimed]:
+    for scope, subject, start, until in distinct(claims, *_CLAIMED):
+        if _answered(copy, scope, subject, Span(start, until)):
+            yield scope, subject, start, until
+
+
+def _on_other_values(
+    dataset: Dataset, merged: Merged, ours: pa.Table, theirs: pa.Table
+) -> pa.Table:
+    held = merged.held.filter(is_among(merged.held["_id"], theirs["id"]))
     offers = merged.offers.take(positions_in(held["_id"], merged.offers["_id"]))
-    differ = held["_id"].filter(pc.not_equal(*(contents_of(dataset, t) for t in (held, offers))))
-    for claim in claims.filter(is_among(claims["id"], differ)).to_pylist():
-        if _answered(copy, claim, Span(claim["start"], claim["until"])):
-            yield _claimed(claim)
-    absent = claims.filter(pc.invert(is_among(claims["id"], merged.old_claims["id"])))
-    for claim, span in _with_spans(dataset, absent, merged.offers):
-        if any(at * MICROS > claim["stamp"] for at in _answered(copy, claim, span)):
-            yield _claimed(claim)
+    differ = pc.not_equal(contents_of(dataset, held), contents_of(dataset, offers))
+    return ours.filter(is_among(ours["id"], held["_id"].filter(differ)))
 
 
-def _of_our_rows(
-    dataset: Dataset, merged: Merged, copy: Copy, theirs: pa.Table
+def _on_rows_we_lack(
+    dataset: Dataset, merged: Merged, copy: Copy, theirs: pa.Table, scopes: Mapping[int, Scope]
 ) -> Iterator[Claimed]:
-    """Those that they lack, where they show signs of having asked since."""
-    claims = _unseen(merged.old_claims, copy.their_gone)
-    is_absent = pc.invert(is_among(claims["id"], merged.offers["_id"]))
-    claims = claims.filter(pc.and_(is_absent, pc.less(claims["stamp"], copy.written)))
-    if not len(claims):
-        return
-    asked: dict[tuple[int, str], list[int]] = defaultdict(list)
-    for scope, subject, *edges in distinct(theirs, *_CLAIMED):
-        asked[scope, subject] += edges
-    hulls = {by: Span(min(edges), max(edges)) for by, edges in asked.items()}
-    for claim, span in _with_spans(dataset, claims, merged.held):
-        hull = hulls.get((claim["scope"], claim["subject"]))
-        is_suspect = copy.saw_others_go or (hull and hull.overlaps(span))
-        if is_suspect and _answered(copy, claim, span):
-            yield _claimed(claim)
+    """Where a later answer to us, by any of the row's ids, should have had it."""
+    absent = theirs.filter(pc.invert(is_among(theirs["id"], merged.old_claims["id"])))
+    for asking in {scope for scope, _ in copy.asked_here}:
+        ours = scopes[asking]
+        alike = [id for id, scope in scopes.items() if scope.as_sent == ours.as_sent]
+        claims = absent.filter(is_among(absent["scope"], alike))
+        rows = merged.offers.take(positions_in(claims["id"], merged.offers["_id"]))
+        named = rows[ours.id_list.column].cast(pa.string()) if ours.id_list else claims["subject"]
+        by = pc.if_else(pc.equal(claims["scope"], asking), claims["subject"], named)
+        subjects = [subject for scope, subject in copy.asked_here if scope == asking]
+        claims = with_columns(claims, by=by).filter(is_among(by, subjects))
+        for claim, span in _with_spans(dataset, claims, merged.offers, "by", "stamp"):
+            answers = _answered(copy, asking, claim["by"], span)
+            if any(at * MICROS > claim["stamp"] for at in answers):
+                yield _claimed(claim)
+
+
+def _on_rows_they_lack(
+    dataset: Dataset, merged: Merged, copy: Copy, ours: pa.Table
+) -> Iterator[Claimed]:
+    """Where they show signs of having asked since: rows around it, or others that they saw go."""
+    is_absent = pc.invert(is_among(ours["id"], merged.offers["_id"]))
+    claims = ours.filter(pc.and_(is_absent, pc.less(ours["stamp"], copy.written)))
+    for by in ("subject", "lead") if len(claims) else ():
+        edges = merged.offered.group_by(by).aggregate([("start", "min"), ("until", "max")])
+        hulls = {e[by]: Span(e["start_min"], e["until_max"]) for e in edges.to_pylist()}
+        own = claims if copy.saw_others_go else claims.filter(is_among(claims[by], edges[by]))
+        for claim, span in _with_spans(dataset, own, merged.held, "lead"):
+            is_suspect = copy.saw_others_go or hulls[claim[by]].overlaps(span)
+            if is_suspect and _answered(copy, claim["scope"], claim["subject"], span):
+                yield _claimed(claim)
 
 
 def _unseen(claims: pa.Table, gone: Collection[int]) -> pa.Table:
@@ -79,7 +94,7 @@ def _unseen(claims: pa.Table, gone: Collection[int]) -> pa.Table:
 
 
 def _with_spans(
-    dataset: Dataset, claims: pa.Table, rows: pa.Table
+    dataset: Dataset, claims: pa.Table, rows: pa.Table, *names: str
 ) -> Iterator[tuple[dict[str, Any], Span]]:
     """Each claim, and when an answer should have its row: a register's, for all its vigência."""
     start, until = claims["start"], claims["until"]
@@ -87,12 +102,12 @@ def _with_spans(
         own = spans_of(dataset, rows.take(positions_in(claims["id"], rows["_id"])))
         start, until = pc.min_element_wise(start, own[0]), pc.max_element_wise(until, own[1])
     spans = map(Span, start.to_pylist(), until.to_pylist())
-    return zip(claims.select([*_CLAIMED, "stamp"]).to_pylist(), spans, strict=True)
+    return zip(claims.select([*_CLAIMED, *names]).to_pylist(), spans, strict=True)
 
 
-def _answered(copy: Copy, claim: dict[str, Any], span: Span) -> list[float]:
-    """When we were last answered on that span, in the claim's scope and for its subject."""
-    entries = copy.asked_here.get((claim["scope"], claim["subject"]), ())
+def _answered(copy: Copy, scope: int, subject: str, span: Span) -> list[float]:
+    """When CCEE last answered us on that span."""
+    entries = copy.asked_here.get((scope, subject), ())
     return [entry.at for entry in entries if entry.span.overlaps(span)]
 
 

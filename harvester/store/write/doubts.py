@@ -14,7 +14,7 @@ from harvester.store.claims import firsts, overlap, part_spans, units_of
 from harvester.store.pieces import distinct, is_among, positions_in, with_columns
 from harvester.store.replaced import is_retired
 from harvester.store.write.merge import HELD, Answers, Merged
-from harvester.timeline import Span
+from harvester.timeline import DAY, Span
 
 Asked = tuple[int, str]
 """A scope and a subject."""
@@ -66,10 +66,15 @@ class Doubts:
             start = until = pa.nulls(len(older), pa.int64())
         older = with_columns(older, unit=units_of(older), undated=start.is_null(), place=places)
         were_cut = is_among(older["id"], merged.cut["id"])
+        is_sample = is_among(older["scope"], [id for id, s in scopes.items() if s.is_one_day])
         for scope_id, window, asked in answers.windows:
             scope = scopes[scope_id]
             # A row that does not say when it holds did so wherever it was returned.
             then = pc.coalesce(overlap(start, until, window), were_cut)
+            if is_sample.true_count:
+                # A service that is sampled may answer for the window's start alone.
+                is_later = pc.and_(is_sample, pc.greater_equal(start, window.start + DAY))
+                then = pc.and_not(then, pc.and_not(is_later.fill_null(False), were_cut))
             if scope.profile and scope_id not in answers.replaced and pc.any(then).as_py():
                 alike = [id for id, other in scopes.items() if _asks_alike(other, scope)]
                 suspects = older.filter(pc.and_(then, is_among(older["scope"], alike)))
@@ -109,7 +114,10 @@ class Doubts:
 
 
 def _asks_alike(other: Scope, scope: Scope) -> bool:
-    return other.as_sent == scope.as_sent and not is_retired(other)
+    """The wording that we fell back on counts too, while CCEE answers the first."""
+    fallback = scope.dataset.fallback
+    instead = fallback and not fallback.also_if_empty and fallback.filters(scope.filters)
+    return other.as_sent in (scope.as_sent, (instead, scope.profile)) and not is_retired(other)
 
 
 def _subjects_by_unit(units: pa.Array, subjects: pa.Array) -> dict[str, set[str]]:

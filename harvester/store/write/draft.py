@@ -90,6 +90,7 @@ class Draft:
         with_also = schema.append(pa.field("_also", pa.string()))
         claims, claims_stand, claimed = claim_pieces(dataset, old_claims), True, 0
         copy, was_held = (news.path, news.was_held) if isinstance(news, Copy) else (None, False)
+        self._gone.update(news.their_gone if isinstance(news, Copy) else ())
         with ExitStack() as stack:
             files = {path: stack.enter_context(open_parquet(path)) for path in (copy, own) if path}
             theirs = Footer.of(files[copy]).written if copy else None
@@ -159,8 +160,7 @@ class Draft:
         if events := events_of(dataset, merged, answers, self._run, self._now):
             self._events.add(events)
         if isinstance(news, Copy):
-            self._gone.update(news.their_gone)
-            self.disputed.update(disputes(dataset, merged, news))
+            self.disputed.update(disputes(dataset, merged, news, self._scopes))
         else:
             self.doubts.add(dataset, merged, news, self._scopes)
         self._gone.update(merged.gone(with_offers=isinstance(news, Copy)))

@@ -145,7 +145,7 @@ def take_in(
             # Pages fetched earlier must not overwrite what just came in, and where the copy
             # contradicts what we were told, CCEE decides.
             output.journal.drop_unfinished(scopes_before)
-            for query in _queries(draft.disputed, scopes_before):
+            for query in _queries(draft.disputed, output.journal.scopes(partition.dataset)):
                 output.coverage.note(query, State.DISPUTED, Entry(query.window, time.time()))
 
         if copy and draft.arrived:
