@@ -128,7 +128,9 @@ class Draft:
             self._footer.gone = sorted(self._gone)
             self._footer.write_to(rows_out, self._scopes)
             if alike:
-                self.file, self._footer.written = alike[0], Footer.of(files[alike[0]]).written
+                # A copy that need not be sent back is the better, unless it only lacks rows too.
+                self.file = alike[-1] if self.lost else alike[0]
+                self._footer.written = Footer.of(files[self.file]).written
         if was_held and not theirs and self.arrived:
             self._exact_since = self._now
         self.claims = old_claims if claims_stand and old_claims else sink.getvalue().to_pybytes()
