@@ -54,13 +54,13 @@ BREAKS = {
     ),
     "rule 4: an older file brings back a withdrawn row": (
         "store/write/repair.py",
-        "output.records.gone(partition), asked",
-        "(), asked",
+        "our_gone=gone,",
+        "our_gone=(),",
     ),
     "rule 4: an older journal brings back a withdrawn row": (
         "store/write/repair.py",
-        "Footer.of(file).gone",
-        "()",
+        "their_gone=footer.gone,",
+        "their_gone=(),",
     ),
     "rule 5: a lost row is forgotten": (
         "store/write/draft.py",
