@@ -134,8 +134,10 @@ def _status(
     status, filled = DatasetStatus(dataset), filled_spans(output, dataset)
     status.losses = losses(output, dataset)
     altered = _survey_files(output, status)
-    scopes = [scope for scope in output.journal.scopes(dataset).values() if not scope.is_probe]
-    held = {scope: output.coverage.entries(scope, coverage.State.HELD) for scope in scopes}
+    scopes = output.journal.scopes(dataset).values()
+    held = {
+        s: {} if s.is_probe else output.coverage.entries(s, coverage.State.HELD) for s in scopes
+    }
     every = [each for scope in held.values() for own in scope.values() for each in own]
     status.periods = list(map(str, merge({each.span for each in every})))
     status.last_harvest = iso_time(max(each.at for each in every)) if every else None

@@ -124,6 +124,17 @@ def test_a_probe_stores_no_row_of_another_period(desk):
     assert "2018" not in desk.command("status").stdout
 
 
+def test_status_shows_a_probe_that_failed(desk):
+    serve_parcelas(desk, [(2019 * 12, 2030 * 12)], at_inicio=False)
+    answer = desk.behaviour.script
+    desk.behaviour.script = lambda request: answer(request) if request.start.year == 2021 else 9999
+
+    assert desk.run(desk.job("parcelas_ativo", periods="2021", parcelas=1)).exit_status == 1
+
+    (dataset,) = json.loads(desk.command("status", "--json").stdout)["datasets"]
+    assert [failure["code"] for failure in dataset["failures"]] == ["9999"]
+
+
 def test_a_refresh_owes_no_samples_once_periods_turn_out_honoured(desk):
     job = desk.job("parcelas_ativo", periods="2021", parcelas=1)
     serve_parcelas(desk, [], at_inicio=False)
