@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
 from harvester.engine.fetch import Fetch, Page
-from harvester.soap.identity import contents_of, has_repeats, keys_of, keys_repeat
+from harvester.soap.identity import contents_of, has_repeats, keys_ascend, keys_of
 from harvester.soap.tables import line_contents
 
 
@@ -23,9 +23,13 @@ def keys_cross_pages(fetched: Fetch) -> bool:
     if fetched.query.dataset.table_key:
         return Census(fetched).has_repeats_across_pages
     dataset, rows = fetched.query.dataset, pa.concat_tables(tables)
-    if not keys_repeat(dataset, rows):
+    if keys_ascend(dataset, rows) or not has_repeats(keys := keys_of(dataset, rows)):
         return False
-    return has_repeats(pa.concat_arrays([pc.unique(keys_of(dataset, each)) for each in tables]))
+    per_page, start = [], 0
+    for table in tables:
+        per_page.append(pc.unique(keys[start : start + len(table)]))
+        start += len(table)
+    return has_repeats(pa.concat_arrays(per_page))
 
 
 class Census:

@@ -53,7 +53,7 @@ def sum_up(
 
 
 def _blocked(publisher: Publisher, dataset: Dataset) -> list[tuple[Partition, str]]:
-    return [(p, reason) for p, reason in list(publisher.blocked.items()) if p.dataset is dataset]
+    return [(p, reason) for p, reason in publisher.blocked.items() if p.dataset is dataset]
 
 
 def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:

@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 from harvester.soap.identity import (
     contents_of,
     first_positions,
+    has_repeats,
+    keys_ascend,
     keys_of,
-    keys_repeat,
     spans_of,
 )
 from harvester.soap.query import Query
@@ -26,7 +27,7 @@ def distinct_rows(query: Query, pages: Sequence[pa.Table]) -> tuple[pa.Table, in
     rows = pa.concat_tables(pages).combine_chunks() if pages else schema_of(dataset).empty_table()
     if query.reach != query.window:
         rows = _without_neighbours(query, rows)
-    if not keys_repeat(dataset, rows):
+    if keys_ascend(dataset, rows) or not has_repeats(keys_of(dataset, rows)):
         return rows, 0
     rows = rows.take(pc.unique(first_positions(contents_of(dataset, rows))))
     return rows, len(rows) - len(pc.unique(keys_of(dataset, rows)))

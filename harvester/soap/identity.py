@@ -63,10 +63,6 @@ def has_repeats(values: pa.Array) -> bool:
     return len(pc.unique(values)) < len(values)
 
 
-def keys_repeat(dataset: Dataset, rows: pa.Table) -> bool:
-    return not keys_ascend(dataset, rows) and has_repeats(keys_of(dataset, rows))
-
-
 def keys_ascend(dataset: Dataset, rows: pa.Table) -> bool:
     """A quick proof that no key repeats. Most answers come in that order."""
     ascends, tied = pa.scalar(False), pa.scalar(True)

@@ -16,7 +16,7 @@ from harvester.soap.schema import schema_of
 from harvester.store.journal.records import Records
 from harvester.store.layout import Partition
 from harvester.store.parquet import open_parquet
-from harvester.store.pieces import conform
+from harvester.store.pieces import conform, where
 
 NEW = "new."
 
@@ -43,5 +43,4 @@ def events_after(
     """`moment` is in epoch microseconds. `names` must include `_at`."""
     for blob in records.history(partition, moment):
         events = read_events(partition.dataset, blob, names)
-        is_later = pc.greater(events["_at"], moment)
-        yield events if pc.all(is_later).as_py() else events.filter(is_later)
+        yield where(events, pc.greater(events["_at"], moment))

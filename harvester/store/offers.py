@@ -22,8 +22,9 @@ from harvester.soap.answer import distinct_rows
 from harvester.soap.identity import (
     added_columns,
     contents_of,
+    has_repeats,
+    keys_ascend,
     keys_of,
-    keys_repeat,
     placed_at,
 )
 from harvester.soap.query import Query, Scope
@@ -91,7 +92,7 @@ def _as_stated(dataset: Dataset, rows: pa.Table) -> pa.Table:
 def keyed(dataset: Dataset, rows: pa.Table) -> pa.Table:
     """With `_key` and `_digest`. No row may be among them twice."""
     keys, digests = row_keys(dataset, rows), pa.nulls(len(rows), pa.string())
-    if keys_repeat(dataset, _as_stated(dataset, rows)):
+    if not keys_ascend(dataset, rows) and has_repeats(keys):
         counts = pc.value_counts(keys)
         shared = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
         digests = digests_of(dataset, rows, is_among(keys, shared))

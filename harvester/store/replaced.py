@@ -12,7 +12,7 @@ from harvester.store.journal.coverage import State
 from harvester.store.offers import RETIRED_LISTS
 from harvester.store.output import Output
 from harvester.text import abridged
-from harvester.timeline import Span, merge
+from harvester.timeline import Span
 
 
 def is_retired(scope: Scope) -> bool:
@@ -37,7 +37,7 @@ def held_reading(output: Output, dataset: Dataset) -> Filters:
 def misread_queries(output: Output, model: Scope) -> Iterator[Query]:
     """What is held under another reading than the model's, as it must be asked for under that."""
     for scope, spans in _held(output, model.dataset, lambda s: _reading(s) != _reading(model)):
-        yield from _queries(read_as(scope, model), spans)
+        yield from queries_of(read_as(scope, model), spans)
 
 
 def _held(
@@ -76,7 +76,7 @@ def retired_queries(output: Output, dataset: Dataset) -> list[Query]:
         query
         for scope, own in filled
         if is_retired(scope)
-        for query in _queries(scope, {subject: spans for (subject, _), spans in own.items()})
+        for query in queries_of(scope, {subject: spans for (subject, _), spans in own.items()})
     ]
 
 
@@ -84,13 +84,13 @@ def retired_debts(output: Output, dataset: Dataset) -> Iterator[Query]:
     """Those that failed or were left unfinished. Nothing will ask them that way again."""
     for scope in filter(is_retired, output.journal.scopes(dataset).values()):
         owed = output.coverage.entries(scope, State.OWED).items()
-        yield from _queries(scope, {subject: [e.span for e in own] for subject, own in owed})
+        yield from queries_of(scope, {subject: [e.span for e in own] for subject, own in owed})
 
 
-def _queries(scope: Scope, spans: Mapping[str, Iterable[Span]]) -> Iterator[Query]:
+def queries_of(scope: Scope, spans: Mapping[str, Iterable[Span]]) -> Iterator[Query]:
     ids: dict[Span, list[Id]] = defaultdict(list)
     for subject, own in spans.items():
-        for span in merge(own):
+        for span in scope.windows(own):
             ids[span].append(scope.id_of(subject))
     return (Query(scope, tuple(own), span) for span, own in ids.items())
 

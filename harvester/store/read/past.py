@@ -14,7 +14,7 @@ from harvester.store.journal.records import Record
 from harvester.store.layout import Partition
 from harvester.store.output import Output
 from harvester.store.parquet import open_parquet
-from harvester.store.pieces import flat, in_order, is_among, taken
+from harvester.store.pieces import flat, in_order, is_among, taken, where
 from harvester.timeline import iso_time
 
 
@@ -51,8 +51,7 @@ def past_of(
     ended = pa.concat_tables(
         events or [events_schema(partition.dataset).empty_table().select(wanted)]
     )
-    then = pc.less_equal(ended["_came"], moment)
-    ended = ended if pc.all(then, skip_nulls=False).as_py() else ended.filter(then)
+    ended = where(ended, pc.less_equal(ended["_came"], moment))
     # One commit's events are in order already.
     if len(set(pc.min_max(ended["_at"]).as_py().values())) > 1:
         ended = in_order(ended, partition.dataset.key)

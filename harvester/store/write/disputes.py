@@ -5,6 +5,7 @@ was asked for in vain. So the files cannot tell which is right, and CCEE must be
 """
 
 from collections.abc import Collection, Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -79,14 +80,25 @@ def _on_rows_they_lack(
     """Where they show signs of having asked since: rows around it, or others that they saw go."""
     is_absent = pc.invert(is_among(ours["id"], merged.offers["_id"]))
     claims = ours.filter(pc.and_(is_absent, pc.less(ours["stamp"], copy.written)))
-    for by in ("subject", "lead") if len(claims) else ():
-        edges = merged.offered.group_by(by).aggregate([("start", "min"), ("until", "max")])
-        hulls = {e[by]: Span(e["start_min"], e["until_max"]) for e in edges.to_pylist()}
-        own = claims if copy.saw_others_go else claims.filter(is_among(claims[by], edges[by]))
-        for claim, span in _with_spans(dataset, own, merged.held, "lead"):
-            is_suspect = copy.saw_others_go or hulls[claim[by]].overlaps(span)
-            if is_suspect and _answered(copy, claim["scope"], claim["subject"], span):
-                yield _claimed(claim)
+    if not len(claims):
+        return
+    if copy.saw_others_go:
+        suspects = _with_spans(dataset, claims, merged.held)
+    else:
+        suspects = chain(*(_amid_theirs(dataset, merged, claims, by) for by in ("subject", "lead")))
+    for claim, span in suspects:
+        if _answered(copy, claim["scope"], claim["subject"], span):
+            yield _claimed(claim)
+
+
+def _amid_theirs(
+    dataset: Dataset, merged: Merged, claims: pa.Table, by: str
+) -> Iterator[tuple[dict[str, Any], Span]]:
+    """The claims that lie between the first and the last of theirs with the same `by`."""
+    edges = merged.offered.group_by(by).aggregate([("start", "min"), ("until", "max")])
+    hulls = {each[by]: Span(each["start_min"], each["until_max"]) for each in edges.to_pylist()}
+    own = _with_spans(dataset, claims.filter(is_among(claims[by], edges[by])), merged.held, "lead")
+    return ((claim, span) for claim, span in own if hulls[claim[by]].overlaps(span))
 
 
 def _unseen(claims: pa.Table, gone: Collection[int]) -> pa.Table:

@@ -31,7 +31,7 @@ from harvester.store.parquet import (
     reader_of,
 )
 from harvester.store.pieces import CHUNK_ROWS, Piece, is_among, spool
-from harvester.store.replaced import is_retired
+from harvester.store.replaced import is_retired, queries_of
 from harvester.store.write.disputes import Claimed
 from harvester.store.write.draft import Draft
 from harvester.store.write.merge import Answers, Copy
@@ -145,7 +145,7 @@ def take_in(
             # Pages fetched earlier must not overwrite what just came in, and where the copy
             # contradicts what we were told, CCEE decides.
             output.journal.drop_unfinished(scopes_before)
-            for query in _queries(draft.disputed, output.journal.scopes(partition.dataset)):
+            for query in _to_ask(draft.disputed, output.journal.scopes(partition.dataset)):
                 output.coverage.note(query, State.DISPUTED, Entry(query.window, time.time()))
 
         if copy and draft.arrived:
@@ -156,13 +156,13 @@ def take_in(
     repairs.mended.append(partition)
 
 
-def _queries(claims: Iterable[Claimed], scopes: Mapping[int, Scope]) -> Iterator[Query]:
-    windows = defaultdict(list)
+def _to_ask(claims: Iterable[Claimed], scopes: Mapping[int, Scope]) -> Iterator[Query]:
+    windows: dict[Scope, dict[str, list[Span]]] = defaultdict(lambda: defaultdict(list))
     for id, subject, *span in claims:
         if not ((scope := scopes[id]).is_probe or is_retired(scope)):
-            windows[scope, subject].append(window_around(scope.dataset, Span(*span)))
-    for (scope, subject), own in windows.items():
-        yield from (Query(scope, (scope.id_of(subject),), window) for window in scope.windows(own))
+            windows[scope][subject].append(window_around(scope.dataset, Span(*span)))
+    for scope, own in windows.items():
+        yield from queries_of(scope, own)
 
 
 def _copy_of(output: Output, partition: Partition, path: Path, footer: Footer) -> Copy:
