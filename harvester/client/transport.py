@@ -5,6 +5,7 @@ import time
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 from importlib.metadata import version
 
@@ -32,6 +33,8 @@ class Response:
     retry_after: float | None
     encoding: str
     payload: bytes
+    date: float | None = None
+    """The reply's `Date` header in seconds since 1970, or None if it is absent or unreadable."""
 
     def body(self) -> bytes:
         """Unpacked here, one reply at a time, so that many small bombs cannot add up."""
@@ -85,10 +88,11 @@ class Transport:
                 allow_redirects=False,
             ) as response:
                 return Response(
-                    response.status,
-                    _seconds(response.headers.get("Retry-After", "")),
-                    response.headers.get("Content-Encoding", "").strip().lower(),
-                    await _read(response),
+                    status=response.status,
+                    retry_after=_seconds(response.headers.get("Retry-After", "")),
+                    encoding=response.headers.get("Content-Encoding", "").strip().lower(),
+                    payload=await _read(response),
+                    date=_http_date(response.headers.get("Date", "")),
                 )
         except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
             raise setback_for(error, self._url, self._proxy, self._timeout) from None
@@ -110,6 +114,14 @@ def _seconds(retry_after: str) -> float | None:
         return None
     with suppress(ValueError):
         return max(0.0, float(retry_after))
-    with suppress(ValueError, OverflowError):
-        return max(0.0, parsedate_to_datetime(retry_after).timestamp() - time.time())
-    return None
+    moment = _http_date(retry_after)
+    return None if moment is None else max(0.0, moment - time.time())
+
+
+def _http_date(text: str) -> float | None:
+    try:
+        moment = parsedate_to_datetime(text)
+        # An HTTP date with no zone is in UTC, not in this machine's zone.
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None

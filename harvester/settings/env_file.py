@@ -5,7 +5,7 @@ and drop one that starts with a quote.
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable
 from pathlib import Path
 
 from harvester.job.files import INVISIBLE, MIB, decode, read_bytes
@@ -20,14 +20,16 @@ _QUOTED = [
 ]
 
 
-def read_env_file(path: Path, names: Collection[str], problems: Problems) -> dict[str, str]:
-    """The values of those names. The other lines may belong to other programs."""
+def read_env_file(
+    path: Path, is_setting: Callable[[str], bool], problems: Problems
+) -> dict[str, str]:
+    """Return the values of our settings. The other lines may belong to other programs."""
     values, text = {}, ""
     with problems.at(str(path)):
         text = decode(read_bytes(path, MAX_ENV_BYTES))
     for number, line in enumerate(text.split("\n"), 1):
         match = _LINE.fullmatch(line.strip().lstrip("\ufeff\u200b"))
-        if match and (name := match[1].upper()) in names:
+        if match and is_setting(name := match[1].upper()):
             with problems.at(f"{path}:{number}"):
                 if not match[2]:
                     raise Mistake(f"write {name}=value, with an equals sign")

@@ -11,28 +11,13 @@ from platformdirs import user_state_path
 
 from harvester.catalog.model import ID_LISTS
 from harvester.errors import JobError
-from harvester.job.files import QUOTES, path_of
+from harvester.job.files import path_of
 from harvester.job.ids import parse_id
 from harvester.job.problems import Mistake, Problems
 from harvester.job.values import fits_xml
-from harvester.settings.env_file import read_env_file
 from harvester.settings.proxy import Proxy
 from harvester.settings.target import Target, is_loopback
-
-VARIABLES = {
-    "CCEE_USERNAME": "the system user's name",
-    "CCEE_PASSWORD": "the system user's password",
-    "CCEE_PERFIL": "the code of the profile to ask under (codigoPerfilAgente)",
-    "CCEE_CERTIFICATE": "the path of your .pfx, .p12 or PEM certificate",
-    "CCEE_CERTIFICATE_PASSWORD": "the certificate's password",
-    "CCEE_CERTIFICATE_KEY": "the key file, where a PEM key stands apart",
-    "CCEE_CA_BUNDLE": "more trusted roots, beside the system's",
-    "CCEE_URL": "a base URL to use in place of the environment's",
-    "HARVESTER_PUBLISH": "a folder or URI to mirror the datasets to",
-    "HARVESTER_STATE_DIR": "where the quota ledger lives",
-    "HTTPS_PROXY": "the proxy to go through",
-    "NO_PROXY": "hosts to reach without the proxy",
-}
+from harvester.settings.variables import VARIABLES, read_variables
 
 
 def _default_state_dir() -> Path:
@@ -51,6 +36,9 @@ class Settings:
     # An address can hold a password too.
     url: str | None = field(default=None, repr=False)
     publish: str | None = field(default=None, repr=False)
+    database: str | None = field(default=None, repr=False)
+    aws: Mapping[str, str] = field(default_factory=dict, repr=False, hash=False)
+    """Every `AWS_*` variable that is not blank."""
     state_dir: Path = field(default_factory=_default_state_dir)
     proxy: str | None = field(default=None, repr=False)
     no_proxy: str | None = None
@@ -61,7 +49,8 @@ class Settings:
     def secrets(self) -> tuple[str, ...]:
         """All that must never be shown, longest first so that none is left half hidden."""
         found = [self.password, self.certificate_password]
-        for address in (self.proxy, self.url, self.publish):
+        found += [self.aws.get("AWS_SECRET_ACCESS_KEY"), self.aws.get("AWS_SESSION_TOKEN")]
+        for address in (self.proxy, self.url, self.publish, self.database):
             if match := re.match(r"(?s)[\w+]+://[^:]*:(.+)@", address or ""):
                 found += [match[1], unquote(match[1])]
         return tuple(sorted(dict.fromkeys(filter(None, found)), key=len, reverse=True))
@@ -107,7 +96,10 @@ def load_settings(
 ) -> Settings:
     problems = Problems()
     base = Path(folder or "")
-    values = _values(os.environ if environ is None else environ, base / ".env", problems)
+    values = read_variables(os.environ if environ is None else environ, base, problems).values
+    for name in ("CCEE_USERNAME", "CCEE_PASSWORD"):
+        if not fits_xml(values.get(name, "")):
+            problems.add(name, "holds a character that XML cannot carry: type it again")
 
     def path(name: str) -> Path | None:
         with problems.at(name):
@@ -124,6 +116,8 @@ def load_settings(
         ca_bundle=path("CCEE_CA_BUNDLE"),
         url=values.get("CCEE_URL"),
         publish=values.get("HARVESTER_PUBLISH"),
+        database=values.get("HARVESTER_DATABASE"),
+        aws={name: value for name, value in values.items() if name.startswith("AWS_")},
         state_dir=path("HARVESTER_STATE_DIR") or _default_state_dir(),
         proxy=_with_scheme(values.get("HTTPS_PROXY")),
         no_proxy=values.get("NO_PROXY"),
@@ -131,23 +125,6 @@ def load_settings(
     )
     problems.raise_any()
     return settings
-
-
-def _values(environ: Mapping[str, str], env_file: Path, problems: Problems) -> dict[str, str]:
-    """The settings that are not blank."""
-    # os.path, because Path.is_file raises in a folder that cannot be searched.
-    has_file = os.path.isfile(env_file)  # noqa: PTH113
-    values = read_env_file(env_file, VARIABLES, problems) if has_file else {}
-    values |= {name: environ[name] for name in VARIABLES if name in environ}
-    values |= {n.upper(): environ[n] for n in ("https_proxy", "no_proxy") if environ.get(n)}
-    for name in ("CCEE_USERNAME", "CCEE_PASSWORD"):
-        if not fits_xml(values.get(name, "")):
-            problems.add(name, "holds a character that XML cannot carry: type it again")
-    return {
-        name: value if name.endswith("PASSWORD") else value.strip()
-        for name, value in values.items()
-        if value.strip()
-    }
 
 
 def _perfil(text: str | None, problems: Problems) -> int | None:
@@ -166,5 +143,4 @@ def _path(text: str, folder: Path) -> Path:
 
 
 def _with_scheme(proxy: str | None) -> str | None:
-    proxy = proxy and proxy.strip(QUOTES)
     return proxy if not proxy or re.match(r"\w+://", proxy) else f"http://{proxy}"
