@@ -7,3 +7,6 @@ project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["pro
 for requirement in (*project["dependencies"], *project["optional-dependencies"]["pandas"]):
     name, lowest = requirement.split(">=")
     print(f"{name}=={lowest}")
+    if name == "botocore":
+        # The tests use boto3, which works only with the botocore of its own version.
+        print(f"boto3=={lowest}")

@@ -13,7 +13,18 @@ from tests.support.desk import Desk
 from tests.support.guard import sitecustomize
 
 pytest.register_assert_rewrite("tests.support.truth")
+pytest_plugins = ["tests.support.s3"]
 _MEMORY = "/dev/shm"
+_SETTINGS = ("AWS_", "CCEE_", "HARVESTER_")
+# With no keys an S3 client asks the metadata address for some, and with no endpoint it asks Amazon.
+_HARMLESS_AWS = {
+    "AWS_ACCESS_KEY_ID": "dummy-access-key",
+    "AWS_SECRET_ACCESS_KEY": "dummy/secret-key",
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+}
 
 
 def pytest_configure():
@@ -42,8 +53,10 @@ def system_root(tmp_path_factory):
 def isolated(monkeypatch, tmp_path_factory, system_root):
     """No test sees the developer's settings or ledger, and no child process leaves loopback."""
     for name in list(os.environ):
-        if name.upper().startswith(("CCEE_", "HARVESTER_")) or name.upper().endswith("_PROXY"):
+        if name.upper().startswith(_SETTINGS) or name.upper().endswith("_PROXY"):
             monkeypatch.delenv(name)
+    for name, value in _HARMLESS_AWS.items():
+        monkeypatch.setenv(name, value)
     # Else every child process would compile the whole package again.
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
     monkeypatch.setenv("HARVESTER_STATE_DIR", str(tmp_path_factory.mktemp("state")))

@@ -8,10 +8,11 @@ import time
 
 import orjson
 
-from harvester.lake.objects import Objects
+from harvester.objects.base import Objects, TooLarge
 
 MANIFEST = "_harvester_lake.json"
 _CHECKPOINT_SECONDS = 10
+_MOST_BYTES = 1 << 26
 
 
 class Manifest:
@@ -26,9 +27,9 @@ class Manifest:
     def load(self) -> str | None:
         """Returns the lake's origin. A damaged manifest counts as none."""
         try:
-            manifest = orjson.loads(self._objects.get(MANIFEST))
+            manifest = orjson.loads(self._objects.read(MANIFEST, _MOST_BYTES)[0])
             origin, self.sha256 = str(manifest["origin"]), dict(manifest["sha256"])
-        except (ValueError, KeyError, TypeError, FileNotFoundError):
+        except (ValueError, KeyError, TypeError, FileNotFoundError, TooLarge):
             return None
         self._is_stored = True
         return origin
@@ -48,5 +49,5 @@ class Manifest:
         self.sha256 |= self._noted
         manifest = {"origin": self._origin, "sha256": self.sha256}
         layout = orjson.OPT_INDENT_2 | orjson.OPT_SORT_KEYS
-        self._objects.put(MANIFEST, [orjson.dumps(manifest, option=layout)])
+        self._objects.write(MANIFEST, orjson.dumps(manifest, option=layout), None)
         self._noted, self._is_stored, self._saved_at = {}, True, time.monotonic()

@@ -3,7 +3,6 @@
 A file that another output put there is merged into ours before ours replaces it.
 """
 
-import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,9 +12,9 @@ import pyarrow as pa
 from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset
 from harvester.errors import JobError, OutputError
-from harvester.lake.address import Folder, Remote, address_of
 from harvester.lake.manifest import MANIFEST, Manifest
-from harvester.lake.objects import Objects, Overtaken
+from harvester.objects.address import Folder, Remote, address_of
+from harvester.objects.base import Conflict, Listed, Objects, StoreError
 from harvester.store.journal.records import Record
 from harvester.store.layout import FILE_NAME, Layout, Partition
 from harvester.store.lost import loss_of
@@ -49,7 +48,6 @@ class _Stopped(Exception):
 class Lake:
     def __init__(self, address: Folder | Remote) -> None:
         self._address = address
-        self._started = time.time()
 
     @classmethod
     def at(cls, uri: str) -> "Lake":
@@ -97,9 +95,7 @@ class Lake:
     def _connect(
         self, output: Output, run: int, repairs: Repairs, stopping: Callable[[], bool]
     ) -> "_Mirror":
-        return _Mirror(
-            Objects(*self._address.connect()), output, run, repairs, stopping, self._started
-        )
+        return _Mirror(self._address.connect(), output, run, repairs, stopping)
 
     @contextmanager
     def _worded(self) -> Iterator[None]:
@@ -108,6 +104,8 @@ class Lake:
             return
         except _Refusal as refusal:
             message = self._address.without_secrets(str(refusal))
+        except StoreError as error:
+            raise OutputError(f"cannot publish to {error}") from None
         except _ERRORS as error:
             message = _cannot_publish(self._address.without_secrets(str(error)))
         raise OutputError(f"{self._address}: {message}") from None
@@ -128,7 +126,6 @@ class _Mirror:
         run: int,
         repairs: Repairs,
         stopping: Callable[[], bool],
-        started: float,
     ) -> None:
         self._objects = objects
         self._output = output
@@ -136,7 +133,6 @@ class _Mirror:
         self._repairs = repairs
         self._stopping = stopping
         self._manifest = Manifest(objects, output.origin or "")
-        self._started = started
         self._troubles: list[str] = []
         self.sent = 0
 
@@ -144,11 +140,11 @@ class _Mirror:
         self._claim(send)
         with suppress(_Stopped):
             for dataset in datasets:
-                sizes = self._objects.sizes(dataset.name)
-                there = (Partition.named(dataset, name.partition("/")[2]) for name in sizes)
+                listed = self._objects.listing(dataset.name)
+                there = (Partition.named(dataset, name.partition("/")[2]) for name in listed)
                 partitions = {*filter(None, there), *self._output.records.of(dataset)}
                 for partition in sorted(partitions, key=lambda p: p.span):
-                    self._visit(partition, sizes.get(str(partition)), send)
+                    self._visit(partition, listed.get(str(partition)), send)
         if send:
             self._manifest.save()
         if self._troubles:
@@ -156,7 +152,7 @@ class _Mirror:
             raise _Refusal(self._troubles[0] + (f" ({more} more were not sent)" if more else ""))
 
     def _claim(self, send: bool) -> None:
-        in_root, ours = self._objects.sizes(), self._output.origin
+        in_root, ours = self._objects.top_names(), self._output.origin
         origin = self._manifest.load() if MANIFEST in in_root else None
         origin = origin or (SANDBOX if _NOTICE in in_root else self._origin_of_files())
         if origin not in (None, ours):
@@ -165,44 +161,52 @@ class _Mirror:
                 "publish to another folder or prefix"
             )
         if send:
-            self._objects.clear_incoming(before=self._started)
             if self._output.is_synthetic and _NOTICE not in in_root:
-                self._objects.put(_NOTICE, [f"{SYNTHETIC_NOTICE}\n".encode()])
+                self._objects.write(_NOTICE, f"{SYNTHETIC_NOTICE}\n".encode(), None)
             self._manifest.save()
 
     def _origin_of_files(self) -> str | None:
-        folders = sorted(self._objects.folders().intersection(DATASETS))
-        names = (n for folder in folders for n in self._objects.sizes(folder))
-        origins = (self._objects.origin_of(name) for name in names if name.endswith(FILE_NAME))
+        folders = sorted(self._objects.top_names().intersection(DATASETS))
+        names = (n for folder in folders for n in self._objects.listing(folder))
+        origins = (self._origin_of(name) for name in names if name.endswith(FILE_NAME))
         return next(filter(None, origins), None)
 
-    def _visit(self, partition: Partition, size: int | None, send: bool) -> None:
+    def _origin_of(self, name: str) -> str | None:
+        copy = self._output.files.scratch()
+        try:
+            self._objects.download(name, copy)
+            with suppress(pa.ArrowInvalid), open_parquet(copy) as file:
+                return origin_of(file)
+            return None
+        finally:
+            copy.unlink(missing_ok=True)
+
+    def _visit(self, partition: Partition, there: Listed | None, send: bool) -> None:
         """Trouble with one partition keeps no other from the lake."""
         for attempts_left in reversed(range(_ATTEMPTS)):
             if self._stopping():
                 raise _Stopped
             try:
-                return self._exchange(partition, size, send)
+                return self._exchange(partition, there, send)
             except (_Refusal, OutputError) as refusal:
+                if isinstance(refusal, StoreError) and refusal.is_unreachable:
+                    raise
                 return self._troubles.append(f"{partition} was not sent: {refusal}")
-            except (*_ERRORS, Overtaken) as error:
+            except (*_ERRORS, Conflict) as error:
                 # This also ends the whole visit at once, if it is the lake that is down.
-                size = self._objects.sizes(partition.dataset.name).get(str(partition))
+                there = self._objects.listing(partition.dataset.name).get(str(partition))
                 if not attempts_left:
                     self._troubles.append(f"{partition}: {_cannot_publish(str(error))}")
         return None
 
-    def _exchange(self, partition: Partition, size: int | None, send: bool) -> None:
+    def _exchange(self, partition: Partition, there: Listed | None, send: bool) -> None:
         output, name = self._output, str(partition)
         if blocked := self._repairs.blocked.get(partition):
             raise _Refusal(blocked)
         record, listed = output.records.get(partition), self._manifest.sha256.get(name)
-        version = None if size is None else f"{listed}:{size}"
+        version = None if there is None else f"{listed}:{there.size}"
         if record and version == record.version and not record.lost:
             return self._note_sent(partition, record, record.version)
-        stamp = self._objects.stamp(name) if send else ""
-        if stamp and not stamp.startswith(f"{size}:"):
-            raise Overtaken("another output keeps replacing it")
         if version and not (record and version == record.sent and not record.lost):
             version, record = self._take_in(partition, record), output.records.get(partition)
         if (
@@ -224,7 +228,7 @@ class _Mirror:
                 raise _Refusal(
                     "it is not the file that the journal recorded: `harvester rebuild` restores it"
                 )
-            self._objects.put(name, self._blocks(path), in_place_of=stamp)
+            self._objects.write(name, b"".join(self._blocks(path)), there.tag if there else "")
             self.sent += 1
         self._manifest.note(name, record.sha256)
         return self._note_sent(partition, record, record.version)

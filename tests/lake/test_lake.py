@@ -9,7 +9,6 @@ from uuid import uuid4
 import boto3
 import pyarrow.parquet as pq
 import pytest
-from moto.server import ThreadedMotoServer
 
 from harvester.engine.stop import Stop
 from harvester.lake import mirror as lake_module
@@ -20,28 +19,7 @@ SECRET = "s3cr3t/k3y"
 MARCH_FILE, APRIL_FILE = (f"{HOURLY}/ano=2021/mes={month}/part-0.parquet" for month in (3, 4))
 
 
-@pytest.fixture(scope="module")
-def endpoint():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    yield "http://{}:{}".format(*server.get_host_and_port())
-    server.stop()
-
-
-@pytest.fixture(autouse=True)
-def loopback_aws(monkeypatch, endpoint, tmp_path):
-    """pyarrow's S3 client is beyond the audit hook, so its settings must keep it on loopback."""
-    for name, value in {
-        "ENDPOINT_URL": endpoint,
-        "ENDPOINT_URL_S3": endpoint,
-        "ACCESS_KEY_ID": "key",
-        "SECRET_ACCESS_KEY": SECRET,
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-        "CONFIG_FILE": tmp_path / "absent",
-        "SHARED_CREDENTIALS_FILE": tmp_path / "absent",
-    }.items():
-        monkeypatch.setenv(f"AWS_{name}", str(value))
+pytestmark = pytest.mark.usefixtures("moto_s3")
 
 
 class FolderLake:
@@ -82,7 +60,7 @@ def lake(request, desk):
 
 
 def files_in(folder):
-    files = filter(Path.is_file, folder.rglob("*"))
+    files = (file for file in folder.rglob("*") if file.is_file() and file.suffix != ".lock")
     return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
 
 
@@ -165,7 +143,6 @@ def test_an_interrupted_upload_leaves_no_partial_object_and_is_finished(
 
     assert result.exit_status == (130 if how == "stop" else 1)
     assert data(lake.objects()) == before
-    lake.put("_harvester_incoming_left_by_a_kill.tmp", b"half")
     result = desk.run(spring(desk, [1, 2]), publish=lake.uri)
     assert (result.complete, result.requests, result.published_files) == (True, 0, 2)
     assert_mirrored(desk, lake)

@@ -11,7 +11,8 @@ class OffLoopback(BaseException):
 def refuse_off_loopback(event, arguments):
     if event in ("socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
         host = arguments[1][0]
-    elif event in ("socket.getaddrinfo", "socket.gethostbyname"):
+    # obstore connects from native code, so the harvester raises the last of these events for it.
+    elif event in ("socket.getaddrinfo", "socket.gethostbyname", "harvester.connect"):
         host = arguments[0]
     else:
         return
