@@ -22,7 +22,7 @@ from harvester.soap.query import Scope
 from harvester.soap.redaction import Redactor
 from harvester.soap.request import Login
 from harvester.store.output import Output
-from harvester.store.write.publisher import Publisher
+from harvester.store.write.writer import PartitionWriter
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ class Context:
     job: Job
     freshness: Freshness
     output: Output
-    publisher: Publisher
+    partition_writer: PartitionWriter
     client: Client
     limits: Limits
     login: Login

@@ -26,11 +26,11 @@ class Landing:
         self.problems: list[Problem] = []
 
     def waiting(self) -> list[Partition]:
-        return self._context.publisher.waiting(self._dataset)
+        return self._context.partition_writer.waiting(self._dataset)
 
     async def publish(self, partition: Partition) -> None:
         context = self._context
-        if rows := await context.in_writer(context.publisher.publish, partition):
+        if rows := await context.in_writer(context.partition_writer.publish, partition):
             context.report.published(self._dataset, str(partition), rows)
 
     async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
@@ -55,7 +55,7 @@ class Landing:
             if page.rows
         )
         rows, conflicts = distinct_rows(answered, [table for _, _, table in pages])
-        context.publisher.stage(journal.close_query(answer, answered, others), rows)
+        context.partition_writer.stage(journal.close_query(answer, answered, others), rows)
         return conflicts
 
     async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
@@ -64,7 +64,7 @@ class Landing:
         if problem.code in _FOR_GOOD and not self._context.client.access_problem:
             # Or a client who has left would fail every later job of the dataset.
             forget = self._context.output.coverage.forget
-            await self._context.in_worker(forget, [query], [State.DISPUTED])
+            await self._context.in_worker(forget, [query], [State.UNCONFIRMED])
         # A run that never got in leaves the output as it found it.
         if self._work and not self._context.client.access_problem:
             await self._context.in_worker(self.note_failure, query, problem, blame_id)
@@ -74,11 +74,11 @@ class Landing:
         failure = Entry(
             query.window, time.time(), problem.transaction_id, problem.code, problem.message, alone
         )
-        self._context.output.coverage.note(query, State.OWED, failure)
+        self._context.output.coverage.note(query, State.PENDING, failure)
 
     def _note_owed(self) -> None:
         """From now on, so that `status` shows what a kill leaves undone."""
         if self._work and not self._owed_is_noted:
             self._owed_is_noted = True
             owed = (query for want in self._work.missing for query in want.queries())
-            self._context.output.coverage.owe(owed)
+            self._context.output.coverage.add_pending(owed)

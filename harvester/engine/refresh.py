@@ -43,14 +43,14 @@ class Refresh:
 
         def record() -> None:
             self.is_owed = True
-            current.coverage.owe(mine)
+            current.coverage.add_pending(mine)
             self._debts[here] = mine
             for job, to in self._jobs:
                 if to.output.resolve() != here and Layout(to.output).journal.exists():
                     # An output that cannot be opened is reported in its job's own turn.
                     with suppress(HarvesterError), writing(to.output) as other:
                         _drop_older_pages(other, theirs := list(self._held(job, to, other)))
-                        other.coverage.owe(theirs)
+                        other.coverage.add_pending(theirs)
                         self._debts.setdefault(to.output.resolve(), []).extend(theirs)
 
         current.journal.before_first_page = record

@@ -23,7 +23,7 @@ from harvester.engine.report import Report, Watcher
 from harvester.engine.runlog import run_log
 from harvester.engine.session import Session
 from harvester.engine.stop import Stop
-from harvester.engine.summary import sum_up
+from harvester.engine.summary import sum_up_job
 from harvester.engine.wiring import open_context
 from harvester.errors import HarvesterError
 from harvester.job.model import Job
@@ -34,8 +34,8 @@ from harvester.plan.options import Options
 from harvester.result import Failure, Result
 from harvester.store.layout import Layout
 from harvester.store.output import Output, reading, writing
-from harvester.store.write.publisher import Publisher
 from harvester.store.write.repair import repair
+from harvester.store.write.writer import PartitionWriter
 
 
 def run_jobs(
@@ -97,7 +97,7 @@ def _add(total: Result, one: Result) -> None:
 
 class _JobRun:
     _output: Output
-    _publisher: Publisher
+    _partition_writer: PartitionWriter
     _run: int
     _agenda: Agenda
     _report: Report
@@ -122,7 +122,7 @@ class _JobRun:
             run = output.runs.start(job.name)
             log = stack.enter_context(run_log(output.layout.logs, run, self._watcher.logged))
             self._output, self._log, self._run = output, log, run
-            self._publisher = Publisher(output, run, self._options.accept_withdrawals)
+            self._partition_writer = PartitionWriter(output, run, self._options.accept_withdrawals)
             self._report = Report(result, self._watcher, log)
             freshness = self._options.freshness(job, int(time.time()))
             self._agenda = Agenda(job, output, freshness, destination.profile or 0)
@@ -131,8 +131,7 @@ class _JobRun:
 
             self._prepare(lake, refresh)
             self._fetch(state)
-            for dataset in self._agenda.parents:
-                sum_up(self._agenda, dataset, self._publisher, self._report, self._options.strict)
+            sum_up_job(self._agenda, self._partition_writer, self._report, self._options.strict)
             if lake and not result.interrupted:
                 self._mirror(lake)
             result.seconds = time.monotonic() - started
@@ -160,9 +159,9 @@ class _JobRun:
             lake.take_in(output, datasets, self._run, repairs, lambda: self._stop.requested)
         for note in repairs.notes:
             report.warn(note)
-        self._publisher.blocked.update(repairs.blocked)
+        self._partition_writer.blocked.update(repairs.blocked)
         refresh.begin(output)
-        self._publisher.stage_interrupted(datasets)
+        self._partition_writer.stage_interrupted(datasets)
 
     def _fetch(self, state: tuple[RequestLog, SavedLimits]) -> None:
         with ExitStack() as stack:
@@ -183,7 +182,7 @@ class _JobRun:
             self._log,
             freshness=self._agenda.freshness,
             output=self._output,
-            publisher=self._publisher,
+            partition_writer=self._partition_writer,
         ) as context:
             await Session(context, self._agenda).run()
         self._traffic = context.client.traffic()

@@ -30,12 +30,12 @@ _Asked = dict[tuple[Scope, Id, int], list[Span]]
 async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> bool:
     """Returns whether it was interrupted."""
     landing, follow_ups = Landing(context, dataset, work), Landing(context, dataset, None)
-    harvest, publisher = Harvest(context, dataset, work, landing), context.publisher
+    harvest, partition_writer = Harvest(context, dataset, work, landing), context.partition_writer
     await harvest.run()
     interrupted = harvest.interrupted
     asked: _Asked = defaultdict(list)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        reviews = await context.in_writer(publisher.reviews, dataset)
+        reviews = await context.in_writer(partition_writer.reviews, dataset)
         queries = _still_to_ask(reviews, asked)
         if queries and context.client.is_interrupted:
             # The answers stay whole in the journal, and the next run takes them from here.
@@ -75,12 +75,12 @@ def _still_to_ask(reviews: Iterable[Review], asked: _Asked) -> list[Query]:
 def _is_too_much(
     context: Context, dataset: Dataset, reviews: list[Review]
 ) -> tuple[int, int] | None:
-    publisher = context.publisher
+    partition_writer = context.partition_writer
     going = sum(review.withdrawn.total() for review in reviews)
-    withdrawn = publisher.withdrawn[dataset] + going
-    asked_again = publisher.asked_again[dataset]
+    withdrawn = partition_writer.withdrawn[dataset] + going
+    asked_again = partition_writer.asked_again[dataset]
     asked_again += sum(review.draft.doubts.asked_again for review in reviews)
-    is_allowed = publisher.accept_withdrawals or not going or withdrawn <= _FEW_ROWS
+    is_allowed = partition_writer.accept_withdrawals or not going or withdrawn <= _FEW_ROWS
     return None if is_allowed or 2 * withdrawn <= asked_again else (withdrawn, asked_again)
 
 
@@ -91,7 +91,7 @@ def _settle(
     landing: Landing,
     problems: list[Problem],
 ) -> None:
-    publisher, doubted = context.publisher, None
+    partition_writer, doubted = context.partition_writer, None
     cause = f" ({problems[-1]})" if problems else ""
     unconfirmed = Problem("unconfirmed", _UNCONFIRMED.format(cause))
     while True:
@@ -102,7 +102,7 @@ def _settle(
         withheld = [
             query
             for review in reviews
-            for query in publisher.withhold(
+            for query in partition_writer.withhold(
                 review, review.questions if is_open else review.withdrawn if doubted else ()
             )
         ]
@@ -113,9 +113,9 @@ def _settle(
             if not context.client.access_problem:
                 landing.note_failure(query, problem)
         _discard(reviews)
-        reviews = publisher.reviews(dataset)
+        reviews = partition_writer.reviews(dataset)
     for review in reviews:
-        context.report.published(dataset, str(review.partition), publisher.commit(review))
+        context.report.published(dataset, str(review.partition), partition_writer.commit(review))
 
 
 def _discard(reviews: Iterable[Review]) -> None:

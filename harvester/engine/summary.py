@@ -11,35 +11,47 @@ from harvester.plan.silence import empty_ids, empty_ids_behind_lookups, holes_in
 from harvester.plan.wants import spans_of
 from harvester.result import Failure
 from harvester.soap.query import Query
-from harvester.store.filled import filled_spans
+from harvester.store.data_ranges import data_ranges
 from harvester.store.layout import Partition
 from harvester.store.lost import losses
 from harvester.store.replaced import retired_debts, retired_queries, retirement_notice
-from harvester.store.write.publisher import Publisher
+from harvester.store.write.writer import PartitionWriter
 from harvester.timeline import ALWAYS, intersect
 
 
+def sum_up_job(
+    agenda: Agenda, partition_writer: PartitionWriter, report: Report, strict: bool
+) -> None:
+    """Fill in each dataset's result, once the run has stopped asking."""
+    for dataset in agenda.parents:
+        sum_up(agenda, dataset, partition_writer, report, strict)
+
+
 def sum_up(
-    agenda: Agenda, dataset: Dataset, publisher: Publisher, report: Report, strict: bool
+    agenda: Agenda,
+    dataset: Dataset,
+    partition_writer: PartitionWriter,
+    report: Report,
+    strict: bool,
 ) -> None:
     output, now, result = agenda.output, agenda.freshness.now, report.of(dataset)
     wants = agenda.asked.get(dataset, [])
-    if result.complete and not _blocked(publisher, dataset):
+    if result.complete and not _blocked(partition_writer, dataset):
         for query in _replaced(agenda, dataset):
-            publisher.retire(query)
+            partition_writer.retire(query)
         starts = (span.start for want in wants for span in want.spans if span != ALWAYS)
-        publisher.leave_readable(Partition.of_row(dataset, min(starts, default=now)))
-    for partition, reason in _blocked(publisher, dataset):
+        partition_writer.leave_readable(Partition.of_row(dataset, min(starts, default=now)))
+    for partition, reason in _blocked(partition_writer, dataset):
         message = f"{partition} was not written: {reason}"
         report.fail(dataset, Failure(dataset.name, "output", message))
     for query in retired_queries(output, dataset):
         report.warn(retirement_notice(query))
     for loss in losses(output, dataset):
         report.warn(str(loss))
-    result.restatements = publisher.restatements[dataset]
+    result.restatements = partition_writer.restatements[dataset]
     result.rows_held = output.files.row_count(dataset)
 
-    filled = filled_spans(output, dataset)
+    filled = data_ranges(output, dataset)
     result.empty_ids, result.empty_cause = empty_ids(output, wants, filled, now)
     result.holes = holes_in(output, dataset, filled, wants)
     if result.complete:
@@ -52,8 +64,8 @@ def sum_up(
     report.summed_up(dataset)
 
 
-def _blocked(publisher: Publisher, dataset: Dataset) -> list[tuple[Partition, str]]:
-    return [(p, reason) for p, reason in publisher.blocked.items() if p.dataset is dataset]
+def _blocked(partition_writer: PartitionWriter, dataset: Dataset) -> list[tuple[Partition, str]]:
+    return [(p, reason) for p, reason in partition_writer.blocked.items() if p.dataset is dataset]
 
 
 def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:

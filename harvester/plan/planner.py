@@ -11,7 +11,7 @@ from harvester.job.model import Task
 from harvester.plan.freshness import Freshness
 from harvester.plan.wants import Want
 from harvester.soap.query import Query, Scope
-from harvester.store.filled import Spans, filled_spans
+from harvester.store.data_ranges import DataRanges, data_ranges
 from harvester.store.journal import Answer
 from harvester.store.journal.coverage import Entry, State
 from harvester.store.lost import losses
@@ -77,7 +77,7 @@ class Planner:
         """What is asked for again whatever the job's ids and periods: all that is held under
         another reading of the service's labels, and all that another output disputes."""
         if wants:
-            model, disputed = wants[0], self._output.coverage.disputed(self._dataset)
+            model, disputed = wants[0], self._output.coverage.unconfirmed(self._dataset)
             for query in (*misread_queries(self._output, model.scope), *disputed):
                 scope = read_as(query.scope, model.scope)
                 yield Want(model.task, scope, query.ids, (query.window,))
@@ -85,7 +85,9 @@ class Planner:
     def _plan_scope(self, scope: Scope, by_task: dict[Task, list[Want]], work: Work) -> None:
         coverage = self._output.coverage
         subjects = {str(id) for wants in by_task.values() for want in wants for id in want.ids}
-        held, due = (coverage.entries(scope, state, subjects) for state in (State.HELD, State.OWED))
+        held, due = (
+            coverage.entries(scope, state, subjects) for state in (State.HELD, State.PENDING)
+        )
         failed = {subject for subject, own in due.items() if any(each.alone for each in own)}
         owed = self._owed(scope, due)
         taken: dict[str, list[Span]] = defaultdict(list)
@@ -122,7 +124,7 @@ class Planner:
         today = day_of(self._freshness.now)
         for subject, own in self._output.coverage.entries(scope, State.RECHECK).items():
             owed[subject] += [each.span for each in own if day_of(each.at) != today]
-        for subject, own in self._output.coverage.entries(scope, State.DISPUTED).items():
+        for subject, own in self._output.coverage.entries(scope, State.UNCONFIRMED).items():
             owed[subject] += [each.span for each in own]
         for lost_in, subject, span in self._lost:
             if lost_in == scope or not lost_in.profile:
@@ -138,8 +140,8 @@ class Planner:
         return [span for span in intersect(early, want.spans) if not intersect(rows, [span])]
 
     @cached_property
-    def _filled(self) -> Spans:
-        return filled_spans(self._output, self._dataset)
+    def _filled(self) -> DataRanges:
+        return data_ranges(self._output, self._dataset)
 
     def _frontier(self, held: Mapping[str, Sequence[Entry]]) -> list[Span]:
         """Days that have no rows yet are asked for apart from those that have.
@@ -155,7 +157,7 @@ class Planner:
             or dataset.windows.record_seconds != HOUR
         ):
             return [ALWAYS]
-        records = self._output.records.of(dataset).items()
+        records = self._output.states.of(dataset).items()
         filled = [r.extent.end for p, r in records if r.rows and r.extent and not p.is_undated]
         day = floor(min(max(ends), max(filled, default=0)), Unit.DAY)
         is_recent = abs(day - self._freshness.now) < _FEED_DAYS * DAY
@@ -195,7 +197,7 @@ class Planner:
 
     def _is_overtaken(self, query: Query, since: float) -> bool:
         """Whether any scope may have brought newer values of the same rows."""
-        for scope in self._output.journal.scopes(self._dataset).values():
+        for scope in self._output.journal.templates(self._dataset).values():
             subjects = query.subjects if scope.by == query.scope.by else None
             for own in self._output.coverage.entries(scope, State.HELD, subjects).values():
                 spans = (each.span for each in own if each.at > since)

@@ -10,17 +10,17 @@ from harvester.job.model import Task
 from harvester.plan.wants import Want, spans_of
 from harvester.result import Hole
 from harvester.soap.query import Scope
-from harvester.store.filled import Spans, absent_spans, is_regular
+from harvester.store.data_ranges import DataRanges, absent_spans, is_regular
 from harvester.store.journal.coverage import State
 from harvester.store.lost import losses
 from harvester.store.output import Output
-from harvester.store.read.rows import Selection, read_batches
+from harvester.store.read.rows import Selection, batches_in
 from harvester.text import abridged
 from harvester.timeline import Span, Unit, floor, intersect, iso_time, merge, subtract
 
 
 def empty_ids(
-    output: Output, wants: Sequence[Want], filled: Spans, now: int
+    output: Output, wants: Sequence[Want], filled: DataRanges, now: int
 ) -> tuple[list[Id], str]:
     """Those that the job itself names, and their likely cause."""
     asked: dict[tuple[str | None, Id], list[Want]] = defaultdict(list)
@@ -80,7 +80,7 @@ def empty_ids_behind_lookups(
 
 
 def _values(output: Output, selection: Selection) -> set[Id]:
-    batches = read_batches(output.layout.root, selection)
+    batches = batches_in(output, selection)
     return {value for rows in batches for value in pc.unique(rows[0]).to_pylist()}
 
 
@@ -108,7 +108,7 @@ def _cause(scopes: Sequence[Scope]) -> str:
 
 
 def holes_in(
-    output: Output, dataset: Dataset, filled: Spans, wants: Sequence[Want] | None = None
+    output: Output, dataset: Dataset, filled: DataRanges, wants: Sequence[Want] | None = None
 ) -> list[Hole]:
     """Those in what is wanted, or else in all that is held. Lost rows are no hole."""
     if not is_regular(dataset):

@@ -16,7 +16,7 @@ from harvester.status.months import (
     start_of_month,
 )
 from harvester.status.standing import Entries
-from harvester.store.filled import Spans
+from harvester.store.data_ranges import DataRanges
 from harvester.store.journal.coverage import Entry
 from harvester.store.layout import Partition
 from harvester.store.lost import Loss
@@ -55,7 +55,7 @@ Grid = dict[Subject, dict[int, Cell]]
 def grid_of(
     held: Entries,
     owed: Entries,
-    filled: Spans,
+    filled: DataRanges,
     altered: Sequence[Partition],
     losses: Sequence[Loss],
     lookback: int,

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from harvester.soap.query import Scope
-from harvester.store.filled import Spans
+from harvester.store.data_ranges import DataRanges
 from harvester.store.journal.coverage import Entry
 from harvester.store.journal.runs import EmptyIds
 from harvester.timeline import Span, intersect, subtract
@@ -16,7 +16,7 @@ _REFUSED = "2001"
 class Standing:
     """For one dataset."""
 
-    def __init__(self, held: Entries, filled: Spans) -> None:
+    def __init__(self, held: Entries, filled: DataRanges) -> None:
         self._held = held
         self._rows: dict[tuple[Scope, str], list[Span]] = defaultdict(list)
         for scope, by_subject in filled.items():

@@ -18,7 +18,7 @@ from harvester.soap.query import NO_ID
 from harvester.status.grid import Grid, State, grid_of
 from harvester.status.months import month_name
 from harvester.status.standing import Entries, Standing
-from harvester.store.filled import filled_spans
+from harvester.store.data_ranges import data_ranges
 from harvester.store.journal import coverage
 from harvester.store.journal.runs import EmptyIds, PastRun
 from harvester.store.layout import Partition
@@ -131,10 +131,10 @@ def batches_of(
 def _status(
     output: Output, dataset: Dataset, lookback: int, empty: Iterable[EmptyIds]
 ) -> DatasetStatus:
-    status, filled = DatasetStatus(dataset), filled_spans(output, dataset)
+    status, filled = DatasetStatus(dataset), data_ranges(output, dataset)
     status.losses = losses(output, dataset)
     altered = _survey_files(output, status)
-    scopes = output.journal.scopes(dataset).values()
+    scopes = output.journal.templates(dataset).values()
     held = {
         s: {} if s.is_probe else output.coverage.entries(s, coverage.State.HELD) for s in scopes
     }
@@ -142,7 +142,7 @@ def _status(
     status.periods = list(map(str, merge({each.span for each in every})))
     status.last_harvest = iso_time(max(each.at for each in every)) if every else None
     standing = Standing(held, filled)
-    owed = {s: standing.owed(s, output.coverage.entries(s, coverage.State.OWED)) for s in scopes}
+    owed = {s: standing.owed(s, output.coverage.entries(s, coverage.State.PENDING)) for s in scopes}
     status.unfinished = _unfinished(owed)
     for found in (standing.empty(each) for each in empty if each.dataset == dataset.name):
         if ids := [*status.empty_by_cause.get(found.cause, ()), *found.ids]:

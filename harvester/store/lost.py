@@ -64,7 +64,7 @@ def loss_of(output: Output, partition: Partition, record: Record) -> Loss | None
     whole = output.files.is_intact(partition, record) or is_newer(output, partition, record)
     if (whole and not record.lost) or not (blob := output.records.claims(partition)):
         return None
-    file, scopes = claims_file(blob), output.journal.scopes(dataset)
+    file, scopes = claims_file(blob), output.journal.templates(dataset)
     rows, leads, asked = 0, set(), []
     for group in range(file.num_row_groups):
         claims = _with_sources(output, dataset, file.read_row_group(group))

@@ -16,6 +16,7 @@ from harvester.store.files import Files
 from harvester.store.journal import Journal
 from harvester.store.journal.coverage import Coverage
 from harvester.store.journal.database import Database
+from harvester.store.journal.notes import Notes
 from harvester.store.journal.records import Records
 from harvester.store.journal.runs import Runs
 from harvester.store.layout import Layout
@@ -28,8 +29,9 @@ class Output:
         self.database = database
         self.journal = Journal(database)
         self.coverage = Coverage(self.journal)
-        self.records = Records(database)
+        self.records = self.states = Records(database)
         self.runs = Runs(database)
+        self.notes = Notes(database)
         self.files = Files(layout, self.records)
         self.origin: str | None = self.runs.origin() or _origin_of_files(layout)
         """The host that filled the folder: sandbox, production, pilot, or a host's name."""
@@ -40,7 +42,7 @@ class Output:
 
     def datasets(self) -> list[Dataset]:
         """Those that the folder has files of, or was asked for."""
-        asked = {scope.dataset for scope in self.journal.scopes().values()}
+        asked = {scope.dataset for scope in self.journal.templates().values()}
         return [d for d in DATASETS.values() if d in asked or (self.layout.root / d.name).is_dir()]
 
     def require_origin(self, origin: str) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from harvester.catalog.model import Dataset, Filters, Id
 from harvester.soap.query import Query, Scope
 from harvester.store.claims import window_around
-from harvester.store.filled import filled_spans
+from harvester.store.data_ranges import data_ranges
 from harvester.store.journal import Journal
 from harvester.store.journal.coverage import State
 from harvester.store.offers import RETIRED_LISTS
@@ -23,7 +23,7 @@ def replaced_by(journal: Journal, scope: Scope) -> set[int]:
     """The scopes that ask the same as this one, and read the replies otherwise."""
     if not any(option.relabels for option in scope.dataset.options):
         return set()
-    scopes = journal.scopes(scope.dataset).items()
+    scopes = journal.templates(scope.dataset).items()
     return {id for id, other in scopes if other != scope and read_as(other, scope) == scope}
 
 
@@ -44,8 +44,8 @@ def _held(
     output: Output, dataset: Dataset, is_wanted: Callable[[Scope], bool]
 ) -> Iterator[tuple[Scope, dict[str, list[Span]]]]:
     """Rows that were taken in from a lake are held without having been asked for."""
-    scopes = [s for s in output.journal.scopes(dataset).values() if s.profile and is_wanted(s)]
-    filled = filled_spans(output, dataset) if scopes else {}
+    scopes = [s for s in output.journal.templates(dataset).values() if s.profile and is_wanted(s)]
+    filled = data_ranges(output, dataset) if scopes else {}
     for scope in scopes:
         spans: dict[str, list[Span]] = defaultdict(list)
         for subject, own in output.coverage.entries(scope, State.HELD).items():
@@ -69,9 +69,9 @@ def read_as(scope: Scope, model: Scope) -> Scope:
 
 def retired_queries(output: Output, dataset: Dataset) -> list[Query]:
     """Those of such scopes that still have rows."""
-    if not any(map(is_retired, output.journal.scopes(dataset).values())):
+    if not any(map(is_retired, output.journal.templates(dataset).values())):
         return []
-    filled = filled_spans(output, dataset).items()
+    filled = data_ranges(output, dataset).items()
     return [
         query
         for scope, own in filled
@@ -82,8 +82,8 @@ def retired_queries(output: Output, dataset: Dataset) -> list[Query]:
 
 def retired_debts(output: Output, dataset: Dataset) -> Iterator[Query]:
     """Those that failed or were left unfinished. Nothing will ask them that way again."""
-    for scope in filter(is_retired, output.journal.scopes(dataset).values()):
-        owed = output.coverage.entries(scope, State.OWED).items()
+    for scope in filter(is_retired, output.journal.templates(dataset).values()):
+        owed = output.coverage.entries(scope, State.PENDING).items()
         yield from queries_of(scope, {subject: [e.span for e in own] for subject, own in owed})
 
 

@@ -66,7 +66,7 @@ class Killed(BaseException):
 @pytest.mark.parametrize(
     "step",
     [
-        "write.publisher.Publisher.stage",
+        "write.writer.PartitionWriter.stage",
         "write.draft.Draft.commit",
         "write.events.EventLog.store",
         "journal.coverage.Coverage.cover",

@@ -77,7 +77,11 @@ BREAKS = {
         "take_in(output, partition, copy, self._run, self._repairs)",
         "pass",
     ),
-    "rule 6: a refresh is not owed": ("engine/refresh.py", "current.coverage.owe(mine)", "pass"),
+    "rule 6: a refresh is not owed": (
+        "engine/refresh.py",
+        "current.coverage.add_pending(mine)",
+        "pass",
+    ),
     "rule 7: replies that rows rest on are dropped": (
         "store/write/draft.py",
         "output.journal.keep(self._pages, self._events.transactions)",
@@ -94,7 +98,7 @@ BREAKS = {
         'pc.not_equal(claims["rank"], newer)',
     ),
     "rule 9: one blocked partition blocks all": (
-        "store/write/publisher.py",
+        "store/write/partition_writer.py",
         "        if partition in self.blocked:\n            return None",
         "        if self.blocked:\n            return None",
     ),

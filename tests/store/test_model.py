@@ -33,7 +33,7 @@ HISTORIES = int(os.environ.get("HISTORIES", 6))
 SEED = int(os.environ.get("SEED", 0))
 START = datetime(2021, 5, 29, 12, tzinfo=ZONE).timestamp()
 STEPS_OF_A_COMMIT = (
-    "write.publisher.Publisher.stage",
+    "write.writer.PartitionWriter.stage",
     "write.draft.Draft.commit",
     "write.events.EventLog.store",
     "files._replace",

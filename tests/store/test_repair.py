@@ -230,7 +230,7 @@ def refuse(number):
 @pytest.mark.parametrize(
     ("step", "number", "advice"),
     [
-        ("harvester.store.write.publisher.spool", errno.ENOSPC, "disk is full"),
+        ("harvester.store.write.writer.spool", errno.ENOSPC, "disk is full"),
         ("pyarrow.parquet.ParquetWriter.write_table", errno.ENOSPC, "disk is full"),
         ("os.fsync", errno.EROFS, "writable"),
         ("pathlib.Path.replace", errno.EACCES, "close the program"),

@@ -72,7 +72,7 @@ class Journal:
         self._scope_ids: dict[Scope, int] = {}
         self._scopes: dict[int, Scope] = {}
 
-    def scopes(self, dataset: Dataset | None = None) -> dict[int, Scope]:
+    def templates(self, dataset: Dataset | None = None) -> dict[int, Scope]:
         newest = max(list(self._scopes), default=0)
         for id, *fields in self.database.rows("SELECT * FROM scope WHERE id > ?", newest):
             if fields[0] in DATASETS:
@@ -83,7 +83,7 @@ class Journal:
 
     def find_scope(self, scope: Scope) -> int | None:
         if scope not in self._scope_ids:
-            self.scopes()
+            self.templates()
         return self._scope_ids.get(scope)
 
     def scope_id(self, scope: Scope) -> int:
@@ -155,7 +155,7 @@ class Journal:
     def _answers(self, where: str, *parameters: object) -> list[Answer]:
         rows = self.database.rows(f"{_ANSWER} WHERE {where} ORDER BY rank, id", *parameters)
         if any(row[1] not in self._scopes for row in rows):
-            self.scopes()
+            self.templates()
         return [self._answer(*row) for row in rows if row[1] in self._scopes]
 
     def _answer(self, id: int, scope: int, ids: str, start: int, until: int, *rest: Any) -> Answer:

@@ -16,11 +16,11 @@ from harvester.timeline import Span, day_of, subtract
 
 class State(StrEnum):
     HELD = "held"
-    OWED = "owed"
+    PENDING = "owed"
     """A run set out to fetch it, and has not. It may be held as well."""
     RECHECK = "recheck"
     """It had rows and was left with none, so a later day asks once more."""
-    DISPUTED = "disputed"
+    UNCONFIRMED = "disputed"
     """Another output has other rows for it, so CCEE must say which are right."""
 
 
@@ -57,10 +57,12 @@ class Coverage:
     def disputed(self, dataset: Dataset) -> list[Query]:
         return [
             Query(scope, (scope.id_of(subject),), each.span)
-            for scope in self._journal.scopes(dataset).values()
-            for subject, own in self.entries(scope, State.DISPUTED).items()
+            for scope in self._journal.templates(dataset).values()
+            for subject, own in self.entries(scope, State.UNCONFIRMED).items()
             for each in own
         ]
+
+    unconfirmed = disputed
 
     def cover(self, answer: Answer, subjects: list[str]) -> None:
         """Record an answer as published, in place of whatever covered these ids in its window."""
@@ -68,23 +70,25 @@ class Coverage:
         held = Entry(window, answer.fetched_at, answer.transaction_id)
         with self._database.transaction():
             for subject in subjects:
-                self._clear(scope, State.OWED, subject, window)
-                self._clear(scope, State.DISPUTED, subject, window)
+                self._clear(scope, State.PENDING, subject, window)
+                self._clear(scope, State.UNCONFIRMED, subject, window)
                 self._replace(scope, State.HELD, subject, held)
             for subject, own in self.entries(answer.query.scope, State.RECHECK, subjects).items():
                 if all(day_of(each.at) != day_of(held.at) for each in own):
                     self._clear(scope, State.RECHECK, subject, window)
 
-    def owe(self, queries: Iterable[Query]) -> None:
+    def add_pending(self, queries: Iterable[Query]) -> None:
         """Record what is about to be fetched. An earlier failure's note stays until it is over."""
         owed, now = [(self._journal.scope_id(query.scope), query) for query in queries], time.time()
         with self._database.transaction():
-            noted = {scope: self.entries(scope, State.OWED) for scope in {q.scope for _, q in owed}}
+            noted = {
+                scope: self.entries(scope, State.PENDING) for scope in {q.scope for _, q in owed}
+            }
             for scope, query in owed:
                 for subject in query.subjects:
                     spans = (each.span for each in noted[query.scope].get(subject, ()))
                     for span in subtract([query.window], spans):
-                        self._replace(scope, State.OWED, subject, Entry(span, now))
+                        self._replace(scope, State.PENDING, subject, Entry(span, now))
 
     def note(self, query: Query, state: State, entry: Entry) -> None:
         scope = self._journal.scope_id(query.scope)
@@ -92,7 +96,7 @@ class Coverage:
             for subject in query.subjects:
                 self._replace(scope, state, subject, entry)
 
-    def forget(self, queries: Iterable[Query], states: Iterable[State] = (State.OWED,)) -> None:
+    def forget(self, queries: Iterable[Query], states: Iterable[State] = (State.PENDING,)) -> None:
         with self._database.transaction():
             for query in queries:
                 scope = self._journal.find_scope(query.scope) or 0

@@ -160,25 +160,31 @@ def read_batches(root: Path, selection: Selection) -> Iterator[pa.Table]:
     with ExitStack() as stack:
         try:
             output = stack.enter_context(reading(root))
-            records = output.records.of(selection.dataset)
+            output.records.of(selection.dataset)
         except OutputError:
             if selection.as_of is not None:
                 raise
             # A damaged journal must not keep anyone from the rows.
-            output, records = stack.enter_context(without_journal(root)), {}
-        if selection.as_of is not None and not had_begun(output, selection.as_of):
-            return
-        present = output.layout.partitions(selection.dataset)
-        known = {p: record for p, record in records.items() if not is_newer(output, p, record)}
-        partitions = sorted({*present, *records}, key=lambda partition: partition.span)
-        touched = [p for p in partitions if selection.touches(p, known.get(p))]
-        for partition in filter(records.__contains__, touched):
-            _require_whole(output, partition, records[partition], selection)
-        for partition in touched:
-            if selection.as_of is not None:
-                yield from _past_batches(output, partition, records.get(partition), selection)
-            elif partition in present:
-                yield from partition_batches(output.layout.file(partition), partition, selection)
+            output = stack.enter_context(without_journal(root))
+        yield from batches_in(output, selection)
+
+
+def batches_in(output: Output, selection: Selection) -> Iterator[pa.Table]:
+    """Do as `read_batches` does, on an output that is already open."""
+    records = output.records.of(selection.dataset)
+    if selection.as_of is not None and not had_begun(output, selection.as_of):
+        return
+    present = output.layout.partitions(selection.dataset)
+    known = {p: record for p, record in records.items() if not is_newer(output, p, record)}
+    partitions = sorted({*present, *records}, key=lambda partition: partition.span)
+    touched = [p for p in partitions if selection.touches(p, known.get(p))]
+    for partition in filter(records.__contains__, touched):
+        _require_whole(output, partition, records[partition], selection)
+    for partition in touched:
+        if selection.as_of is not None:
+            yield from _past_batches(output, partition, records.get(partition), selection)
+        elif partition in present:
+            yield from partition_batches(output.layout.file(partition), partition, selection)
 
 
 def _require_whole(

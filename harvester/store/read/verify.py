@@ -11,7 +11,7 @@ from harvester.soap.identity import contents_of, has_repeats, keys_of
 from harvester.soap.query import NO_ID
 from harvester.soap.schema import schema_of
 from harvester.store.claims import claim_pieces, claims_schema
-from harvester.store.filled import absent_spans, filled_spans, is_regular
+from harvester.store.data_ranges import absent_spans, data_ranges, is_regular
 from harvester.store.journal.archive import DAMAGED_REPLY_REMEDY
 from harvester.store.journal.coverage import State
 from harvester.store.journal.records import Record
@@ -162,10 +162,12 @@ class _DatasetCheck:
 
     def _note_owed(self) -> None:
         scopes, coverage = (
-            self._output.journal.scopes(self._dataset).values(),
+            self._output.journal.templates(self._dataset).values(),
             self._output.coverage,
         )
-        if owed := {subject for scope in scopes for subject in coverage.entries(scope, State.OWED)}:
+        if owed := {
+            subject for scope in scopes for subject in coverage.entries(scope, State.PENDING)
+        }:
             self._note(f"a run left {len(owed):,} id(s) unfinished: `harvester status` shows them")
         if disputed := {query.ids for query in coverage.disputed(self._dataset)}:
             self._note(f"the lake disputes rows of {len(disputed):,} id(s): its next run asks CCEE")
@@ -183,7 +185,7 @@ class _DatasetCheck:
         shortfalls = [
             (id, partition.span, missing, _steps(answered, partition.span, step))
             for (*_, id), (answered, absent) in absent_spans(
-                output, dataset, filled_spans(output, dataset)
+                output, dataset, data_ranges(output, dataset)
             ).items()
             for partition in dict.fromkeys(
                 p for span in absent for p in Partition.across(dataset, span)

@@ -47,7 +47,7 @@ class Draft:
         self._partition = partition
         self._dataset = partition.dataset
         self._run = run
-        self._scopes = output.journal.scopes(self._dataset)
+        self._scopes = output.journal.templates(self._dataset)
         self._now = time.time_ns() // 1000
         self._old = output.records.get(partition)
         self._last_written = (self._old.written or 0) if self._old else 0

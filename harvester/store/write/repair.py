@@ -136,7 +136,7 @@ def take_in(
     reread: bool = False,
 ) -> None:
     """Merge another copy of a partition into ours. With none, write ours again."""
-    scopes_before = output.journal.scopes(partition.dataset)
+    scopes_before = output.journal.templates(partition.dataset)
     with _drafted(output, partition, copy, run, intact, reread, output.files.scratch()) as draft:
 
         def settle() -> None:
@@ -145,8 +145,8 @@ def take_in(
             # Pages fetched earlier must not overwrite what just came in, and where the copy
             # contradicts what we were told, CCEE decides.
             output.journal.drop_unfinished(scopes_before)
-            for query in _to_ask(draft.disputed, output.journal.scopes(partition.dataset)):
-                output.coverage.note(query, State.DISPUTED, Entry(query.window, time.time()))
+            for query in _to_ask(draft.disputed, output.journal.templates(partition.dataset)):
+                output.coverage.note(query, State.UNCONFIRMED, Entry(query.window, time.time()))
 
         if copy and draft.arrived:
             draft.reader = None
@@ -168,7 +168,7 @@ def _to_ask(claims: Iterable[Claimed], scopes: Mapping[int, Scope]) -> Iterator[
 def _copy_of(output: Output, partition: Partition, path: Path, footer: Footer) -> Copy:
     asked = {
         (id, subject): entries
-        for id, scope in output.journal.scopes(partition.dataset).items()
+        for id, scope in output.journal.templates(partition.dataset).items()
         for subject, entries in output.coverage.entries(scope, State.HELD).items()
     }
     gone, blob = output.records.gone(partition), output.records.claims(partition)

@@ -121,7 +121,7 @@ def _added(output: Output, dataset: Dataset, claims: pa.Table) -> pa.Array:
     if not added_columns(dataset):
         return pa.nulls(len(claims), pa.string())
     scopes, options = (
-        output.journal.scopes(dataset),
+        output.journal.templates(dataset),
         {c.name: getattr(c, "option", None) for c in dataset.columns},
     )
 
@@ -143,7 +143,7 @@ def _added(output: Output, dataset: Dataset, claims: pa.Table) -> pa.Array:
 
 def _are_own(output: Output, dataset: Dataset, offers: pa.Table) -> pa.Array:
     own = pa.repeat(True, len(offers))
-    for id, scope in output.journal.scopes(dataset).items():
+    for id, scope in output.journal.templates(dataset).items():
         if scope.id_list and scope.id_list.column in dataset.key:
             named = pc.equal(offers[scope.id_list.column].cast(pa.string()), offers["_subject"])
             own = pc.if_else(pc.equal(offers["_scope"], id), named.fill_null(False), own)

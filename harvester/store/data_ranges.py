@@ -12,7 +12,7 @@ from harvester.store.layout import Partition
 from harvester.store.output import Output
 from harvester.timeline import Span, intersect, merge, subtract
 
-Spans = Mapping[Scope, Mapping[tuple[str, Id | None], list[Span]]]
+DataRanges = Mapping[Scope, Mapping[tuple[str, Id | None], list[Span]]]
 """By scope, and by subject and lead: see `Filled`."""
 
 
@@ -25,8 +25,8 @@ def filled_in(output: Output, partition: Partition) -> list[Filled]:
     return [each for claims in groups for each in filled_of(partition.dataset, claims)]
 
 
-def filled_spans(output: Output, dataset: Dataset) -> Spans:
-    scopes = output.journal.scopes(dataset)
+def data_ranges(output: Output, dataset: Dataset) -> DataRanges:
+    scopes = output.journal.templates(dataset)
     spans: dict[Scope, dict[tuple[str, Id | None], list[Span]]] = defaultdict(
         lambda: defaultdict(list)
     )
@@ -45,7 +45,7 @@ def is_regular(dataset: Dataset) -> bool:
 def absent_spans(
     output: Output,
     dataset: Dataset,
-    filled: Spans,
+    filled: DataRanges,
     between_rows: bool = False,
     subjects: Collection[str] | None = None,
 ) -> dict[tuple[str, str, Id], tuple[list[Span], list[Span]]]:
@@ -58,7 +58,7 @@ def absent_spans(
     )
     answered: dict[tuple[str, str], list[Span]] = defaultdict(list)
     ids: dict[tuple[str, str], Id] = {}
-    for scope in output.journal.scopes(dataset).values():
+    for scope in output.journal.templates(dataset).values():
         for (subject, lead), spans in filled.get(scope, {}).items():
             rows[scope.filters_json, subject][lead] += spans
         for subject, held in output.coverage.entries(scope, State.HELD, subjects).items():

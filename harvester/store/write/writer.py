@@ -39,7 +39,7 @@ from harvester.store.write.review import Review, Staged
 from harvester.timeline import Span
 
 
-class Publisher:
+class PartitionWriter:
     """One thread may stage while another publishes."""
 
     def __init__(self, output: Output, run: int, accept_withdrawals: bool = False) -> None:
@@ -157,7 +157,7 @@ class Publisher:
             return None
         with self._blocking(partition):
             draft = self._draft(partition, answers, pieces)
-            scopes = self._output.journal.scopes(partition.dataset)
+            scopes = self._output.journal.templates(partition.dataset)
             return Review(partition, draft, answers, scopes, self._asked_alone)
         return None
 
@@ -251,7 +251,7 @@ class Publisher:
         output.coverage.cover(answer, staged.subjects)
         output.journal.drop_query(answer.id)
         settled = answer.query.about(tuple(map(answer.query.scope.id_of, staged.subjects)))
-        scopes = output.journal.scopes(answer.query.dataset)
+        scopes = output.journal.templates(answer.query.dataset)
         others = replaced_by(output.journal, settled.scope)
         output.coverage.forget((replace(settled, scope=scopes[id]) for id in others), State)
 
