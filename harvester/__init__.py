@@ -1,6 +1,15 @@
 """Harvest CCEE's SOAP services into complete, partitioned Parquet."""
 
-from harvester.api import arun, read, read_pandas, read_report, run
+from harvester.api import (
+    arun,
+    partitions,
+    read,
+    read_pandas,
+    read_report,
+    run,
+    totals,
+    totals_pandas,
+)
 from harvester.errors import HarvesterError, JobError, OutputError
 from harvester.result import DatasetResult, Failure, Hole, IncompleteRun, Result
 
@@ -14,8 +23,11 @@ __all__ = [
     "OutputError",
     "Result",
     "arun",
+    "partitions",
     "read",
     "read_pandas",
     "read_report",
     "run",
+    "totals",
+    "totals_pandas",
 ]

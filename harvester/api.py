@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pyarrow
 
     from harvester.engine.background import BackgroundRun
+    from harvester.store.read.partitions import PartitionInfo
 
 StrPath = str | os.PathLike[str]
 JobSource = StrPath | Mapping[str, Any]
@@ -143,6 +144,64 @@ def read_report(
     return found.table
 
 
+def totals(
+    dataset: str,
+    output: StrPath | None = None,
+    *,
+    by: str = "month",
+    periods: object = None,
+    as_of: str | datetime | None = None,
+    unit: str | None = None,
+    **ids: object,
+) -> "pyarrow.Table":
+    """Add up energy, or average prices, with one row for each id, version and interval.
+
+    Args:
+        dataset: `montantes_modularizados`, `medidas_finais`, `medidas_consolidadas`,
+            `medidas_cinco_minutos` or `pld_horario`.
+        output: As for `read`.
+        by: `hour`, `day`, `month` or `year`, on Brasília's calendar.
+        periods: As for `read`.
+        as_of: As for `read`.
+        unit: The unit of the readings that name none. By default kWh.
+        **ids: As for `read`.
+
+    Raises:
+        JobError: A name, id or period is wrong.
+        HarvesterError: A row has an unknown unit, or two rows have the same id, version and time.
+    """
+    return _totals(dataset, output, by, periods, as_of, unit, ids)
+
+
+def totals_pandas(
+    dataset: str,
+    output: StrPath | None = None,
+    *,
+    by: str = "month",
+    periods: object = None,
+    as_of: str | datetime | None = None,
+    unit: str | None = None,
+    **ids: object,
+) -> "pandas.DataFrame":
+    """Return `totals` as a DataFrame, with decimals as float64. It needs the `pandas` extra."""
+    from harvester.store.read.frames import to_frame
+
+    return to_frame(_totals(dataset, output, by, periods, as_of, unit, ids))
+
+
+def partitions(dataset: str, output: StrPath | None = None) -> "list[PartitionInfo]":
+    """List a dataset's partitions in time order, each with `path`, `rows`, `version` and `keys`.
+
+    A version changes when the partition's rows do. To keep a copy up to date, read again the
+    partitions whose version you have not seen.
+    """
+    from harvester import catalog
+    from harvester.store.read import partitions as stored
+
+    found, place = catalog.find(str(dataset)), _existing(output, 3)
+    return stored.partitions(place, found) if place else []
+
+
 def _prepared(
     job: JobSource | Sequence[JobSource],
     output: StrPath | None,
@@ -194,17 +253,39 @@ def _table(
     return pyarrow.concat_tables(batches or [selection.schema.empty_table()])
 
 
+def _totals(
+    dataset: str,
+    output: StrPath | None,
+    by: str,
+    periods: object,
+    as_of: object,
+    unit: str | None,
+    ids: Mapping[str, object],
+) -> "pyarrow.Table":
+    import pyarrow
+
+    from harvester.aggregation.request import TotalsRequest
+
+    request, place = TotalsRequest.of(dataset, ids, periods, as_of, by, unit), _existing(output, 4)
+    batches = [*request.batches(place)] if place else []
+    return pyarrow.concat_tables(batches or [request.series.schema.empty_table()])
+
+
 def _existing(output: StrPath | None, stacklevel: int) -> Path | None:
     from harvester.errors import JobError
     from harvester.store.locate import existing_output
 
     try:
-        return existing_output(_folder(output))
+        return existing_output(_expanded(output))
     except JobError as error:
         warnings.warn(str(error), stacklevel=stacklevel)
         return None
 
 
 def _folder(output: StrPath | None) -> Path | None:
+    return None if (text := _expanded(output)) is None else Path(text)
+
+
+def _expanded(output: StrPath | None) -> str | None:
     # No shell has expanded a `~` here.
-    return None if output is None else Path(os.path.expanduser(output))  # noqa: PTH111
+    return None if output is None else os.path.expanduser(output)  # noqa: PTH111

@@ -85,6 +85,34 @@ def test_the_python_page_runs_and_names_the_whole_api(desk):
     assert [name for name in harvester.__all__ if not re.search(rf"[` ]{name}[`(]", text)] == []
 
 
+def test_the_incremental_load_copies_only_the_partitions_that_changed(desk):
+    update_copy, copy = run_python(desk, "docs/python.md")["update_copy"], desk.folder / "copy"
+    job = desk.job("montantes_mensais", contracts=[1024568, 1025763], periods="2022..2023")
+    desk.run(job)
+    assert update_copy(copy) == ["2022"]
+
+    desk.run(job, refresh=True)
+    assert update_copy(copy) == []
+
+    desk.market.withdraw("montantes_mensais", 1024568, date(2023, 5, 1))
+    desk.run(job, refresh=True)
+    assert update_copy(copy) == ["2023"]
+    listed = harvester.partitions("montantes_mensais")
+    assert [len(pandas.read_csv(copy / f"{year}.csv")) for year in (2022, 2023)] == [24, 23]
+    assert (
+        [len(pandas.read_parquet(p.path)) for p in listed] == [p.rows for p in listed] == [24, 23]
+    )
+
+
+def test_the_totals_page_runs(desk):
+    ids = {"contracts": 1024568, "pontos": desk.market.pontos[0]}
+    datasets = ("medidas_finais", "montantes_modularizados", "pld_horario")
+    desk.run(desk.job(*datasets, periods="2024-01-31..2024-02-01", **ids))
+    type_commands(desk, "docs/totals.md")
+    names = run_python(desk, "docs/totals.md")
+    assert (data_rows("days.xlsx"), len(names["months"]), len(names["prices"])) == (2, 2, 8)
+
+
 def test_the_reading_lines_give_rows_in_time_order(desk):
     job = desk.job(contracts=[1], periods=["2021-02-01", "2021-10-01"], output="output/production")
     desk.run(job)

@@ -11,7 +11,8 @@ from harvester.text import printable
 
 _COMMANDS = (
     *("demo", "init", "check", "datasets", "plan", "run"),
-    *("status", "changes", "export", "verify", "rebuild", "trace", "prune", "sandbox"),
+    *("status", "changes", "export", "totals"),
+    *("verify", "rebuild", "trace", "prune", "sandbox"),
 )
 
 

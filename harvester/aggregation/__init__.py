@@ -1,0 +1,1 @@
+"""Totals of energy and prices by hour, day, month or year."""
