@@ -5,7 +5,7 @@ botocore takes long to import, so it is imported only when one of these is neede
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -123,13 +123,20 @@ class Aws:
 
     @contextmanager
     def _variables_in_environment(self) -> Iterator[None]:
-        """Put the AWS_* variables of `.env` in the environment, the only place botocore looks."""
+        """Make the environment, the only place where botocore looks, agree with our settings.
+
+        That adds the AWS_* variables of `.env`, and removes the blank ones.
+        """
         with _environment_lock:
-            variables = self._settings.variables
-            added = {name: value for name, value in variables.items() if name not in os.environ}
-            os.environ.update(added)
+            before = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+            _change_environment(before, self._settings.variables)
             try:
                 yield
             finally:
-                for name in added:
-                    del os.environ[name]
+                _change_environment(self._settings.variables, before)
+
+
+def _change_environment(old: Mapping[str, str], new: Mapping[str, str]) -> None:
+    for name in old.keys() - new.keys():
+        os.environ.pop(name, None)
+    os.environ.update(new.items() - old.items())

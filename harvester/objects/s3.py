@@ -76,7 +76,7 @@ class S3Objects(Objects):
         except _ERRORS as error:
             if self._means_absent(error, name):
                 raise FileNotFoundError(name) from None
-            raise Refusal(self._explain(error, "read")) from None
+            raise Refusal(self._explained(error, "read")) from None
         meta = result.meta
         yield Opened(meta["size"], _tag(meta["e_tag"]), map(bytes, result.stream(BLOCK_BYTES)))
 
@@ -129,7 +129,7 @@ class S3Objects(Objects):
         except _ERRORS as error:
             if self._means_absent(error, name):
                 return ""
-            raise Refusal(self._explain(error, "read")) from None
+            raise Refusal(self._explained(error, "read")) from None
 
     def _means_absent(self, error: Exception, name: str) -> bool:
         """Return True if the error in reading an object means that the object does not exist."""
@@ -140,7 +140,7 @@ class S3Objects(Objects):
             try:
                 beside = self._client().list_with_delimiter(key.rpartition("/")[0] or None)
             except _ERRORS as second:
-                raise Refusal(self._explain(second, "list")) from None
+                raise Refusal(self._explained(second, "list")) from None
             return all(entry["path"] != key for entry in beside["objects"])
         may_create = self._settings.is_on("allow_bucket_creation")
         return reply.status == 404 and (reply.code != "NoSuchBucket" or may_create)
@@ -165,7 +165,10 @@ class S3Objects(Objects):
                 self._clients[more_seconds] = client
             return self._clients[more_seconds]
 
-    def _explain(self, error: Exception, verb: str) -> Explanation:
+    def _explain(self, error: Exception, verb: str) -> Explanation | None:
+        return self._explained(error, verb) if isinstance(error, (Refusal, *_ERRORS)) else None
+
+    def _explained(self, error: Exception, verb: str) -> Explanation:
         return explain(error, verb, self._settings, is_signed=self._keys is not None)
 
 

@@ -94,12 +94,12 @@ def _client_options(settings: S3Settings, endpoint: str, more_seconds: int) -> A
 
 def _roots(path: str) -> bytes:
     try:
-        file = Path(path).expanduser()
+        file = Path(path)
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(file)
         return file.read_bytes()
     except ssl.SSLError:
         problem = "it holds no PEM certificate"
-    except (OSError, ValueError, RuntimeError) as error:
+    except (OSError, ValueError) as error:
         problem = getattr(error, "strerror", "it is not a path")
     remedy = "name a PEM file of trusted roots in AWS_CA_BUNDLE or tls_ca_file_path"
     raise Refusal(Explanation(f"{path}: {problem}", remedy, is_unreachable=True))

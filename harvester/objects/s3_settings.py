@@ -1,5 +1,6 @@
 """The settings of an S3 lake, from the options of its URI and the AWS_* variables."""
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
 from harvester.errors import JobError
+from harvester.job.files import QUOTES
 from harvester.settings.proxy import Proxy
 from harvester.settings.values import load_settings
 from harvester.text import printable
@@ -22,7 +24,7 @@ OPTIONS = (
 CONNECT_SECONDS = 5
 SILENCE_SECONDS = 15
 ATTEMPTS = 3
-_ENDPOINT = re.compile(r"https?://(?:[\w.-]+|\[[0-9a-fA-F:.]+\])(?::\d{1,5})?(?:/[\w./~%-]*)?")
+_ENDPOINT = re.compile(r"(?a)https?://(?:[\w.-]+|\[[0-9a-fA-F:.]+\])(?::\d{1,5})?(?:/[\w./~%-]*)?")
 
 
 class Keys(NamedTuple):
@@ -53,7 +55,8 @@ class S3Settings:
 
     @property
     def ca_bundle(self) -> str | None:
-        return self.options.get("tls_ca_file_path") or self.variables.get("AWS_CA_BUNDLE")
+        path = self.options.get("tls_ca_file_path") or self.variables.get("AWS_CA_BUNDLE")
+        return path and os.path.expanduser(path.strip(QUOTES))  # noqa: PTH111  (Path's may raise)
 
     @property
     def default_region(self) -> str | None:
@@ -76,7 +79,7 @@ def s3_settings(
 ) -> S3Settings:
     """Gather and check the settings for `bucket/prefix`. `setting` begins each JobError."""
     bucket, _, prefix = path.rstrip("/").partition("/")
-    if not re.fullmatch(r"[\w.-]+", bucket):
+    if not re.fullmatch(r"(?a)\w[\w.-]*", bucket):
         raise JobError(
             f"{setting}: the S3 URI has no valid bucket: write s3://bucket/prefix, and give "
             "another server as ?endpoint_override=host:port"
@@ -95,6 +98,12 @@ def s3_settings(
 
     settings = load_settings()
     variables = settings.aws
+    regions = (options.get("region"), *map(variables.get, ("AWS_REGION", "AWS_DEFAULT_REGION")))
+    if not re.fullmatch(r"(?a)[\w.-]*", region := next(filter(None, regions), "")):
+        raise JobError(
+            f"{setting}: {printable(region, 40)!r} is not the name of a region: "
+            "write one such as sa-east-1 in ?region= or AWS_REGION"
+        )
     endpoint = (
         options.get("endpoint_override")
         or variables.get("AWS_ENDPOINT_URL_S3")

@@ -80,6 +80,7 @@ def test_a_uri_keeps_its_options_and_loses_its_secrets(written, root, options):
         ("s3://lake/a//b", "prefix"),
         ("s3://lake/a/../b", "prefix"),
         ("s3://lake?regoin=a", "'regoin' is not an option"),
+        ("s3://lake?region=São Paulo", "not the name of a region"),
         ("s3://lake?scheme=ftp", "http or https"),
         ("s3://lake?endpoint_override=host:99999", "not an address"),
         ("s3://lake/a?endpoint_override=http://ana:hidden@host", "not an address"),

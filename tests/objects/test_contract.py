@@ -7,19 +7,22 @@ from uuid import uuid4
 import pytest
 
 from harvester.objects.address import address_of
+from harvester.objects.arrow import ArrowObjects
 from harvester.objects.base import Conflict, Listed, StoreError, TooLarge
 
 NAME = "amounts/ano=2021/mes=3/part-0.parquet"
 
 
-@pytest.fixture(params=["folder", "moto_s3", "rclone_s3", "arrow"])
+@pytest.fixture(params=["folder", "moto_s3", "rclone_s3", "arrow", "fsspec"])
 def objects(request, tmp_path):
     if request.param == "folder":
         return address_of(str(tmp_path / "lake")).connect()
     if request.param == "arrow":
-        from harvester.objects.arrow import ArrowObjects
-
         return ArrowObjects("a lake", (tmp_path / "lake").as_uri(), str)
+    if request.param == "fsspec":
+        pytest.importorskip("fsspec")
+        pytest.importorskip("pyarrow", minversion="21")
+        return address_of(f"fsspec+memory://{uuid4().hex}/lake").connect()
     return address_of(request.getfixturevalue(request.param).uri).connect()
 
 
