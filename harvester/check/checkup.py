@@ -1,12 +1,14 @@
-"""The steps of the way in, up to the first that fails, and then each service."""
+"""The steps of the way to CCEE, up to the first that fails; then each service, and the lake."""
 
 import asyncio
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 
 from harvester.check.caller import Caller, Content, OutOfRequests
 from harvester.check.diagnosis import diagnose, is_in_doubt
+from harvester.check.lake import lake_checks
 from harvester.check.probe import MOST_REQUESTS, probe
 from harvester.check.probe.sampler import Sampler
 from harvester.check.report import Report, code_of
@@ -47,12 +49,41 @@ _PASSED_IN_VAIN = (
 )
 
 
-def check_access(job: Job | None, tell: Tell, report: Report, probing: bool = False) -> str:
-    """The closing words, or else the failed step's error."""
+def check_access(
+    job: Job | None,
+    tell: Tell,
+    report: Report,
+    probing: bool = False,
+    publish: str | None = None,
+    output: str | None = None,
+) -> str:
+    """Try the way to CCEE, and then each place that a run would write to.
+
+    Return the closing words, or raise the errors of the steps that failed.
+    """
     job = job or job_without_ids()
+    with failing_as(SETTINGS, tell):
+        destination = _complete_destination(job)
+        # Each is a step's name, and a function that returns what it tried or raises its error.
+        storage_checks = [
+            *lake_checks(destination, publish, output),
+        ]
+    # These steps do not depend on CCEE or on each other, so a failure hides no other.
+    errors: list[HarvesterError] = []
+    with _collecting(errors):
+        _check_ccee(job, destination, tell, report, probing)
+    for name, attempt in storage_checks:
+        with _collecting(errors), failing_as(name, tell):
+            tell(Step(name, "ok", attempt()))
+    _raise_together(errors)
+    return _PASSED if destination.target.url else _PASSED_IN_VAIN
+
+
+def _check_ccee(
+    job: Job, destination: Destination, tell: Tell, report: Report, probing: bool
+) -> None:
     with ExitStack() as stack:
         with failing_as(SETTINGS, tell):
-            destination = _complete_destination(job)
             request_log, _ = stack.enter_context(
                 open_state(destination.state_folder, destination.peer)
             )
@@ -67,7 +98,23 @@ def check_access(job: Job | None, tell: Tell, report: Report, probing: bool = Fa
         report.about(job, destination.target, access.settings)
         trials = Trials(destination.profile or 0, int(time.time()))
         asyncio.run(_make_calls(job, access, request_log, trials, tell, report, probing))
-    return _PASSED if url else _PASSED_IN_VAIN
+
+
+@contextmanager
+def _collecting(errors: list[HarvesterError]) -> Iterator[None]:
+    try:
+        yield
+    except HarvesterError as error:
+        errors.append(error)
+
+
+def _raise_together(errors: list[HarvesterError]) -> None:
+    """Raise one error with all the messages, and with the highest exit status among them."""
+    if len(errors) == 1:
+        raise errors[0]
+    if errors:
+        gravest = max(errors, key=lambda error: error.exit_status)
+        raise type(gravest)("\n\n".join(map(str, errors)))
 
 
 def _complete_destination(job: Job) -> Destination:
@@ -111,9 +158,7 @@ async def _make_calls(
             await probe(Sampler(job, caller, trials, report, calls.failed))
     finally:
         await transport.close()
-    if calls.errors:
-        gravest = max(calls.errors, key=lambda error: error.exit_status)
-        raise type(gravest)("\n\n".join(map(str, calls.errors)))
+    _raise_together(calls.errors)
 
 
 @dataclass

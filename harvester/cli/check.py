@@ -17,11 +17,14 @@ if TYPE_CHECKING:
     is_flag=True,
     help="Also test what CCEE's documents leave open, on the job's ids, in at most 100 requests.",
 )
-def command(job: str | None, probe: bool) -> None:
+@click.option("--publish", metavar="URI", help="The lake to try, in place of HARVESTER_PUBLISH.")
+@click.option("--output", metavar="URI", help="A lake or a folder to try as a run's output.")
+def command(job: str | None, probe: bool, publish: str | None, output: str | None) -> None:
     """Test your access step by step, and say what to fix.
 
     Tries the settings, certificate, host, TLS, login and profile, then makes one call to each
-    service of JOB, or with no job to the services that need no id. Writes no output.
+    service of JOB, or with no job to the services that need no id. Then tries the lake, if there is
+    one, by writing and reading the small object _harvester/check. Writes no rows.
     """
     from harvester.job.loader import load_job
 
@@ -32,7 +35,8 @@ def command(job: str | None, probe: bool) -> None:
 
     report = Report()
     try:
-        click.echo(f"\n{check_access(loaded, _print_step, report, probe)}")
+        closing = check_access(loaded, _print_step, report, probe, publish, output)
+        click.echo(f"\n{closing}")
     finally:
         for part in filter(None, (report.advice(), report.block())):
             click.echo(f"\n{part}")

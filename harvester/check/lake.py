@@ -1,0 +1,100 @@
+"""The step that tries a lake as a run would use it: list, write, and read back."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import orjson
+
+from harvester.client.access import Destination
+from harvester.errors import OutputError
+from harvester.lake.manifest import MANIFEST
+from harvester.lake.mirror import Lake
+from harvester.objects.address import Folder, Remote, address_of
+from harvester.objects.base import Conflict, Objects, TooLarge
+from harvester.store.layout import Layout
+from harvester.store.parquet import SANDBOX
+from harvester.text import printable
+
+# The name is fixed, because a role may have no right to delete the object afterwards.
+CHECK_OBJECT = "_harvester/check"
+_CONTENT = b"`harvester check` wrote this to test the access. It may be deleted.\n"
+_MOST_BYTES = 1 << 26
+
+
+def lake_checks(
+    destination: Destination, publish: str | None, output: str | None
+) -> Iterator[tuple[str, Callable[[], str]]]:
+    """Yield a step's name and function for each lake of a run. A bad address raises JobError."""
+    origin, folder = destination.target.origin, destination.output
+    if output:
+        address = address_of(output, "output")
+        name = "lake"
+        if isinstance(address, Folder) and not address.is_uri:
+            name, folder = "output", address.path
+        yield name, partial(try_lake, address, origin)
+    if publish := publish or destination.settings.publish:
+        Lake.at(publish).require_apart_from(folder)
+        yield "lake", partial(try_lake, address_of(publish), origin)
+
+
+def try_lake(address: Folder | Remote, origin: str) -> str:
+    """Return what was tried, or raise OutputError. `origin` is the host whose data would go in."""
+    objects = address.connect()
+    names = objects.top_names()
+    held = _origin_of(objects, names)
+    if held not in (None, origin):
+        raise OutputError(
+            f"{address}: it holds {printable(str(held), 80)} data and cannot take {origin} data: "
+            "use another folder or prefix"
+        )
+    if isinstance(address, Folder) and MANIFEST not in names:
+        _try_in_a_temporary_folder(address.path)
+    else:
+        _write_and_read_back(objects, str(address))
+    return f"{address} can be listed, written and read"
+
+
+def _origin_of(objects: Objects, names: set[str]) -> str | None:
+    if MANIFEST in names:
+        # A run does not stop at a damaged manifest, so the check does not either.
+        with suppress(ValueError, KeyError, TypeError, FileNotFoundError, TooLarge):
+            return str(orjson.loads(objects.read(MANIFEST, _MOST_BYTES)[0])["origin"])
+    return SANDBOX if Layout(Path()).synthetic_notice.name in names else None
+
+
+def _try_in_a_temporary_folder(folder: Path) -> None:
+    """Try a folder that is not a lake yet, and leave it as it was.
+
+    What a folder holds decides whether it is a lake or an output, so nothing may stay in it.
+    """
+    folder = folder.absolute()
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    try:
+        trial = tempfile.TemporaryDirectory(prefix="_harvester_check_", dir=nearest)
+    except OSError as error:
+        raise OutputError(
+            f"{folder}: cannot write in {nearest} ({error.strerror}): "
+            "give this user the right to write there, or use another folder"
+        ) from None
+    with trial as path:
+        _write_and_read_back(Folder(Path(path)).connect(), str(folder))
+
+
+def _write_and_read_back(objects: Objects, place: str) -> None:
+    # The write has a condition, as those of a run do, since a policy may treat the two differently.
+    tag = ""
+    with suppress(FileNotFoundError, TooLarge):
+        tag = objects.read(CHECK_OBJECT, _MOST_BYTES)[1]
+    with suppress(Conflict):  # Another check has just written the same content.
+        objects.write(CHECK_OBJECT, _CONTENT, tag)
+    with suppress(FileNotFoundError, TooLarge):
+        if objects.read(CHECK_OBJECT, len(_CONTENT))[0] == _CONTENT:
+            return
+    raise OutputError(
+        f"{place}: {CHECK_OBJECT} was written, but it does not read back the same: "
+        "check that the address is that of the store itself, and not of a cache or a web page"
+    )
