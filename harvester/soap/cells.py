@@ -10,8 +10,8 @@ from harvester.catalog.model import TablePaths
 
 Cells = tuple[str, ...]
 
-_DOUBLED_CELL = re.compile(r"'((?:[^']|'')*+)'")
-_COMMA, _SPACED_COMMA = ",", ",[ \t\r\n]*+"
+_DOUBLED_CELL = re.compile(r"'([^']*(?:''[^']*)*)'")
+_COMMA, _SPACED_COMMA = ",", ",[ \t\r\n]*"
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def split_cells(line: str, width: int | None = None) -> Cells | None:
 
 def _doubled(line: str, comma: str) -> Cells | None:
     cell = _DOUBLED_CELL.pattern
-    if not re.fullmatch(f"{cell}(?:{comma}{cell})*+", line):
+    if not re.fullmatch(f"{cell}(?:{comma}{cell})*", line):
         return None
     return tuple(text.replace("''", "'") for text in _DOUBLED_CELL.findall(line))
 

@@ -99,7 +99,7 @@ def _shape_at_start(text: str, tag: str) -> Shape | None:
 
 @lru_cache(maxsize=64)
 def _pattern(shapes: tuple[Shape, ...]) -> re.Pattern[str]:
-    text = f"({_PLAIN}{{0,{_LONGEST_RECORD}}}+)"
+    text = f"({_PLAIN}{{0,{_LONGEST_RECORD}}})"
     return re.compile("|".join(text.join(map(re.escape, shape)) for shape in shapes))
 
 

@@ -22,15 +22,18 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 # Texts of these shapes are cast a whole column at a time; Arrow alone is too lenient.
 _PLAIN = {
-    Type.INT: r"-?\d{1,18}+",
-    Type.DECIMAL: r"-?\d{1,18}+(?:\.\d{1,10}+)?",
-    Type.WIDE_DECIMAL: r"-?\d{1,26}+(?:\.\d{1,12}+)?",
-    Type.DOUBLE: r"-?\d{1,18}+(?:\.\d{1,18}+)?",
+    Type.INT: r"-?\d{1,18}",
+    Type.DECIMAL: r"-?\d{1,18}(?:\.\d{1,10})?",
+    Type.WIDE_DECIMAL: r"-?\d{1,26}(?:\.\d{1,12})?",
+    Type.DOUBLE: r"-?\d{1,18}(?:\.\d{1,18})?",
     Type.BOOL: r"true|false",
     Type.TIME: r"(?:19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:Z|[+-]\d\d:\d\d)",
-    Type.TEXT: r"(?![ \t\r\n])[^\0]++(?<![ \t\r\n])",
+    Type.TEXT: r"(?![ \t\r\n])[^\0]+(?<![ \t\r\n])",
 }
-_ALL_PLAIN = {type: re.compile(f"(?:(?:{one})\0)*+", re.ASCII) for type, one in _PLAIN.items()}
+# Each finds a text of another shape, in a column that has a NUL before and after every text.
+_NOT_PLAIN = {
+    type: re.compile(rf"\0(?!(?:{shape})\0|\Z)", re.ASCII) for type, shape in _PLAIN.items()
+}
 _CACHED_LENGTH = 1000
 
 
@@ -117,8 +120,8 @@ def _repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
 
 def _are_plain(texts: list[str | None], type: Type) -> bool:
     present: list[Any] = texts if all(texts) else [text for text in texts if text is not None]
-    joined = "\0".join([*present, ""])  # XML text cannot hold the NUL that ends each.
-    return _ALL_PLAIN[type].fullmatch(joined) is not None
+    joined = "\0".join(["", *present, ""])  # XML text cannot hold a NUL.
+    return _NOT_PLAIN[type].search(joined) is None
 
 
 def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int]]:
