@@ -20,6 +20,8 @@ from harvester.settings.proxy import Proxy
 MAX_REPLY_BYTES = 32 * 2**20
 MAX_HEADER_BYTES = 256 * 2**10
 """A gateway's cookies and policies outgrow the 8 KiB that aiohttp takes by default."""
+_GZIP_MEMBER = b"\x1f\x8b"
+_CHUNK_BYTES = 16 * 2**10
 
 
 def _too_large() -> FailQuery:
@@ -40,14 +42,27 @@ class Response:
         """Unpacked here, one reply at a time, so that many small bombs cannot add up."""
         if self.encoding in ("", "identity"):
             return self.payload
-        unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)
-        with suppress(zlib.error):
-            body = unpacker.decompress(self.payload, MAX_REPLY_BYTES + 1)
-            if len(body) > MAX_REPLY_BYTES:
+        try:
+            return _decompressed(self.payload)
+        except zlib.error:
+            problem = Problem("unreadable", "the reply's compression is damaged or unknown")
+            raise TryAgain(problem) from None
+
+
+def _decompressed(payload: bytes) -> bytes:
+    """Decompress a zlib stream, or every member of a gzip body, up to the size limit."""
+    parts, room, position = list[bytes](), MAX_REPLY_BYTES, 0
+    while position == 0 or payload.startswith(_GZIP_MEMBER, position):
+        member = zlib.decompressobj(zlib.MAX_WBITS | 32)
+        while not member.eof:
+            # zlib copies all the input that follows a member, so it gets a little at a time.
+            if not (chunk := payload[position : position + _CHUNK_BYTES]):
+                raise zlib.error("the stream is cut short")
+            parts.append(member.decompress(chunk, room + 1))
+            if (room := room - len(parts[-1])) < 0:
                 raise _too_large()
-            if unpacker.eof:
-                return body
-        raise TryAgain(Problem("unreadable", "the reply's compression is damaged or unknown"))
+            position += len(chunk) - len(member.unused_data)
+    return b"".join(parts)
 
 
 class Transport:

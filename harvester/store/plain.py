@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone
+from decimal import Decimal
 from typing import Any
 
 import pyarrow as pa
@@ -30,6 +31,13 @@ def moment(micros: int) -> datetime:
         return epoch + max(earliest, min(since_epoch, latest))
 
 
+def decimal_text(number: Decimal) -> str:
+    """Write every digit of a number, with no exponent and no zeros at the end of its fraction."""
+    # `Decimal.normalize` would round to the context's precision, which is 28 digits by default.
+    text = f"{number:f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
 def shower(type: pa.DataType, decimal: Callable[[str], Any] = str) -> Callable[[Any], Any]:
     """Converts one of `plain_values`. `decimal` is given a decimal's digits."""
     show = _value_shower(type, decimal)
@@ -40,7 +48,7 @@ def _value_shower(type: pa.DataType, decimal: Callable[[str], Any]) -> Callable[
     if pa.types.is_timestamp(type):
         return lambda micros: moment(micros).isoformat()
     if pa.types.is_decimal(type):
-        return lambda number: decimal(f"{number.normalize():f}")
+        return lambda number: decimal(decimal_text(number))
     if pa.types.is_floating(type):
         return lambda number: number if math.isfinite(number) else str(number)
     if pa.types.is_list(type):
