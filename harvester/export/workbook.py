@@ -8,6 +8,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import BinaryIO
 
@@ -21,6 +22,7 @@ from harvester.export.workbook_cells import Cells, width_of
 
 _LONGEST_TITLE = 31
 _LARGEST_PART = zipfile.ZIP64_LIMIT
+_READ_BYTES = 2**20
 _NARROW_IT = "narrow it with --periods or an id list, or export to a plain .csv or .jsonl"
 
 
@@ -45,13 +47,14 @@ def write_workbook(file: BinaryIO, sheets: Sequence[Sheet], notice: str | None) 
             _write_part(book, name, [xml])
 
 
-def _write_part(book: zipfile.ZipFile, name: str, pieces: Iterable[str]) -> None:
+def _write_part(book: zipfile.ZipFile, name: str, pieces: Iterable[str | bytes]) -> None:
     size = 0
     with book.open(name, "w") as part:
-        for piece in map(str.encode, chain([parts.DECLARATION], pieces)):
-            if (size := size + len(piece)) > _LARGEST_PART:
+        for piece in chain([parts.DECLARATION], pieces):
+            data = piece.encode() if isinstance(piece, str) else piece
+            if (size := size + len(data)) > _LARGEST_PART:
                 raise JobError(f"this is more than the 2 GiB that a sheet can take: {_NARROW_IT}")
-            part.write(piece)
+            part.write(data)
 
 
 def _titles(sheets: Sequence[Sheet]) -> list[str]:
@@ -78,18 +81,30 @@ class _SheetWriter:
     def last_cell(self) -> tuple[str, int]:
         return self._letters[-1], self._last_row
 
-    def xml(self) -> Iterator[str]:
+    def xml(self) -> Iterator[str | bytes]:
         headings = self._sheet.headings
         batches = filter(len, self._sheet.batches)
         first = next(batches, None)
         # Widths stand before the rows in the file, so the first batch decides them.
         samples = [None] * len(headings) if first is None else first.columns
-        yield parts.sheet_start(list(map(width_of, headings, samples)))
+        widths = list(map(width_of, headings, samples))
+        # So does the sheet's size, which streaming readers need. Until it is known, the rows
+        # wait in memory, compressed.
+        waiting = pa.BufferOutputStream()
+        with pa.CompressedOutputStream(waiting, "zstd") as stream:
+            for rows in self._all_rows(chain([] if first is None else [first], batches)):
+                stream.write(rows.encode())
+        yield parts.sheet_start(widths, self.last_cell)
+        with pa.CompressedInputStream(pa.BufferReader(waiting.getvalue()), "zstd") as stream:
+            yield from iter(partial(stream.read, _READ_BYTES), b"")
+        yield parts.sheet_end(self.last_cell)
+
+    def _all_rows(self, batches: Iterable[pa.Table]) -> Iterator[str]:
+        headings = self._sheet.headings
         yield self._rows([[self._cells.heading(heading)] for heading in headings])
-        for rows in chain([] if first is None else [first], batches):
+        for rows in batches:
             named = zip(headings, rows.columns, strict=True)
             yield self._rows([converted(c, self._cells.writer(name, c.type)) for name, c in named])
-        yield parts.sheet_end(self.last_cell)
 
     def _rows(self, columns: list[list[str | None]]) -> str:
         start, self._last_row = self._last_row + 1, self._last_row + len(columns[0])

@@ -17,6 +17,7 @@ from lxml import etree, html
 from harvester.job.files import MIB, decode
 from harvester.job.nodes import scalar_text
 from harvester.job.problems import Mistake
+from harvester.job.xls_repair import with_true_string_count
 
 MAX_UNPACKED_BYTES = 50 * MIB
 
@@ -193,7 +194,7 @@ def _xls(data: bytes) -> list[Sheet]:
     import xlrd
 
     book = xlrd.open_workbook(
-        file_contents=data,
+        file_contents=with_true_string_count(data),
         logfile=io.StringIO(),
         formatting_info=True,
         ragged_rows=True,

@@ -100,3 +100,11 @@ def test_a_sheet_past_a_limit_is_refused(monkeypatch, limit, said):
 
     with pytest.raises(JobError, match=said):
         written(one_column([1, 2, 3]))
+
+
+def test_a_streaming_reader_is_told_the_size_of_each_sheet():
+    rows = pa.table({"a": range(20_000), "b": [None] * 20_000}, pa.schema({"a": "i8", "b": "i8"}))
+    file = written(Sheet("full", ["a", "b"], iter([rows, rows[:2]])), Sheet("empty", ["a"], []))
+    full, empty = openpyxl.load_workbook(file, read_only=True)
+    assert (full.calculate_dimension(), empty.calculate_dimension()) == ("A1:B20003", "A1:A1")
+    assert list(full.values)[-3:] == [(19_999, None), (0, None), (1, None)]

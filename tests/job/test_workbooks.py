@@ -191,3 +191,16 @@ def test_a_huge_cell_is_refused_as_an_id_and_harmless_elsewhere(read):
 def test_binary_workbook_is_named(read):
     with pytest.raises(Mistake, match=r"\.xlsb"):
         read(edited(xlsx(ROWS), name=lambda name: name.replace("workbook.xml", "workbook.bin")))
+
+
+@pytest.mark.parametrize("stated", [0, 1, 2001, 2002, 2**31 - 1])
+def test_xls_is_read_whatever_count_of_strings_it_states(read, stated):
+    codes = tuple(f"PONTO-{number:05}" for number in range(2000))
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("a")
+    for row, cell in enumerate(("Código", *codes)):
+        sheet.write(row, 0, cell)
+    before, counts, after = saved(book).partition((2001).to_bytes(4, "little") * 2)
+    assert counts
+
+    assert read(before + stated.to_bytes(4, "little") * 2 + after, "pontos") == codes
