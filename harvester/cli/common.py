@@ -1,6 +1,5 @@
 """Options and output that several commands share."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,10 +15,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class _UserPath(click.Path):
-    """No shell expands the `~` of `--output=~/data`, and on Windows none does at all."""
+    """No shell expands the `~` of `--output=~/data`, and a scheduler may use no shell at all."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return super().convert(os.path.expanduser(value), param, ctx)  # noqa: PTH111
+        from harvester.job.files import argument_path
+
+        return super().convert(argument_path(value, param.opts[0] if param else "path"), param, ctx)
 
 
 PATH = _UserPath(path_type=Path)

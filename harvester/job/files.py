@@ -5,13 +5,21 @@ import os
 import re
 from pathlib import Path
 
-from harvester.job.problems import Mistake, closest
+from harvester.errors import JobError
+from harvester.job.problems import Mistake, closest, shown
 
 MIB = 2**20
 QUOTES = "\"'\u201c\u201d\u2018\u2019"
 INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 """What comes along, unseen, with text copied from a web page or a Windows dialog."""
 
+_HOME_VARIABLE = re.compile(
+    r"^(\$HOME|\$\{HOME\}|\$\(HOME\)|(?i:%(USERPROFILE|HOME)%|\$env:(USERPROFILE|HOME)))(?=[\\/]|$)"
+)
+# As shells, Kubernetes, templates, PowerShell and cmd write one. `R$` and `c$` are plain names.
+_VARIABLE = re.compile(
+    r"\$\{[^{}]*\}|\$\([^()]*\)|\{\{[^{}]*\}\}|\$env:\w+|\$[A-Z_][A-Z0-9_]+\b|%[A-Za-z_]\w{2,}%"
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins the same
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,8 +34,33 @@ def path_of(text: str, folder: Path = Path()) -> Path:
     text = INVISIBLE.sub("", text).strip().strip(QUOTES)
     if not text or re.search("[\x00-\x1f]", text):
         raise Mistake("the path is blank or holds a control character: type it again")
+    return _expanded(text.replace("\\", "/"), folder)
+
+
+def argument_path(path: str | os.PathLike[str], name: str) -> Path:
+    """Read a path that was given as the option or argument `name`, perhaps with no shell."""
+    try:
+        return _expanded(os.fspath(path), Path())
+    except Mistake as mistake:
+        raise JobError(f"{name}: {mistake}") from None
+
+
+def _expanded(text: str, folder: Path) -> Path:
+    """Put the home folder in place of a leading `~` or `$HOME`, and refuse any other variable.
+
+    No other variable is expanded, because a job from someone else could then show a password.
+    """
+    text = _HOME_VARIABLE.sub("~", text)
+    if (variable := _VARIABLE.search(text)) and not os.path.lexists(folder / text):
+        raise Mistake(
+            f"{shown(variable[0])} in the path looks like a variable, and variables are not"
+            " expanded: write the path in full, or start it with ~ for the home folder"
+        )
     # Path.expanduser raises where os.path leaves an unknown `~name` alone.
-    return folder / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
+    expanded = os.path.expanduser(text)  # noqa: PTH111
+    if re.match(r"~([\\/]|$)", expanded):
+        raise Mistake("this account has no home folder: set HOME, or write the path in full")
+    return folder / expanded
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -12,6 +12,7 @@ from harvester.job.ids import (
     SPREADSHEET_ERROR,
     clean,
     distinct,
+    note_on_thousands,
     parse_id,
 )
 from harvester.job.problems import Mistake, closest, either, shown
@@ -51,13 +52,18 @@ class _Column:
 
 
 def read_id_file(
-    path: Path, kind: IdList, column: str | None = None, sheet: str | None = None
+    path: Path,
+    kind: IdList,
+    column: str | None = None,
+    sheet: str | None = None,
+    notes: dict[Id, str] | None = None,
 ) -> tuple[Id, ...]:
+    """Read a column of ids. For an id whose text had two meanings, `notes` gets the one chosen."""
     try:
         found = _find(read_tables(path, sheet), kind, column)
     except Mistake as mistake:
         raise Mistake(f"{path}: {mistake}") from None
-    return _ids(found, kind, path)
+    return _ids(found, kind, path, {} if notes is None else notes)
 
 
 def _find(tables: list[Table], kind: IdList, column: str | None) -> _Column:
@@ -180,7 +186,7 @@ def _other_columns(tables: list[Table], column: str) -> str:
     return f"use {either(map(shown, headers[:12]))}"
 
 
-def _ids(column: _Column, kind: IdList, path: Path) -> tuple[Id, ...]:
+def _ids(column: _Column, kind: IdList, path: Path, notes: dict[Id, str]) -> tuple[Id, ...]:
     source = f"{path}, sheet {shown(column.table.sheet)}" if column.table.sheet else str(path)
     ids: list[Id] = []
     errors = []
@@ -193,6 +199,7 @@ def _ids(column: _Column, kind: IdList, path: Path) -> tuple[Id, ...]:
                 _refuse_doubtful_total(row, column.index, ids)
             elif cell := _cell(column, row):
                 ids.append(_id_in(cell, kind))
+                notes |= note_on_thousands(cell, ids[-1])
         except Mistake as mistake:
             errors.append(f"{source}, row {row.number}: {mistake}")
         if len(errors) == MAX_BAD_ROWS:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from itertools import cycle
+from string import whitespace
 
 from harvester.catalog.model import ID_LISTS, Id, IdList
 from harvester.errors import JobError
@@ -22,6 +23,11 @@ SPREADSHEET_ERROR = re.compile(r"#+|#N/[AD]|#[A-ZÚ/0]+[!?]")
 
 _PLAIN = re.compile(r"([0-9]+)(?:[.,]0+)?")
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([., ])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]0+)?")
+_TWO_GROUPS = re.compile("[1-9][0-9]{0,2},[0-9]{3}")
+"""One id with its thousands marked, or two ids."""
+_LIST_OF_HUNDREDS = re.compile("[0-9]{3}([., ][0-9]{3}){2,}")
+_MILLIONS = re.compile("[1-9][0-9]?(,[0-9]{3}){2,}")
+_ZERO_AFTER_COMMA = re.compile("(?<![0-9])[1-9][0-9]{0,2},0[0-9]{2}(,[0-9]{3})?(?![0-9])")
 _CNPJ = re.compile("[0-9A-Z]{12}[0-9]{2}")
 _METERING_MARK = re.compile(r" ?\([A-Za-z]\)$")
 """CCEE's metering export writes a point as `CODE (L)`."""
@@ -40,17 +46,69 @@ def parse_ids(list_name: str, values: object) -> tuple[Id, ...]:
     problems = Problems()
     with problems.at(""):
         items = [part for item in from_python(values).as_list(name) for part in _split(item)]
-        ids = read_ids(items, ID_LISTS[name], problems)
+        ids = read_ids(items, ID_LISTS[name], problems, {})
     problems.raise_any()
     return ids
 
 
-def read_ids(items: list[Node], kind: IdList, problems: Problems) -> tuple[Id, ...]:
+def read_ids(
+    items: list[Node], kind: IdList, problems: Problems, notes: dict[Id, str]
+) -> tuple[Id, ...]:
+    """Read a list's ids. For an id whose text had two meanings, `notes` gets the one chosen."""
     ids = []
-    for item in items:
-        with problems.at(item.place):
-            ids.append(parse_id(item.text(f"an item of {kind.name}"), kind))
+    for group in _joined_by_commas(part for item in items for part in _lines_of(item)):
+        with problems.at(group[0].place):
+            if kind.numeric and (note := _note_on_commas(group)):
+                notes.update({int(item.scalar): note for item in group})
+        for item in group:
+            with problems.at(item.place):
+                ids.append(parse_id(item.text(f"an item of {kind.name}"), kind))
+                notes |= note_on_thousands(item.scalar, ids[-1])
     return distinct(ids, kind)
+
+
+def note_on_thousands(written: str, id: Id) -> dict[Id, str]:
+    """Say how a text such as `510 520` was read, since it might have meant two ids."""
+    is_grouped = isinstance(id, int) and _GROUPED.fullmatch(clean(written))
+    return {id: f"{shown(written)} was read as one id"} if is_grouped else {}
+
+
+def _lines_of(item: Node) -> list[Node]:
+    """Split a column of ids that lacks its dashes or commas, if each line holds one word."""
+    lines = item.lines or [Node(item.place, line) for line in item.scalar.strip().splitlines()]
+    words = [
+        Node(line.place, word)
+        for line in lines
+        if (word := line.scalar.strip().removeprefix("- ").rstrip(",;").strip())
+    ]
+    if len(words) < 2:
+        return [item]
+    if any(" " in word.scalar for word in words):
+        return [Node(item.place, "\n".join(word.scalar for word in words))]  # `parse_id` refuses it
+    return words
+
+
+def _joined_by_commas(items: Iterable[Node]) -> list[list[Node]]:
+    """Group the items that were written with only commas between them, as in `1,024,568`."""
+    groups: list[list[Node]] = []
+    for item in items:
+        if not (groups and item.follows_comma):
+            groups.append([])
+        groups[-1].append(item)
+    return groups
+
+
+def _note_on_commas(group: list[Node]) -> str | None:
+    """Refuse commas that more likely mark thousands than separate ids, and note a doubt."""
+    text = ",".join(item.scalar.strip() for item in group)
+    if len(group) < 2:
+        return None
+    if found := _ZERO_AFTER_COMMA.search(text) or _MILLIONS.fullmatch(text):
+        raise Mistake(
+            f"{shown(found[0])} could be one id with its thousands marked, or several ids: write"
+            f" {found[0].replace(',', '')[:30]} for one, or put a space after each comma"
+        )
+    return f"{shown(text)} was read as two ids" if _TWO_GROUPS.fullmatch(text) else None
 
 
 def distinct(ids: Iterable[Id], kind: IdList) -> tuple[Id, ...]:
@@ -68,6 +126,8 @@ def read_perfil(node: Node, name: str) -> int:
 def parse_id(written: str, kind: IdList) -> Id:
     text = clean(written)
     try:
+        if re.search(r"[\r\n\t]", INVISIBLE.sub("", written).strip(QUOTES + whitespace)):
+            raise Mistake("it has several lines or cells: write each id as an item of its own")
         _refuse_damage(text)
         if kind.numeric:
             return _number(text)
@@ -86,7 +146,10 @@ def clean(text: str) -> str:
 def _split(item: Node) -> list[Node]:
     if not item.scalar or SCIENTIFIC.fullmatch(item.scalar):
         return [item]
-    return [Node(item.place, part) for part in item.scalar.split(",")]
+    return [
+        Node(item.place, part, follows_comma=position > 0 and part[:1].isdigit())
+        for position, part in enumerate(item.scalar.split(","))
+    ]
 
 
 def _refuse_damage(text: str) -> None:
@@ -105,6 +168,8 @@ def _number(text: str) -> int:
     grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
     if grouped and plain:
         raise Mistake(f"it could be {plain[1]} or {plain[1]}000: write it with digits only")
+    if grouped and _LIST_OF_HUNDREDS.fullmatch(grouped[1]):
+        raise Mistake("list several as [1, 2], or write one id with digits only")
     match = grouped or plain
     if not match:
         several = re.fullmatch("[0-9]+([,; ]+[0-9]{3,})+", text)

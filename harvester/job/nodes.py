@@ -23,6 +23,10 @@ class Node:
     scalar: str = ""
     items: "list[Node] | None" = None
     pairs: "list[tuple[Node, Node]] | None" = None
+    lines: "list[Node] | None" = None
+    """The lines of a text that was written on several, which YAML joins with spaces."""
+    follows_comma: bool = False
+    """Whether only a comma, with no space, separates this item from the one before it."""
 
     @property
     def is_blank(self) -> bool:

@@ -47,6 +47,8 @@ class Reading:
     files: dict[tuple[Path, IdList, str | None, str | None], tuple[Id, ...]] = field(
         default_factory=dict
     )
+    id_notes: dict[Id, str] = field(default_factory=dict)
+    """For each id whose text had two meanings, how it was read."""
 
     def scope(self, section: Section) -> Scope:
         no_periods: tuple[Span, ...] | None = () if section.attempts("periods") else None
@@ -66,7 +68,7 @@ class Reading:
         if node.pairs is None:
             if node.scalar.lower().endswith((".xlsx", ".csv", ".txt")):
                 raise Mistake(f"to read {name} from a file, write {{file: PATH}}")
-            return read_ids(node.as_list(name), kind, self.problems)
+            return read_ids(node.as_list(name), kind, self.problems, self.id_notes)
         source = Section(node, name, ("file", "column", "sheet", "from"), self.problems)
         if source.attempts("from") and not any(k in source for k in ("file", "column", "sheet")):
             return self._discovered(source, kind)
@@ -81,7 +83,7 @@ class Reading:
         request = path_of(file, self.folder), kind, column, sheet
         if request not in self.files:
             self.files[request] = ()  # a bad file is reported once
-            self.files[request] = read_id_file(*request)
+            self.files[request] = read_id_file(*request, self.id_notes)
         return self.files[request]
 
     def _discovered(self, source: Section, kind: IdList) -> Ids:

@@ -20,6 +20,9 @@ MAX_JOB_BYTES = 1 * MIB
 MAX_ALIASES = 200
 
 _NULLS = {"", "~", "null", "Null", "NULL"}
+_DIGIT_AND_COMMA = re.compile("[0-9],")
+_SCALAR_HEADER = re.compile(r"\A([&!]\S*\s+)*([|>].*)?")
+"""What comes before a value's own text: an anchor, a tag, or the `|` or `>` of a block."""
 _QUOTED_PATH = re.compile(r'(?i)(\b(?:file|output)"? *: *)"([^"\n]*)"')
 _DELIBERATE_ESCAPE = re.compile(r"\\(\\|/|u[0-9a-fA-F]{4}|x[89A-F][0-9A-F])")
 
@@ -43,7 +46,7 @@ def read_yaml(path: Path) -> Node:
         raise JobError(printable(f"{name}: {mistake}", 1000)) from None
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _Builder(name, YAML(typ="base", pure=True).parse(text)).document()
+            return _Builder(name, text).document()
     except (YAMLError, AssertionError, ValueError, OverflowError) as error:
         line, remedy = _explain(error, text)
     raise JobError(f"{name}:{line}: this is not valid YAML: {remedy}")
@@ -91,9 +94,10 @@ def _explain(error: Exception, text: str) -> tuple[int, str]:
 class _Builder:
     """Builds from the parser's events, so that a limit stops the parsing at once."""
 
-    def __init__(self, name: str, stream: Iterator[Any]) -> None:
+    def __init__(self, name: str, text: str) -> None:
         self._name = name
-        self._stream = stream
+        self._text = text
+        self._stream: Iterator[Any] = YAML(typ="base", pure=True).parse(text)
         self._anchors: dict[str, tuple[Node, int]] = {}
         self._aliases = 0
         self._values = 0
@@ -125,13 +129,30 @@ class _Builder:
 
     def _content(self, event: Any, place: str, depth: int) -> Node:
         if isinstance(event, events.ScalarEvent):
-            return Node(place, "" if not event.style and event.value in _NULLS else event.value)
+            return self._scalar(event, place)
         children = []
         while not isinstance(child := next(self._stream), events.CollectionEndEvent):
             children.append(self._node(child, depth + 1))
         if isinstance(event, events.SequenceStartEvent):
             return Node(place, items=children)
         return Node(place, pairs=_merged(list(zip(children[::2], children[1::2], strict=True))))
+
+    def _scalar(self, event: Any, place: str) -> Node:
+        if not event.style and event.value in _NULLS:
+            return Node(place)
+        start = event.start_mark.index
+        follows_comma = _DIGIT_AND_COMMA.fullmatch(self._text[max(start - 2, 0) : start])
+        return Node(place, event.value, lines=self._lines(event), follows_comma=bool(follows_comma))
+
+    def _lines(self, event: Any) -> list[Node] | None:
+        start, end = event.start_mark, event.end_mark
+        if start.line == end.line:
+            return None
+        written = _SCALAR_HEADER.sub("", self._text[start.index : end.index])
+        first = end.line + 1 - written.count("\n")
+        numbered = enumerate((line.strip(" \"'") for line in written.split("\n")), first)
+        lines = [Node(f"{self._name}:{number}", line) for number, line in numbered if line]
+        return lines if len(lines) > 1 else None
 
     def _alias(self, anchor: str, place: str) -> Node:
         self._aliases += 1
