@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 
 from harvester.check.trials import Trial
 from harvester.client.backoff import backoff
-from harvester.client.problems import AskForLess, Problem, Setback, SlowDown, TryAgain
+from harvester.client.login import with_login_hints
+from harvester.client.problems import AskForLess, Denied, Problem, Setback, SlowDown, TryAgain
 from harvester.client.rate_limiter import RateLimiter
 from harvester.client.responses import interpret
 from harvester.client.state import RequestLog
@@ -93,7 +94,10 @@ class Caller:
             outcome = setback
         finally:
             limiter.replied(slot)
-        return interpret(outcome, service, Redactor(settings.secrets)).content
+        content = interpret(outcome, service, Redactor(settings.secrets)).content
+        if isinstance(content, Denied):
+            return type(content)(with_login_hints(content.problem, settings.login_hints))
+        return content
 
     def _limiter(self, service: str) -> RateLimiter:
         if service not in self._limiters:

@@ -41,7 +41,7 @@ class Destination:
     @property
     def state_folder(self) -> Path | None:
         """The built-in sandbox lives for one run, and so does what is known of it."""
-        return self.settings.state_dir if self.target.url else None
+        return self.settings.require_state_dir() if self.target.url else None
 
 
 @dataclass(frozen=True)

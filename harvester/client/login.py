@@ -1,7 +1,7 @@
 """Whether the run has got in, and when to stop trying: accounts lock."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Literal
@@ -12,6 +12,7 @@ from harvester.client.problems import Denied, Problem, Setback, Unreachable, Wro
 _FIRST_CONTACT_SECONDS = 5
 _FIRST_CONTACT_ATTEMPTS = 3
 _MOST_DENIALS = 2
+_LOGIN_REFUSALS = ("2001", "HTTP 401")
 
 
 class LoginGuard:
@@ -73,6 +74,13 @@ class LoginGuard:
         if self._lost_contacts and not self.has_contact:
             return _never_answered(self._lost_contacts[-1][1])
         return None
+
+
+def with_login_hints(problem: Problem, hints: Sequence[str]) -> Problem:
+    """Add what looks wrong in the user name or the password to a refusal of the login."""
+    if not hints or problem.code not in _LOGIN_REFUSALS:
+        return problem
+    return replace(problem, message=". ".join([problem.message.rstrip("."), *hints]))
 
 
 def _never_answered(problem: Problem) -> Problem:

@@ -5,17 +5,21 @@ from __future__ import annotations
 import secrets
 import ssl
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from harvester.errors import JobError
 from harvester.settings.values import Settings
 from harvester.text import printable
 
 if TYPE_CHECKING:
+    from cryptography import x509
+
     from harvester.settings.keystore import KeyPair
 
 # For a Python whose OpenSSL was built to look somewhere that this system does not use.
@@ -42,30 +46,15 @@ class CertificateRefused(ssl.SSLError):
     """The server ended the handshake on seeing our certificate."""
 
 
-class _Session(ssl.SSLObject):
-    def do_handshake(self) -> None:
-        """One alert serves for a cipher and for a certificate. The cipher is agreed first."""
-        try:
-            super().do_handshake()
-        except ssl.SSLError as error:
-            reason = getattr(error, "reason", None) or ""
-            if not (reason.endswith(("HANDSHAKE_FAILURE", "ACCESS_DENIED")) and self.cipher()):
-                raise
-            refused = CertificateRefused(*error.args)
-            refused.reason = reason
-            raise refused from None
-
-
 def load_identity(settings: Settings) -> Identity:
-    from harvester.settings.keystore import read_key_pair
+    from harvester.settings.keystore import place_of, read_key_pair
 
-    if settings.certificate is None:
+    source = settings.certificate or settings.certificate_base64
+    if source is None:
         raise JobError("CCEE_CERTIFICATE is not set: give the path of your .pfx, .p12 or PEM file")
-    pair = read_key_pair(
-        settings.certificate, settings.certificate_key, settings.certificate_password
-    )
+    pair = read_key_pair(source, settings.certificate_key, settings.certificate_password)
     starts, expires = pair.certificate.not_valid_before_utc, pair.certificate.not_valid_after_utc
-    place = printable(f"CCEE_CERTIFICATE: {settings.certificate}")
+    place = printable(place_of(source))
     if expires < datetime.now(UTC):
         remedy = "renew it, and register the new one with CCEE"
         if pair.has_valid_sibling:
@@ -82,36 +71,86 @@ def load_identity(settings: Settings) -> Identity:
 
 
 def tls_context(settings: Settings, identity: Identity | None) -> ssl.SSLContext:
-    context = _trusting_the_system()
+    """Build a context by hand: `create_default_context` leaks session keys under SSLKEYLOGFILE."""
+    from cryptography.hazmat.primitives.serialization import Encoding
+
+    from harvester.settings.keystore import read_roots
+
+    bundle = read_roots(settings.ca_bundle) if settings.ca_bundle else []
+    context = _system_context() if _system_can_verify(bundle) else _openssl_context()
     context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.sslobject_class = _Session
     # A server that guards only some paths asks for the certificate once it has seen the request.
     context.post_handshake_auth = True
-    if settings.ca_bundle:
-        from harvester.settings.keystore import read_roots
-
+    if bundle:
         # The file may hold an intermediate, or the server's own certificate, and not its root.
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-        context.load_verify_locations(cadata=read_roots(settings.ca_bundle))
+        context.load_verify_locations(cadata=b"".join(c.public_bytes(Encoding.DER) for c in bundle))
     if identity:
         _present(context, identity)
     return context
 
 
-def _trusting_the_system() -> ssl.SSLContext:
-    """Not `create_default_context`, which fails or leaks session keys under SSLKEYLOGFILE."""
-    if sys.platform in ("win32", "darwin"):
-        import truststore
+def _system_can_verify(bundle: list[x509.Certificate]) -> bool:
+    """Tell whether the system's own verifier, which knows its roots best, can be used."""
+    if sys.platform == "win32":
+        # Windows trusts a chain only if it ends in a root, so an intermediate alone needs OpenSSL.
+        return {each.issuer for each in bundle} <= {each.subject for each in bundle}
+    # On Linux, truststore would read all the roots again for each connection.
+    return sys.platform == "darwin"
 
-        return truststore.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    # Here truststore would read all the roots again for each connection.
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.load_default_certs()
+
+def _system_context() -> ssl.SSLContext:
+    import truststore
+
+    class SystemContext(_DetectsRefusals, truststore.SSLContext):
+        pass
+
+    return SystemContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
+def _openssl_context() -> ssl.SSLContext:
+    context = _OpenSslContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_default_verify_paths()
+    # Only Windows has this. `load_default_certs` would also trust every cached intermediate.
+    for root, _, uses in getattr(ssl, "enum_certificates", lambda store: ())("ROOT"):
+        if uses is True or ssl.Purpose.SERVER_AUTH.oid in uses:
+            with suppress(ssl.SSLError):
+                context.load_verify_locations(cadata=root)
     if not context.cert_store_stats()["x509_ca"]:
         bundle = next((path for path in _SYSTEM_BUNDLES if Path(path).is_file()), None)
         if bundle:
             context.load_verify_locations(bundle)
     return context
+
+
+class _DetectsRefusals:
+    """Makes a context's sessions raise `CertificateRefused`.
+
+    Setting `sslobject_class` would not do, because truststore verifies the server in its own.
+    """
+
+    def wrap_bio(self, *arguments: Any, **keywords: Any) -> ssl.SSLObject:
+        session: ssl.SSLObject = super().wrap_bio(*arguments, **keywords)  # type: ignore[misc]
+        session.do_handshake = partial(_handshake, session)  # type: ignore[method-assign]
+        return session
+
+
+class _OpenSslContext(_DetectsRefusals, ssl.SSLContext):
+    pass
+
+
+def _handshake(session: ssl.SSLObject) -> None:
+    try:
+        type(session).do_handshake(session)
+    except ssl.SSLError as error:
+        # A server sends the same alert for a cipher and for a certificate, but it agrees on the
+        # cipher first.
+        reason = getattr(error, "reason", None) or ""
+        if not (reason.endswith(("HANDSHAKE_FAILURE", "ACCESS_DENIED")) and session.cipher()):
+            raise
+        refused = CertificateRefused(*error.args)
+        refused.reason = reason
+        raise refused from None
 
 
 def _present(context: ssl.SSLContext, identity: Identity) -> None:

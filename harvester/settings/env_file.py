@@ -14,6 +14,8 @@ from harvester.job.problems import Mistake, Problems
 MAX_ENV_BYTES = 1 * MIB
 
 _LINE = re.compile(r"(?:export\s+|set\s+|\$env:)?(\w+)\s*(=?)(.*)", re.IGNORECASE)
+_WRAPPED = re.compile(r"""CCEE_CERTIFICATE_BASE64 *= *(["'])[A-Za-z0-9+/=\s-]+\1""")
+"""Tools print base64 and PEM on several lines, and people paste them between quotes."""
 _QUOTED = [
     re.compile(f"({opening})(.*?){closing}(?:\\s+#.*)?")
     for opening, closing in ('""', "''", "\u201c\u201d", "\u2018\u2019")
@@ -27,7 +29,7 @@ def read_env_file(
     values, text = {}, ""
     with problems.at(str(path)):
         text = decode(read_bytes(path, MAX_ENV_BYTES))
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(_WRAPPED.sub(_on_one_line, text).split("\n"), 1):
         match = _LINE.fullmatch(line.strip().lstrip("\ufeff\u200b"))
         if match and is_setting(name := match[1].upper()):
             with problems.at(f"{path}:{number}"):
@@ -35,6 +37,11 @@ def read_env_file(
                     raise Mistake(f"write {name}=value, with an equals sign")
                 values[name] = _value(name, match[3] if _is_password(name) else _visible(match[3]))
     return values
+
+
+def _on_one_line(setting: re.Match[str]) -> str:
+    """Join the lines, and add blank ones so that the later lines keep their numbers."""
+    return setting[0].replace("\n", "\\n") + "\n" * setting[0].count("\n")
 
 
 def _is_password(name: str) -> bool:

@@ -15,17 +15,17 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, pkcs7, pkcs12
 
 from harvester.errors import JobError
-from harvester.job.files import MIB, decode, read_bytes
+from harvester.job.files import MIB, read_bytes
 from harvester.job.problems import Mistake
 from harvester.settings.passwords import unlocked
+from harvester.settings.text_forms import PKCS12, original_bytes
 from harvester.text import printable
 
 MAX_FILE_BYTES = 5 * MIB
 
 _JAVA_KEYSTORES = (b"\xfe\xed\xfe\xed", b"\xce\xce\xce\xce")
-_PKCS12 = re.compile(rb"(?s)\x30(\x80|\x81.|\x82..|\x83...)\x02\x01\x03")
 _PEM_KEY = re.compile(
-    rb"-----BEGIN [A-Z ]*PRIVATE KEY-----(?:[^-]|-(?!----))*+-----END [A-Z ]*-----"
+    rb"-----BEGIN [A-Z ]*PRIVATE KEY-----[^-]*(?:-(?!----)[^-]*)*-----END [A-Z ]*-----"
 )
 _KEY_BAG = re.compile(
     rb"(?s)\x06\x0b\x2a\x86\x48\x86\xf7\x0d\x01\x0c\x0a\x01[\x01\x02]\xa0(\x81.|\x82..)"
@@ -38,6 +38,10 @@ _NO_KEY = (
 )
 
 _Contents = tuple[list[PrivateKeyTypes], list[x509.Certificate]]
+
+
+class _Damaged(Mistake):
+    """The bytes are not a whole certificate, whatever the password is."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,37 +58,59 @@ class KeyPair:
         return key + b"".join(c.public_bytes(Encoding.PEM) for c in (self.certificate, *self.chain))
 
 
-def read_key_pair(path: Path, key_path: Path | None, password: str | None) -> KeyPair:
-    with _reading("CCEE_CERTIFICATE", path):
-        keys, certificates = _contents(read_bytes(path, MAX_FILE_BYTES), password)
+def read_key_pair(source: Path | bytes, key_path: Path | None, password: str | None) -> KeyPair:
+    """Read the certificate from a file, or from the value of CCEE_CERTIFICATE_BASE64."""
+    with _reading(place_of(source)):
+        if isinstance(source, Path):
+            keys, certificates = _contents(_read(source), password)
+        else:
+            keys, certificates = _contents_of_variable(source, password)
         if not keys and key_path:
-            with _reading("CCEE_CERTIFICATE_KEY", key_path):
-                keys = _private_keys(_plain_pem(read_bytes(key_path, MAX_FILE_BYTES)), password)
+            with _reading(f"CCEE_CERTIFICATE_KEY: {key_path}"):
+                keys = _private_keys(_read(key_path), password)
         if not keys:
             raise Mistake(_NO_KEY)
         return _paired(keys, certificates)
 
 
-def read_roots(path: Path) -> bytes:
-    """The file's certificates as DER, one after another."""
-    with _reading("CCEE_CA_BUNDLE", path):
-        roots = _certificates(_plain_pem(read_bytes(path, MAX_FILE_BYTES)))
+def place_of(source: Path | bytes) -> str:
+    """Name the certificate's setting for an error, without showing any of its content."""
+    return f"CCEE_CERTIFICATE: {source}" if isinstance(source, Path) else "CCEE_CERTIFICATE_BASE64"
+
+
+def read_roots(path: Path) -> list[x509.Certificate]:
+    with _reading(f"CCEE_CA_BUNDLE: {path}"):
+        roots = _certificates(_read(path))
         if not roots:
             raise Mistake("holds no certificate: give a PEM or .cer file with the roots to trust")
-        return b"".join(root.public_bytes(Encoding.DER) for root in roots)
+        return roots
+
+
+def _read(path: Path) -> bytes:
+    return original_bytes(read_bytes(path, MAX_FILE_BYTES))
 
 
 @contextmanager
-def _reading(variable: str, path: Path) -> Iterator[None]:
+def _reading(place: str) -> Iterator[None]:
     try:
         # cryptography warns of encodings that Windows and Java write and that work.
         with warnings.catch_warnings(action="ignore"):
             yield
     except Mistake as mistake:
-        raise JobError(printable(f"{variable}: {path}: {mistake}", 1000)) from None
+        raise JobError(printable(f"{place}: {mistake}", 1000)) from None
     except UnsupportedAlgorithm:
         remedy = "uses an algorithm that cannot be read here: export it again, with AES"
-        raise JobError(printable(f"{variable}: {path}: {remedy}", 1000)) from None
+        raise JobError(printable(f"{place}: {remedy}", 1000)) from None
+
+
+def _contents_of_variable(value: bytes, password: str | None) -> _Contents:
+    try:
+        return _contents(original_bytes(value), password)
+    except _Damaged:
+        raise Mistake(
+            "is cut short, or is not a certificate in base64: give the whole .pfx, .p12 or PEM"
+            " file on one line, as `base64 -w0 FILE` prints it. A path goes in CCEE_CERTIFICATE"
+        ) from None
 
 
 def _contents(data: bytes, password: str | None) -> _Contents:
@@ -93,9 +119,8 @@ def _contents(data: bytes, password: str | None) -> _Contents:
             "is a Java keystore (.jks): convert it with `keytool -importkeystore"
             " -srckeystore FILE.jks -destkeystore FILE.pfx -deststoretype PKCS12`"
         )
-    if _PKCS12.match(data):
+    if PKCS12.match(data):
         return _pkcs12(data, password)
-    data = _plain_pem(data)
     has_key = b"PRIVATE KEY-----" in data
     if certificates := _certificates(data):
         return _private_keys(data, password) if has_key else [], certificates
@@ -104,12 +129,12 @@ def _contents(data: bytes, password: str | None) -> _Contents:
             "has a private key but no certificate: set CCEE_CERTIFICATE to the certificate's file"
             " and CCEE_CERTIFICATE_KEY to this one"
         )
-    raise Mistake("is damaged or not a certificate: give a .pfx, .p12 or PEM file")
+    raise _Damaged("is damaged or not a certificate: give a .pfx, .p12 or PEM file")
 
 
 def _pkcs12(data: bytes, password: str | None) -> _Contents:
     if data[1] == 0x82 and len(data) < 4 + int.from_bytes(data[2:4]):
-        raise Mistake("is damaged, cut short: copy or export it again")
+        raise _Damaged("is damaged, cut short: copy or export it again")
     return unlocked(_pkcs12_contents, data, password)
 
 
@@ -123,14 +148,6 @@ def _pkcs12_contents(data: bytes, password: bytes | None) -> _Contents:
         with suppress(ValueError, TypeError, UnsupportedAlgorithm):
             keys.append(serialization.load_der_private_key(content, password))
     return keys, [certificate, *others] if certificate else others
-
-
-def _plain_pem(data: bytes) -> bytes:
-    """PEM as ASCII, however an editor saved it. DER as it is."""
-    with suppress(Mistake):
-        if "-----BEGIN" in (text := decode(data)):
-            return "\n".join(map(str.strip, text.split("\n"))).encode("ascii", "ignore")
-    return data
 
 
 def _certificates(data: bytes) -> list[x509.Certificate]:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -14,14 +15,20 @@ from harvester.errors import JobError
 from harvester.job.files import path_of
 from harvester.job.ids import parse_id
 from harvester.job.problems import Mistake, Problems
-from harvester.job.values import fits_xml
+from harvester.settings.login import check_login, login_hints
 from harvester.settings.proxy import Proxy
 from harvester.settings.target import Target, is_loopback
-from harvester.settings.variables import VARIABLES, read_variables
+from harvester.settings.text_forms import is_certificate_text
+from harvester.settings.variables import SECOND_FORMS, VARIABLES, read_variables
 
 
-def _default_state_dir() -> Path:
-    return user_state_path("ccee-harvester", appauthor=False)
+def _default_state_dir() -> Path | None:
+    """Return None for an account with no home folder, such as a container's."""
+    with suppress(RuntimeError, KeyError, ValueError, OSError):
+        folder = user_state_path("ccee-harvester", appauthor=False)
+        # Older versions of platformdirs leave the `~` in place.
+        return folder if folder.is_absolute() else None
+    return None
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class Settings:
     password: str | None = field(default=None, repr=False)
     perfil: int | None = None
     certificate: Path | None = None
+    certificate_base64: bytes | None = field(default=None, repr=False)
     certificate_password: str | None = field(default=None, repr=False)
     certificate_key: Path | None = None
     ca_bundle: Path | None = None
@@ -39,11 +47,15 @@ class Settings:
     database: str | None = field(default=None, repr=False)
     aws: Mapping[str, str] = field(default_factory=dict, repr=False, hash=False)
     """Every `AWS_*` variable that is not blank."""
-    state_dir: Path = field(default_factory=_default_state_dir)
+    state_dir: Path | None = field(default_factory=_default_state_dir)
     proxy: str | None = field(default=None, repr=False)
     no_proxy: str | None = None
     folder: Path = Path()
     """Where `.env` was looked for."""
+    given_as: Mapping[str, str] = field(default_factory=dict, hash=False)
+    """For each setting that was read from a file, the `NAME_FILE` variable that named the file."""
+    login_hints: tuple[str, ...] = ()
+    """What to tell the user if the login is refused."""
 
     @property
     def secrets(self) -> tuple[str, ...]:
@@ -59,15 +71,23 @@ class Settings:
         """Name every missing setting. `needs_perfil` is for a job that names no profile."""
         if target.url is None:
             return
+        has_certificate = self.certificate or self.certificate_base64
         present = {
             "CCEE_USERNAME": self.username,
             "CCEE_PASSWORD": self.password,
             "CCEE_PERFIL": self.perfil or not needs_perfil,
-            "CCEE_CERTIFICATE": self.certificate or target.url.startswith("http://"),
+            "CCEE_CERTIFICATE": has_certificate or target.url.startswith("http://"),
         }
-        missing = [f"{name} is not set: {VARIABLES[name]}" for name in present if not present[name]]
-        if missing:
+        if missing := [self._not_set(name) for name in present if not present[name]]:
             raise JobError(*missing, self._where_to_set())
+
+    def require_state_dir(self) -> Path:
+        if self.state_dir is None:
+            raise JobError(
+                "this account has no home folder to keep the quota ledger in: set"
+                " HARVESTER_STATE_DIR to a writable folder"
+            )
+        return self.state_dir
 
     def proxy_for(self, url: str) -> str | None:
         parts = urlsplit(url)
@@ -81,6 +101,12 @@ class Settings:
             return None
         Proxy.at(self.proxy)  # refuses a bad address before anything is sent
         return self.proxy
+
+    def _not_set(self, name: str) -> str:
+        if name in self.given_as:
+            return f"{self.given_as[name]} names an empty file: it must hold {VARIABLES[name]}"
+        other = f" (or set {SECOND_FORMS[name]})" if name in SECOND_FORMS else ""
+        return f"{name} is not set: {VARIABLES[name]}{other}"
 
     def _where_to_set(self) -> str:
         if not (self.folder / ".env").exists() and (self.folder / ".env.txt").exists():
@@ -96,14 +122,14 @@ def load_settings(
 ) -> Settings:
     problems = Problems()
     base = Path(folder or "")
-    values = read_variables(os.environ if environ is None else environ, base, problems).values
-    for name in ("CCEE_USERNAME", "CCEE_PASSWORD"):
-        if not fits_xml(values.get(name, "")):
-            problems.add(name, "holds a character that XML cannot carry: type it again")
+    variables = read_variables(os.environ if environ is None else environ, base, problems)
+    check_login(variables, problems)
+    values = variables.values
+    certificate_text = values.get("CCEE_CERTIFICATE_BASE64")
 
     def path(name: str) -> Path | None:
         with problems.at(name):
-            return _path(values[name], base) if name in values else None
+            return _path(name, values[name], base) if name in values else None
         return None
 
     settings = Settings(
@@ -111,6 +137,7 @@ def load_settings(
         password=values.get("CCEE_PASSWORD"),
         perfil=_perfil(values.get("CCEE_PERFIL"), problems),
         certificate=path("CCEE_CERTIFICATE"),
+        certificate_base64=certificate_text.encode(errors="replace") if certificate_text else None,
         certificate_password=values.get("CCEE_CERTIFICATE_PASSWORD"),
         certificate_key=path("CCEE_CERTIFICATE_KEY"),
         ca_bundle=path("CCEE_CA_BUNDLE"),
@@ -122,6 +149,8 @@ def load_settings(
         proxy=_with_scheme(values.get("HTTPS_PROXY")),
         no_proxy=values.get("NO_PROXY"),
         folder=base,
+        given_as=variables.given_as,
+        login_hints=tuple(login_hints(variables)),
     )
     problems.raise_any()
     return settings
@@ -136,9 +165,10 @@ def _perfil(text: str | None, problems: Problems) -> int | None:
         return None
 
 
-def _path(text: str, folder: Path) -> Path:
-    if "-----BEGIN" in text or len(text) > 1000:
-        raise Mistake("takes the path of a file, not its contents")
+def _path(name: str, text: str, folder: Path) -> Path:
+    if is_certificate_text(text) or len(text) > 1000:
+        remedy = ": those go in CCEE_CERTIFICATE_BASE64" if "CERTIFICATE" in name else ""
+        raise Mistake(f"takes the path of a file, not its contents{remedy}")
     return path_of(text, folder)
 
 

@@ -39,6 +39,7 @@ MAX_SECRET_BYTES = 1 * MIB
 _NAMES = {*VARIABLES, *SECOND_FORMS.values()}
 # A quote may be a real part of these, so only `.env` removes a pair of them.
 _KEEP_QUOTES = ("CCEE_USERNAME", "CCEE_PASSWORD", "CCEE_CERTIFICATE_PASSWORD")
+_SURELY_A_PATH = re.compile(r"^(/[\w.-]+|\.\.?|~|[A-Za-z]:|\$\{?[A-Z_]+\}?)[\\/]|\.txt$")
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,13 +106,12 @@ def _keep_one_form(
 
 
 def _read_secret(text: str, folder: Path) -> str:
-    path = path_of(text, folder)
     try:
-        return decode(read_bytes(path, MAX_SECRET_BYTES))
+        return decode(read_bytes(path_of(text, folder), MAX_SECRET_BYTES))
     except Mistake as mistake:
         # People put the secret itself in the `_FILE` variable, so only a sure path is shown.
-        if os.path.lexists(path) or re.match(r"[.~]{0,2}[\\/]|[A-Za-z]:[\\/]", text):
-            raise Mistake(f"{path}: {mistake}") from None
+        if os.path.lexists(folder / text) or _SURELY_A_PATH.search(text):
+            raise Mistake(f"{text}: {mistake}") from None
         raise Mistake(
             "no such file: give the path of the file that holds the value, not the value"
         ) from None

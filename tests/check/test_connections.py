@@ -1,7 +1,6 @@
 """Networks as companies have them: each works, or its real cause is named."""
 
 import ssl
-import sys
 from base64 import b64encode
 from contextlib import ExitStack
 
@@ -92,7 +91,7 @@ def test_the_same_alert_after_a_cipher_was_agreed_is_about_the_certificate(desk,
 
     said = attempt(desk, "check").stderr
     assert "HANDSHAKE_FAILURE" in said
-    assert ("refused the client certificate" in said) is (sys.platform == "linux")
+    assert "refused the client certificate" in said
 
 
 OLD_HELLO = b"\x16\x03\x03\x00\x2a\x02\x00\x00\x26\x03\x03" + bytes(32) + b"\x00\xc0\x30\x00"

@@ -1,10 +1,12 @@
 import shutil
 import ssl
 import subprocess
+import sys
 import tempfile
 import unicodedata
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from cryptography.hazmat.primitives.serialization import (
@@ -15,6 +17,7 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from harvester.errors import JobError
+from harvester.settings import certificate
 from harvester.settings.certificate import load_identity, tls_context
 from harvester.settings.values import Settings
 from tests.support.certificates import CLIENT, LOCKED, MIDDLE, OPEN, PASSWORD, ROOT, SERVER, issue
@@ -211,3 +214,55 @@ def test_missing_file_and_bad_bundle_name_their_setting(configure, tmp_path):
         load_identity(Settings(certificate=tmp_path / "gone.pfx"))
     with pytest.raises(JobError, match=r"CCEE_CA_BUNDLE: .*no certificate"):
         tls_context(configure(None, roots=b"nothing"), None)
+
+
+@pytest.fixture(params=["win32", "darwin"])
+def on_a_desktop(request, monkeypatch):
+    """truststore also works on Linux, so the code for these systems can run anywhere."""
+    monkeypatch.setattr(certificate, "sys", SimpleNamespace(platform=request.param))
+
+
+def test_a_desktop_verifies_the_server_and_presents_the_certificate(
+    on_a_desktop, configure, handshake
+):
+    settings = configure(CLIENT.pfx(), roots=ROOT.pem())
+    assert type(tls_context(settings, None)).__name__ == "SystemContext"
+    assert handshake(settings) == CLIENT.der()
+    with pytest.raises(ssl.SSLCertVerificationError):
+        handshake(settings, served=issue("localhost", issue("stranger", ca=True)))
+
+
+@pytest.mark.parametrize("has_common_cipher", [True, False])
+def test_a_desktop_tells_a_refused_certificate_from_a_refused_cipher(
+    on_a_desktop, configure, tmp_path, has_common_cipher
+):
+    (tmp_path / "server.pem").write_bytes(SERVER.key_pem() + SERVER.pem())
+    theirs = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    theirs.maximum_version = ssl.TLSVersion.TLSv1_2
+    theirs.load_cert_chain(tmp_path / "server.pem")
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    ours = tls_context(configure(None, roots=ROOT.pem()), None)
+    client = ours.wrap_bio(down, up, server_hostname="localhost")
+    server = theirs.wrap_bio(up, down, server_side=True)
+    for side in (client, server, client) if has_common_cipher else (client,):
+        with pytest.raises(ssl.SSLWantReadError):
+            side.do_handshake()
+    down.write(bytes([21, 3, 3, 0, 2, 2, 40]))  # the fatal alert "handshake failure"
+
+    with pytest.raises(ssl.SSLError, match="HANDSHAKE_FAILURE") as raised:
+        client.do_handshake()
+    assert isinstance(raised.value, certificate.CertificateRefused) is has_common_cipher
+
+
+def test_windows_leaves_an_intermediate_alone_to_openssl(configure, handshake, monkeypatch):
+    monkeypatch.setattr(certificate, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setitem(sys.modules, "truststore", None)
+    system_root = issue("system", ca=True)
+    stores = {"ROOT": [(system_root.der(), "x509_asn", True), (ROOT.der(), "x509_asn", {"mail"})]}
+    monkeypatch.setattr(ssl, "enum_certificates", stores.get, raising=False)
+    settings = configure(CLIENT.pfx(), roots=MIDDLE.pem())
+
+    for issuer in (MIDDLE, system_root):
+        assert handshake(settings, served=issue("localhost", issuer)) == CLIENT.der()
+    with pytest.raises(ssl.SSLCertVerificationError):
+        handshake(settings, served=SERVER)

@@ -1,6 +1,10 @@
+import re
+from base64 import encodebytes
+
 import pytest
 
 from harvester.errors import JobError
+from harvester.settings.target import resolve_target
 from harvester.settings.values import load_settings
 
 DATABASE = "postgresql://ana:s%40lt@localhost/ccee"
@@ -95,3 +99,58 @@ def test_quotes_are_removed_from_all_but_the_login(load, tmp_path):
     assert (settings.username, settings.password) == ('"12"', '"12"')
     assert (settings.perfil, settings.url, settings.ca_bundle) == (12, "12", tmp_path / "12")
     assert settings.publish is None
+
+
+@pytest.mark.parametrize(
+    ("value", "said"),
+    [
+        ("ana\nhunter2\n", "more than one line"),
+        ("CCEE_PASSWORD=hunter2\n", "NAME=value"),
+        ("$(HUNTER2_SECRET)", "placeholder"),
+        ("${{ secrets.hunter2 }}", "placeholder"),
+    ],
+)
+def test_a_password_that_is_surely_wrong_is_refused_under_its_variable(load, tmp_path, value, said):
+    (tmp_path / "secret").write_text(value)
+    for name, given in (("CCEE_PASSWORD", value), ("CCEE_PASSWORD_FILE", "secret")):
+        message = refusal(load, **{name: given})
+        assert message.startswith(f"{name}: ")
+        assert said in message
+        assert "hunter2" not in message.lower()
+
+
+@pytest.mark.posix
+def test_a_secrets_path_in_place_of_the_password_is_refused(load, tmp_path):
+    (tmp_path / "secret").write_text("hunter2")
+    assert "CCEE_PASSWORD_FILE" in refusal(load, CCEE_PASSWORD=str(tmp_path / "secret"))
+
+
+def test_an_empty_secret_file_is_named(load, tmp_path):
+    (tmp_path / "secret").write_text("\n")
+    settings = load(CCEE_USERNAME="ana", CCEE_PASSWORD_FILE="secret")
+    with pytest.raises(JobError, match="CCEE_PASSWORD_FILE names an empty file"):
+        settings.require_login(resolve_target("pilot", settings))
+
+
+@pytest.mark.parametrize(
+    ("password", "said"), [('"{}"', "has quotes around it"), ("{} ", "ends with a space")]
+)
+def test_check_names_what_may_have_spoiled_a_refused_login(desk, monkeypatch, password, said):
+    (desk.folder / "secret").write_text(password.format(desk.behaviour.password), encoding="utf-8")
+    monkeypatch.delenv("CCEE_PASSWORD")
+    monkeypatch.setenv("CCEE_PASSWORD_FILE", "secret")
+
+    done = desk.command("check", desk.write(desk.march([1])))
+
+    assert done.exit_code == 3
+    assert re.search(f"CCEE_PASSWORD_FILE .*{said}", done.output)
+    assert desk.behaviour.password not in done.output
+
+
+def test_a_run_needs_no_file_but_its_job(desk, monkeypatch):
+    pfx = desk.sandbox.certificates.pfx.read_bytes()
+    monkeypatch.delenv("CCEE_CERTIFICATE")
+    monkeypatch.setenv("CCEE_CERTIFICATE_BASE64", encodebytes(pfx).decode())
+    monkeypatch.setenv("CCEE_PASSWORD", desk.behaviour.password + "\n")
+
+    assert desk.run(desk.march([1])).rows == 744
