@@ -2,7 +2,7 @@
 
 import calendar
 from collections.abc import Iterable, Iterator
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from enum import StrEnum
 from functools import lru_cache
 from importlib.resources import files
@@ -17,6 +17,7 @@ with files("tzdata").joinpath("zoneinfo", "America", "Sao_Paulo").open("rb") as 
 
 HOUR = 3600
 DAY = 24 * HOUR
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class Unit(StrEnum):
@@ -58,7 +59,8 @@ PLAUSIBLE = Span(-2_208_988_800, 7_258_118_400)
 
 
 def wall_clock(instant: float) -> datetime:
-    return datetime.fromtimestamp(instant, ZONE)
+    # On Windows, `datetime.fromtimestamp` raises OSError before 1970 and after 3000.
+    return (_EPOCH + timedelta(seconds=instant)).astimezone(ZONE)
 
 
 def iso_time(instant: float) -> str:

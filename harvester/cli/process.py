@@ -1,10 +1,12 @@
 """What the command sets for its whole process. The Python API leaves its caller's alone."""
 
 import atexit
+import errno
 import gc
 import io
 import os
 import sys
+from typing import Any, TextIO
 
 
 class _WithoutPandas:
@@ -16,12 +18,50 @@ class _WithoutPandas:
             raise ModuleNotFoundError("the harvester command does not load pandas", name=name)
 
 
+class _Output(io.FileIO):
+    """A stream that discards what is written once its reader has gone, as after `| head`.
+
+    The command then finishes its work, and exits with the status of that work.
+    """
+
+    def write(self, data: Any, /) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            if not self.can_ignore(error):
+                raise
+            return len(data)
+
+    def can_ignore(self, error: OSError) -> bool:
+        # Windows reports a closed pipe as EINVAL.
+        return isinstance(error, ConnectionError) or error.errno == errno.EINVAL
+
+
+class _Diagnostics(_Output):
+    """Standard error. There is no other place to report that it cannot be written."""
+
+    def can_ignore(self, error: OSError) -> bool:
+        return True
+
+
+def _prepared(stream: TextIO | None, raw_type: type[_Output]) -> TextIO:
+    """Return a standard stream that neither a missing reader nor a rare character can break."""
+    if stream is None:  # The process was started with this stream closed.
+        return io.TextIOWrapper(io.BufferedWriter(raw_type(os.devnull, "w")), "utf-8", "replace")
+    if not isinstance(stream, io.TextIOWrapper):
+        return stream
+    if not stream.isatty():
+        raw = raw_type(stream.fileno(), "w", closefd=False)
+        stream = io.TextIOWrapper(io.BufferedWriter(raw), stream.encoding, line_buffering=True)
+    # A console's code page may lack a character that CCEE sent.
+    stream.reconfigure(errors="backslashreplace")
+    return stream
+
+
 def set_up_process() -> None:
     """Call before pyarrow is imported."""
-    # A console's code page may lack a character that CCEE sent.
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    sys.stdout = _prepared(sys.stdout, _Output)
+    sys.stderr = _prepared(sys.stderr, _Diagnostics)
     sys.meta_path.insert(0, _WithoutPandas())
     if sys.platform == "linux":
         # Arrow's own allocator holds on to more memory there, and is no quicker.

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from harvester.errors import JobError
 from harvester.job.model import Rate
+from harvester.sqlite_files import journal_mode_for
 from harvester.timeline import DAY, HOUR
 
 MEMORY_DAYS = 7
@@ -140,7 +141,8 @@ class SavedLimits:
 
 def connect(name: Path | str = ":memory:") -> sqlite3.Connection:
     connection = sqlite3.connect(name, timeout=30, isolation_level=None, check_same_thread=False)
-    connection.execute("PRAGMA journal_mode = WAL")
+    if isinstance(name, Path):
+        connection.execute(f"PRAGMA journal_mode = {journal_mode_for(name)}")
     connection.execute("PRAGMA synchronous = NORMAL")
     connection.executescript(_TABLES)
     return connection

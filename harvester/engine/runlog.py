@@ -50,7 +50,9 @@ def json_logger(echo: Echo, file: BinaryIO | None = None) -> FilteringBoundLogge
 def run_log(folder: Path, run: int, echo: Echo) -> Iterator[FilteringBoundLogger]:
     folder.mkdir(exist_ok=True)
     for old in sorted(folder.glob("*.jsonl"))[:-_LOGS_KEPT]:
-        old.unlink()
+        # Windows cannot delete a file that another program has open. A later run deletes it.
+        with suppress(OSError):
+            old.unlink()
     name = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{run}.jsonl"
     with (folder / name).open("ab", buffering=0) as file:
         yield json_logger(echo, file)
