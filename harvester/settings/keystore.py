@@ -87,7 +87,10 @@ def read_roots(path: Path) -> list[x509.Certificate]:
 
 
 def _read(path: Path) -> bytes:
-    return original_bytes(read_bytes(path, MAX_FILE_BYTES))
+    data = read_bytes(path, MAX_FILE_BYTES)
+    if not data.strip():
+        raise Mistake("is empty: copy the file again, or check the secret that fills it")
+    return original_bytes(data)
 
 
 @contextmanager

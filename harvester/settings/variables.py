@@ -80,9 +80,9 @@ def _is_setting(name: str) -> bool:
 
 def _cleaned(name: str, value: str) -> str:
     """Remove what a shell, an editor or `docker --env-file` leaves around a value."""
-    text = value.lstrip("\ufeff").rstrip("\r\n")
+    text = "\n".join(line for line in re.split("[\r\n]", value.lstrip("\ufeff")) if line.strip())
     if name.endswith("PASSWORD"):
-        return text if text.strip() else ""
+        return text
     text = text.strip()
     return text[1:-1].strip() if name not in _KEEP_QUOTES and is_quoted(text) else text
 

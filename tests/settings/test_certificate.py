@@ -229,7 +229,7 @@ def test_a_desktop_verifies_the_server_and_presents_the_certificate(
     assert type(tls_context(settings, None)).__name__ == "SystemContext"
     assert handshake(settings) == CLIENT.der()
     with pytest.raises(ssl.SSLCertVerificationError):
-        handshake(settings, served=issue("localhost", issue("stranger", ca=True)))
+        handshake(settings, served=issue("localhost"))
 
 
 @pytest.mark.parametrize("has_common_cipher", [True, False])

@@ -5,7 +5,8 @@ from base64 import b64encode, encodebytes, urlsafe_b64encode
 import pytest
 
 from harvester.errors import JobError
-from harvester.settings.certificate import load_identity, tls_context
+from harvester.settings.certificate import load_identity
+from harvester.settings.keystore import read_roots
 from harvester.settings.values import load_settings
 from tests.support.certificates import CLIENT, PASSWORD, ROOT
 
@@ -62,7 +63,14 @@ def test_key_and_roots_may_be_base64_too(settings_of, tmp_path):
         CCEE_CERTIFICATE_KEY="key",
         CCEE_CA_BUNDLE="roots",
     )
-    assert ROOT.der() in tls_context(settings, load_identity(settings)).get_ca_certs(True)
+    assert load_identity(settings).key_pair.key.public_key() == CLIENT.key.public_key()
+    assert read_roots(settings.ca_bundle) == [ROOT.certificate]
+
+
+def test_a_file_that_a_missing_secret_left_empty_is_named(settings_of, tmp_path):
+    (tmp_path / "a.pfx").write_text("\n")
+    with pytest.raises(JobError, match=r"a\.pfx: is empty"):
+        load_identity(settings_of(CCEE_CERTIFICATE="a.pfx"))
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def test_database_comes_from_a_variable_or_a_file_and_is_never_shown(load, tmp_p
         assert "ana" not in repr(settings)
 
 
-@pytest.mark.parametrize("ending", ["", "\n", "\r\n", "\n\n"])
+@pytest.mark.parametrize("ending", ["", "\n", "\r\n", "\n \n"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_secret_files_are_read_in_any_encoding(load, tmp_path, encoding, ending):
     (tmp_path / "user").write_bytes(f"joão{ending}".encode(encoding))
