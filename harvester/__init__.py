@@ -2,6 +2,7 @@
 
 from harvester.api import (
     arun,
+    load,
     partitions,
     read,
     read_pandas,
@@ -10,6 +11,7 @@ from harvester.api import (
     totals,
     totals_pandas,
 )
+from harvester.database.result import IncompleteLoad, LoadedTable, LoadResult
 from harvester.errors import HarvesterError, JobError, OutputError
 from harvester.result import DatasetResult, Failure, Hole, IncompleteRun, Result
 
@@ -18,11 +20,15 @@ __all__ = [
     "Failure",
     "HarvesterError",
     "Hole",
+    "IncompleteLoad",
     "IncompleteRun",
     "JobError",
+    "LoadResult",
+    "LoadedTable",
     "OutputError",
     "Result",
     "arun",
+    "load",
     "partitions",
     "read",
     "read_pandas",

@@ -7,12 +7,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from harvester.database.result import IncompleteLoad, LoadResult
 from harvester.result import IncompleteRun, Result
 
 if TYPE_CHECKING:
     import pandas
     import pyarrow
 
+    from harvester.database.after_run import FinalLoad
     from harvester.engine.background import BackgroundRun
     from harvester.store.read.partitions import PartitionInfo
 
@@ -33,6 +35,8 @@ def run(
 ) -> Result:
     """Harvest what the output lacks. Works inside a running event loop, such as Jupyter's.
 
+    While HARVESTER_DATABASE is set, the run ends with a `load`.
+
     Args:
         job: A job file's path, a dict with the same keys, or a list of either.
         output: The output folder, in place of the job's.
@@ -48,8 +52,12 @@ def run(
         IncompleteRun: Part of the job did not land. Its `result` says which.
         OutputError: The output folder cannot be written.
     """
-    running = _prepared(job, output, refresh, refresh_since, publish, accept_withdrawals, strict)
-    return _accepted(running.run(), allow_incomplete)
+    running, final_load = _prepared(
+        job, output, refresh, refresh_since, publish, accept_withdrawals, strict
+    )
+    result = running.run()
+    final_load.after(result)
+    return _accepted(result, allow_incomplete)
 
 
 async def arun(
@@ -66,10 +74,12 @@ async def arun(
     """`run`, without blocking the event loop. If cancelled, it first publishes what is whole."""
     import asyncio
 
-    running = await asyncio.to_thread(
+    running, final_load = await asyncio.to_thread(
         _prepared, job, output, refresh, refresh_since, publish, accept_withdrawals, strict
     )
-    return _accepted(await running.arun(), allow_incomplete)
+    result = await running.arun()
+    await asyncio.to_thread(final_load.after, result)
+    return _accepted(result, allow_incomplete)
 
 
 def read(
@@ -202,6 +212,37 @@ def partitions(dataset: str, output: StrPath | None = None) -> "list[PartitionIn
     return stored.partitions(place, found) if place else []
 
 
+def load(
+    database: str,
+    output: StrPath | None = None,
+    *,
+    datasets: str | Sequence[str] | None = None,
+    schema: str | None = None,
+) -> LoadResult:
+    """Make a database's tables equal to the output's datasets, writing only what changed.
+
+    Args:
+        database: A URL, such as `postgresql://user@host/db` or `sqlite:///ccee.db`.
+        output: As for `read`.
+        datasets: The datasets to load. By default all that the output holds.
+        schema: The schema of the tables. It is created if it does not exist.
+
+    Raises:
+        JobError: An argument is wrong, the driver is missing, or the database holds rows from
+            another host.
+        IncompleteLoad: Some datasets were not loaded. Its `result` says which.
+    """
+    from harvester.database.connection import Database
+    from harvester.database.loading import load_output
+    from harvester.store.locate import existing_output
+
+    names = [datasets] if isinstance(datasets, str) else datasets
+    result = load_output(Database(database, schema), existing_output(_expanded(output)), names)
+    if not result.complete:
+        raise IncompleteLoad(result)
+    return result
+
+
 def _prepared(
     job: JobSource | Sequence[JobSource],
     output: StrPath | None,
@@ -210,7 +251,8 @@ def _prepared(
     publish: StrPath | None,
     accept_withdrawals: bool,
     strict: bool,
-) -> "BackgroundRun":
+) -> "tuple[BackgroundRun, FinalLoad]":
+    from harvester.database.after_run import FinalLoad
     from harvester.engine.background import BackgroundRun
     from harvester.job.loader import load_jobs
     from harvester.plan.options import Options
@@ -227,7 +269,7 @@ def _prepared(
         accept_withdrawals=accept_withdrawals,
         strict=strict,
     )
-    return BackgroundRun(jobs, options)
+    return BackgroundRun(jobs, options), FinalLoad(jobs, options)
 
 
 def _accepted(result: Result, allow_incomplete: bool) -> Result:

@@ -11,7 +11,7 @@ from harvester.text import printable
 
 _COMMANDS = (
     *("demo", "init", "check", "datasets", "plan", "run"),
-    *("status", "changes", "export", "totals"),
+    *("status", "changes", "export", "totals", "load"),
     *("verify", "rebuild", "trace", "prune", "sandbox"),
 )
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from harvester.cli.common import job_options, print_json
+from harvester.cli.load import summary_of
 from harvester.errors import AccessError
 
 
@@ -36,6 +37,7 @@ def command(
     loaded, settings = load_jobs(jobs), load_settings()
 
     from harvester.cli.running import print_summary, run_watched
+    from harvester.database.after_run import FinalLoad
     from harvester.plan.options import Options
 
     options = Options(
@@ -47,11 +49,15 @@ def command(
         accept_withdrawals=accept_withdrawals,
         strict=strict,
     )
+    final_load = FinalLoad(loaded, options)
     result = run_watched(loaded, options)
+    load = final_load.after(result)
     if as_json:
-        print_json(result.to_dict())
+        print_json(result.to_dict() | ({"load": load.to_dict()} if load else {}))
     else:
         print_summary(result)
+        if load and load.datasets:
+            click.echo(summary_of(load))
     if result.access_error:
         raise AccessError(result.access_error)
     raise SystemExit(result.exit_status)

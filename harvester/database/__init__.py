@@ -1,0 +1,1 @@
+"""Keeps tables in PostgreSQL, MySQL, MariaDB or SQLite equal to the output's datasets."""
