@@ -1,7 +1,10 @@
 """Harvest CCEE's SOAP services into complete, partitioned Parquet."""
 
 from harvester.api import (
+    afetch,
     arun,
+    fetch,
+    fetch_pandas,
     load,
     partitions,
     read,
@@ -27,7 +30,10 @@ __all__ = [
     "LoadedTable",
     "OutputError",
     "Result",
+    "afetch",
     "arun",
+    "fetch",
+    "fetch_pandas",
     "load",
     "partitions",
     "read",

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from harvester.database.after_run import FinalLoad
     from harvester.engine.background import BackgroundRun
+    from harvester.fetching.answer import Fetch
     from harvester.store.read.partitions import PartitionInfo
 
 StrPath = str | os.PathLike[str]
@@ -80,6 +81,72 @@ async def arun(
     result = await running.arun()
     await asyncio.to_thread(final_load.after, result)
     return _accepted(result, allow_incomplete)
+
+
+def fetch(
+    dataset: str,
+    *,
+    periods: object = None,
+    environment: str | None = None,
+    output: StrPath | None = None,
+    refresh: bool = False,
+    **options: object,
+) -> "pyarrow.Table":
+    """Return the rows of one question, downloading first whatever the output lacks of them.
+
+    Rows that the output holds for other ids, periods or options are not returned. It works inside
+    a running event loop, such as Jupyter's.
+
+    Args:
+        dataset: Its name.
+        periods: One period or a list, as in a job.
+        environment: `production` (the default), `pilot` or `sandbox`.
+        output: Where the rows are kept for the next time. By default `output/<environment>`.
+        refresh: Ask CCEE again for the rows that are held.
+        **options: The dataset's id lists and options, as in a job: `contracts=[1024568]`.
+
+    Raises:
+        JobError: An argument or a setting is wrong. Nothing was sent.
+        IncompleteRun: Some rows did not arrive. Its `result` says which.
+    """
+    question = _fetch(dataset, periods, environment, output, refresh, options)
+    question.harvest()
+    return question.table()
+
+
+async def afetch(
+    dataset: str,
+    *,
+    periods: object = None,
+    environment: str | None = None,
+    output: StrPath | None = None,
+    refresh: bool = False,
+    **options: object,
+) -> "pyarrow.Table":
+    """Do what `fetch` does, without blocking the event loop."""
+    import asyncio
+
+    arguments = dataset, periods, environment, output, refresh, options
+    question = await asyncio.to_thread(_fetch, *arguments)
+    await question.aharvest()
+    return await asyncio.to_thread(question.table)
+
+
+def fetch_pandas(
+    dataset: str,
+    *,
+    periods: object = None,
+    environment: str | None = None,
+    output: StrPath | None = None,
+    refresh: bool = False,
+    **options: object,
+) -> "pandas.DataFrame":
+    """Return `fetch` as a DataFrame, with decimals as float64. It needs the `pandas` extra."""
+    from harvester.store.read.frames import to_frame
+
+    question = _fetch(dataset, periods, environment, output, refresh, options)
+    question.harvest()
+    return to_frame(question.table())
 
 
 def read(
@@ -270,6 +337,20 @@ def _prepared(
         strict=strict,
     )
     return BackgroundRun(jobs, options), FinalLoad(jobs, options)
+
+
+def _fetch(
+    dataset: str,
+    periods: object,
+    environment: str | None,
+    output: StrPath | None,
+    refresh: bool,
+    options: Mapping[str, object],
+) -> "Fetch":
+    from harvester.fetching.answer import Fetch
+
+    arguments = {"periods": periods, "environment": environment, **options}
+    return Fetch(dataset, arguments, _folder(output), refresh)
 
 
 def _accepted(result: Result, allow_incomplete: bool) -> Result:

@@ -10,7 +10,7 @@ from harvester.errors import HarvesterError
 from harvester.text import printable
 
 _COMMANDS = (
-    *("demo", "init", "check", "datasets", "plan", "run"),
+    *("demo", "init", "check", "datasets", "plan", "run", "fetch"),
     *("status", "changes", "export", "totals", "load"),
     *("verify", "rebuild", "trace", "prune", "sandbox"),
 )

@@ -1,0 +1,114 @@
+"""Harvests what a question lacks, and then reads the rows that it asks for."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pyarrow as pa
+
+from harvester.catalog.model import ID_LISTS, Kind
+from harvester.client.access import Destination
+from harvester.engine.background import BackgroundRun
+from harvester.engine.report import Watcher
+from harvester.engine.run import run_jobs
+from harvester.fetching.progress import shown_progress
+from harvester.fetching.question import job_for
+from harvester.job.model import Job
+from harvester.plan.agenda import Agenda
+from harvester.plan.options import Options
+from harvester.plan.wants import Want
+from harvester.result import IncompleteRun, Result
+from harvester.settings.values import load_settings
+from harvester.soap.query import ONE_DAY, Query
+from harvester.store.output import reading
+from harvester.store.read.returned import returned_batches
+from harvester.store.read.rows import Selection, folder_schema
+from harvester.text import printable
+from harvester.timeline import merge, widen
+
+_LOG = logging.getLogger("harvester")
+
+
+class Fetch:
+    def __init__(
+        self, dataset: str, arguments: Mapping[str, object], output: Path | None, refresh: bool
+    ) -> None:
+        """Check the arguments. A mistake raises JobError, and nothing has been sent."""
+        self._job = job_for(dataset, arguments)
+        self._options = Options(load_settings(), output, refresh)
+        self._destination = Destination.of(self._job, self._options.settings, output)
+        self.dataset = self._job.tasks[0].dataset
+        self.schema = folder_schema(self.dataset)
+        self.place = self._destination.output
+
+    def harvest(self) -> None:
+        """Fetch what the output lacks, and raise IncompleteRun unless it all arrives."""
+        with shown_progress() as watcher:
+            result = _WatchedRun([self._job], self._options, watcher).run()
+        self._accept(result)
+
+    async def aharvest(self) -> None:
+        with shown_progress() as watcher:
+            result = await _WatchedRun([self._job], self._options, watcher).arun()
+        self._accept(result)
+
+    def batches(self) -> Iterator[pa.Table]:
+        return returned_batches(self.place, self._selection(), self._queries())
+
+    def table(self) -> pa.Table:
+        return pa.concat_tables([*self.batches()] or [self.schema.empty_table()])
+
+    def _accept(self, result: Result) -> None:
+        own = (each for each in result.datasets if each.dataset == self.dataset.name)
+        gaps = [f"{each.dataset}: {line}" for each in own for line in each.silences().values()]
+        for warning in (*result.warnings, *(gaps if result.complete else ())):
+            _LOG.warning("%s", printable(warning, 2000))
+        if not result.complete:
+            raise IncompleteRun(result)
+
+    def _queries(self) -> list[Query]:
+        """Return the queries that the job consists of, whichever run sent them."""
+        freshness = self._options.freshness(self._job, int(time.time()))
+        with reading(self.place) as output:
+            agenda = Agenda(self._job, output, freshness, self._destination.profile or 0)
+            for dataset in TopologicalSorter(agenda.parents).static_order():
+                agenda.course(dataset)
+        wants = (each for want in agenda.asked[self.dataset] for each in _wordings(want))
+        return [query for want in wants for query in want.queries()]
+
+    def _selection(self) -> Selection:
+        """Select the ids and periods that were asked for, since a reply may hold others too."""
+        dataset, task = self.dataset, self._job.tasks[0]
+        ids = {ID_LISTS[name].column: v for name, v in task.lists.items() if isinstance(v, tuple)}
+        windows, periods = dataset.windows, []
+        # A snapshot's month, and the date that `tipo_data` chooses, are not the row's own dates.
+        if dataset.span and windows and dataset.kind is not Kind.SNAPSHOT and not windows.only_with:
+            periods = merge(widen(period, windows.grain) for period in task.periods)
+        in_key = ids if ids.keys() <= set(dataset.key) else {}
+        return Selection(dataset, tuple(self.schema.names), in_key, tuple(periods))
+
+
+def _wordings(want: Want) -> Iterator[Want]:
+    """Yield each way in which a run may ask for the same rows, when a service calls for it."""
+    yield want
+    dataset, filters = want.scope.dataset, want.scope.filters
+    if dataset.fallback and (other := dataset.fallback.filters(filters)):
+        yield want.under(other)
+    if dataset.windows and dataset.windows.may_ignore_end:
+        yield want.under({**filters, ONE_DAY: True})
+
+
+class _WatchedRun(BackgroundRun):
+    """A run in the background that reports its progress to a watcher."""
+
+    def __init__(self, jobs: Sequence[Job], options: Options, watcher: Watcher) -> None:
+        super().__init__(jobs, options)
+        self._watcher = watcher
+
+    def _work(self, jobs: Sequence[Job], options: Options) -> None:
+        try:
+            self._outcome.set_result(run_jobs(jobs, options, self._stop, self._watcher))
+        except BaseException as error:
+            self._outcome.set_exception(error)
