@@ -113,6 +113,16 @@ def test_the_totals_page_runs(desk):
     assert (data_rows("days.xlsx"), len(names["months"]), len(names["prices"])) == (2, 2, 8)
 
 
+def test_the_fetch_page_and_the_readmes_fetch_run(desk):
+    type_commands(desk, "docs/fetch.md")
+    names = run_python(desk, "docs/fetch.md")
+    assert (data_rows("may.xlsx"), len(names["hours"])) == (2 * 744, 744)
+    assert set(names["plants"]["ativo_id"]) == {3101}
+    (line,) = re.findall(r"harvester (fetch .*)", "".join(blocks("README.md", "sh")))
+    assert desk.command(*line.split()).exit_code == 0
+    assert data_rows("pld.xlsx") == 4 * 744
+
+
 def test_the_reading_lines_give_rows_in_time_order(desk):
     job = desk.job(contracts=[1], periods=["2021-02-01", "2021-10-01"], output="output/production")
     desk.run(job)

@@ -17,7 +17,8 @@ from harvester.aggregation.sums import add_up
 from harvester.export.terminal import table_lines
 from harvester.sandbox import Market
 from harvester.timeline import ZONE
-from tests.support.desk import BRISK, HOURLY
+from tests.support.desk import HOURLY
+from tests.support.harvested import harvest_from_built_in_sandbox
 
 POINT, METER = Market.pontos[0], Market.medidores[0]
 FINAL, FIVE = "medidas_finais", "medidas_cinco_minutos"
@@ -27,7 +28,6 @@ DAYS = ["2018-11-03..2018-11-04", "2018-12-31..2019-01-01", "2019-02-16"]
 
 @pytest.fixture(scope="module")
 def held(tmp_path_factory):
-    output = tmp_path_factory.mktemp("totals")
     datasets = [
         {HOURLY: {"periods": ["2018-11", *DAYS]}},
         {HOURLY: {"nao_validados": True}},
@@ -35,13 +35,8 @@ def held(tmp_path_factory):
         *(FINAL, FIVE, "pld_horario"),
     ]
     ids = {"contracts": [1, 2], "pontos": Market.pontos[:2], "medidores": METER}
-    job = {"environment": "sandbox", "periods": DAYS, "datasets": datasets, **ids, **BRISK}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(output)
-        for name in ("CCEE_URL", "HARVESTER_PUBLISH", "HARVESTER_DATABASE"):
-            patch.delenv(name, raising=False)
-        harvester.run(job, output=output)
-    return output
+    job = {"periods": DAYS, "datasets": datasets, **ids}
+    return harvest_from_built_in_sandbox(job, tmp_path_factory.mktemp("totals"))
 
 
 def by_duckdb(output, dataset, by, key, values):

@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from tests.benchmarks import excel, feed, limits, peers, regression, targets
+from tests.benchmarks import answers, excel, feed, limits, peers, regression, targets
 from tests.benchmarks.bench import fresh_bench
 
 BENCHMARKS = {
@@ -13,6 +13,7 @@ BENCHMARKS = {
     for each in (
         *(targets.requests, targets.quota, targets.small_jobs, targets.cpu, targets.growth),
         *(limits.limits, feed.feed, feed.history, excel.excel, peers.peers, regression.regression),
+        *(answers.load, answers.totals),
     )
 }
 

@@ -9,11 +9,13 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from importlib.resources import files
 from threading import Event
 
 import pyarrow as pa
 import pytest
 import sqlalchemy as sa
+from ruamel.yaml import YAML
 
 import harvester
 from harvester.catalog import DATASETS
@@ -22,6 +24,7 @@ from harvester.database import loading
 from harvester.settings.values import Settings
 from tests.database.servers import PASSWORD
 from tests.support.desk import HOURLY, MONTHLY
+from tests.support.harvested import harvest_from_built_in_sandbox
 
 SERVERS = pytest.mark.parametrize("database", ["postgresql", "mysql"], indirect=True)
 SQLITE = pytest.mark.parametrize("database", ["sqlite"], indirect=True)
@@ -79,10 +82,15 @@ def restate_both_months(desk, job):
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    command = [sys.executable, "-m", "harvester", "demo"]
-    subprocess.run(command, cwd=folder, check=True, capture_output=True)
-    return folder / "output" / "sandbox"
+    """Harvest the demo's job, with fewer days of the long series."""
+    job = YAML(typ="safe").load((files("harvester.cli") / "demo.yaml").read_text("utf-8"))
+    long = (HOURLY, "medidas_finais", "medidas_cinco_minutos", "pld_horario")
+    names = (entry if isinstance(entry, str) else next(iter(entry)) for entry in job["datasets"])
+    job["datasets"] = [
+        {name: {"periods": "2024-01-31..2024-02-01"}} if name in long else entry
+        for name, entry in zip(names, job["datasets"], strict=True)
+    ]
+    return harvest_from_built_in_sandbox(job, tmp_path_factory.mktemp("demo"))
 
 
 @pytest.mark.slow
