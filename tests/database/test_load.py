@@ -19,7 +19,7 @@ from ruamel.yaml import YAML
 
 import harvester
 from harvester.catalog import DATASETS
-from harvester.check.database import check_database
+from harvester.check.database import database_checks
 from harvester.database import loading
 from harvester.settings.values import Settings
 from tests.database.servers import PASSWORD
@@ -421,10 +421,11 @@ def test_a_wrong_option_gets_a_remedy(desk, job, arguments, remedy):
 
 
 def test_the_check_connects_and_changes_nothing(database, tmp_path):
-    steps = []
-    check_database(Settings(database=database.url), steps.append)
     wrong = database.url.replace("db_", "absent_").replace("ccee.db", "absent/ccee.db")
+    ((_, attempt),), ((_, fail),) = (
+        database_checks(Settings(database=url)) for url in (database.url, wrong)
+    )
+    assert database.kind in attempt()
     with pytest.raises(harvester.HarvesterError, match="cannot open"):
-        check_database(Settings(database=wrong), steps.append)
-    assert [step.state for step in steps] == ["ok", "FAILED"]
+        fail()
     assert list(tmp_path.iterdir()) == []
