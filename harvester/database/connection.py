@@ -36,7 +36,7 @@ class Database:
         public = sa.URL.create(
             parsed.get_backend_name(), parsed.username, None, parsed.host, parsed.port
         )
-        self.name = self._safe(f"{public}/{parsed.database or ''}")
+        self.name = printable(f"{public}/{parsed.database or ''}")
         if self.dialect is SQLITE:
             parsed = self._with_file(parsed)
         elif self.dialect is MYSQL and not (parsed.database or schema):
@@ -97,8 +97,13 @@ class Database:
             )
 
     def _engine_for(self, url: sa.URL) -> sa.Engine:
+        options = {**self.dialect.engine_options, "poolclass": sa.NullPool}
+        if self.dialect is MYSQL and url.password:
+            # PyMySQL would send text as Latin-1, and a password with an accent would be refused.
+            password = url.password.encode(errors="surrogateescape")
+            options["connect_args"] = {**options["connect_args"], "password": password}
         try:
-            return sa.create_engine(url, poolclass=sa.NullPool, **self.dialect.engine_options)
+            return sa.create_engine(url, **options)
         except ImportError:
             raise JobError(
                 f'{self.name} needs a driver: pip install "ccee-harvester[{self.dialect.extra}]"'
@@ -108,9 +113,8 @@ class Database:
             raise JobError(f"{self.name}: correct the URL's parameters ({cause})") from None
 
     def _cause(self, error: BaseException) -> str:
-        return self._safe(str(getattr(error, "orig", None) or error))
-
-    def _safe(self, text: str) -> str:
+        """Return the driver's own message, which unlike SQLAlchemy's has no statement or rows."""
+        text = str(getattr(error, "orig", None) or error)
         for secret in self._secrets:
             text = text.replace(secret, "***")
         return printable(text)

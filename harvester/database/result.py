@@ -9,6 +9,8 @@ from harvester.result import Failure
 
 @dataclass
 class LoadedTable:
+    """What a load did to one dataset's table."""
+
     dataset: str
     partitions: int = 0
     """The partitions that this load wrote or removed."""
@@ -20,6 +22,8 @@ class LoadedTable:
 
 @dataclass
 class LoadResult:
+    """What a load wrote, and what it could not."""
+
     database: str
     """The database's URL, without its password and parameters."""
     datasets: list[LoadedTable] = field(default_factory=list)

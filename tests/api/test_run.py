@@ -15,8 +15,10 @@ from tests.support.truth import MARCH, assert_holds_truth
 
 def test_the_public_names():
     assert harvester.__all__ == [
-        *("DatasetResult", "Failure", "HarvesterError", "Hole", "IncompleteRun", "JobError"),
-        *("OutputError", "Result", "arun", "read", "read_pandas", "read_report", "run"),
+        *("DatasetResult", "Failure", "HarvesterError", "Hole", "IncompleteLoad", "IncompleteRun"),
+        *("JobError", "LoadResult", "LoadedTable", "OutputError", "Result"),
+        *("afetch", "arun", "fetch", "fetch_pandas", "load", "partitions", "read", "read_pandas"),
+        *("read_report", "run", "totals", "totals_pandas"),
     ]
     assert all(getattr(harvester, name).__doc__ for name in harvester.__all__)
 

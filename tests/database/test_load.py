@@ -21,6 +21,7 @@ import harvester
 from harvester.catalog import DATASETS
 from harvester.check.database import database_checks
 from harvester.database import loading
+from harvester.database.connection import Database
 from harvester.settings.values import Settings
 from tests.database.servers import PASSWORD
 from tests.support.desk import HOURLY, MONTHLY
@@ -228,6 +229,22 @@ def test_a_database_refuses_another_hosts_rows_until_its_tables_are_dropped(
 
     database.run(f"DROP TABLE {HOURLY}")
     assert written(database) == (3, TWO_DAYS + 12)
+
+
+@SERVERS
+def test_a_reader_keeps_its_grant_and_may_have_accents_in_its_password(desk, job, database):
+    harvester.load(database.url)
+    user, password = f"u{database.url[-8:]}", "coração€"
+    clause = "PASSWORD" if database.kind == "postgresql" else "IDENTIFIED BY"
+    database.run(f"CREATE USER {user} {clause} '{password}'", f"GRANT SELECT ON {HOURLY} TO {user}")
+    restate_both_months(desk, job)
+    harvester.load(database.url)
+
+    url = sa.make_url(database.url).set(username=user, password=password)
+    with Database(url).connected() as connection:
+        assert connection.scalar(sa.text(f"SELECT count(*) FROM {HOURLY}")) == TWO_DAYS
+    with pytest.raises(harvester.IncompleteLoad, match="denied"):
+        harvester.load(url)
 
 
 @SERVERS
