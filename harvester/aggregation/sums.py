@@ -103,16 +103,18 @@ def _finished(series: Series, subtotals: pa.Table, by: str) -> pa.Table:
     for prefix in series.prefixes:
         total = columns[f"{prefix}sum"]
         # By way of text, since Arrow's own cast can miss the nearest float.
-        mean = pc.divide(total.cast(pa.string()).cast(pa.float64()), with_value)
+        mean = _divided(total, with_value).cast(pa.string()).cast(pa.float64())
         if series.dataset.is_price:
             columns[f"{prefix}medio"] = mean
         else:
             columns[f"{prefix}mwm"] = mean
-            columns[f"{prefix}mwh"] = _divided(total, series.rows_per_hour)
+            columns[f"{prefix}mwh"] = pc.round(
+                _divided(total, pa.scalar(series.rows_per_hour)), ENERGY.scale
+            )
     return pa.table(columns).select(series.schema.names).cast(series.schema)
 
 
-def _divided(decimals: pa.ChunkedArray, divisor: int) -> pa.ChunkedArray:
+def _divided(decimals: pa.ChunkedArray, divisor: pa.ChunkedArray | pa.Scalar) -> pa.ChunkedArray:
     # A quotient needs more digits than 128 bits have.
     wide = decimals.cast(pa.decimal256(ENERGY.precision, ENERGY.scale))
-    return pc.round(pc.divide(wide, pa.scalar(divisor, pa.decimal256(2, 0))), ENERGY.scale)
+    return pc.divide(wide, divisor.cast(pa.decimal256(19, 0)))

@@ -110,9 +110,41 @@ def test_a_snapshot_and_a_report_give_only_their_own_month_and_name(desk):
 
 
 def test_records_that_ccee_sends_unasked_are_kept_and_not_returned(desk):
-    desk.market.add(MONTHLY, 1, changes={"contrato/id": "99"})
-    assert fetch(MONTHLY, contracts=[1], periods="2021")["contrato_id"].to_pylist() == [1] * 12
-    assert len(harvester.read(MONTHLY)) == 24
+    desk.behaviour.unasked_contracts, desk.behaviour.unasked_years = [99], True
+    table = fetch(MONTHLY, contracts=[1], periods="2021")
+    assert (table["contrato_id"].to_pylist(), table["ano"].to_pylist()) == ([1] * 12, [2021] * 12)
+    assert len(harvester.read(MONTHLY)) > 24
+
+
+@pytest.mark.parametrize(
+    ("dataset", "switches", "arguments"),
+    [
+        ("contratos", {"contratos_need_tipos": True}, {"periods": "2024"}),
+        ("parcelas_ativo", {"parcelas_at_inicio": True}, {"periods": "2015..2024", "ativos": 3101}),
+        (
+            "resultados_relatorio",
+            {"event_only_quadro": "bare"},
+            {"periods": "2024-02", "agentes": Market.agent, "relatorios": "SUM001"},
+        ),
+    ],
+)
+def test_rows_that_had_to_be_asked_for_in_another_way_are_returned(
+    desk, dataset, switches, arguments
+):
+    for name, value in switches.items():
+        setattr(desk.behaviour, name, value)
+    table = fetch(dataset, **arguments)
+    assert table == harvester.read(dataset)
+    assert len(table) > 1
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2018-11-04", 23), ("2019-02-16", 25)])
+def test_a_day_on_which_the_clocks_changed_has_exactly_its_own_rows(desk, day, hours):
+    desk.behaviour.hour_label = "end"
+    readings = fetch("medidas_finais", pontos=Market.pontos[0], periods=day, hour_label="end")
+    minutes = fetch("medidas_cinco_minutos", medidores=Market.medidores[0], periods=day)
+    assert (len(fetch(contracts=1, periods=day)), len(readings)) == (hours, hours)
+    assert len(minutes) == 12 * hours
 
 
 def test_an_incomplete_answer_raises_and_prints_no_row(desk):
