@@ -75,13 +75,13 @@ DATASETS = (
         Evidence.REPORT,
         (
             ("ambienteContratacao/nome", Filter("ambiente")),
+            ("listarMontantesNaoValidados", Filter("nao_validados")),
             *window_slots("periodoReferencia"),
             ("tipos/tipoContrato/id", Filter("tipos")),
             ("tipos/tipoContrato/codigo", Filter("codigos_tipo")),
             ("tipos/tipoContrato/subTipo/id", Filter("subtipo")),
             ("perfis/perfil*/id", Ids("perfis")),
             ("papel", Filter("papel")),
-            ("listarMontantesNaoValidados", Filter("nao_validados")),
         ),
         (
             field("id", Type.INT, "contrato_id"),
@@ -126,8 +126,7 @@ DATASETS = (
             Option("subtipo", "Only this subtype of `tipos`, by its code", type=int),
             Option(
                 "nao_validados",
-                "Only contracts that have amounts still to be validated. Its place in the "
-                "request is a guess",
+                "Only contracts that have amounts still to be validated",
                 default=False,
                 type=bool,
                 implicit=True,

@@ -11,15 +11,16 @@ from harvester.catalog.model import ID_LISTS
 from harvester.errors import JobError
 from harvester.job.feeds import check_feeds, with_lookups, with_monthly_feeders
 from harvester.job.files import path_of
-from harvester.job.model import Environment, Job, Rate, Retry, Task
+from harvester.job.model import Environment, Job, Rate, Recheck, Retry, Task
 from harvester.job.nodes import Node, from_python
 from harvester.job.periods import current_day
 from harvester.job.problems import Problems
 from harvester.job.scope import ALIASES, Reading, Scope
 from harvester.job.section import Section
 from harvester.job.tasks import JOB_ONLY_KEYS, check_readings, keys_of, read_tasks
-from harvester.job.values import choice, seconds, whole
+from harvester.job.values import choice, seconds, switch, whole
 from harvester.job.yaml_file import read_yaml
+from harvester.text import printable
 
 MAX_REQUESTS = 10**15
 MAX_SECONDS = 10**9
@@ -27,9 +28,11 @@ MAX_ATTEMPTS = 10**6
 MAX_CONCURRENCY = 10_000
 MAX_LOOKBACK = 1200
 
-KEYS = ("datasets", "periods", *ID_LISTS, "perfil", "snapshots", *JOB_ONLY_KEYS)
+_FEED_KEYS = ("recheck", "follow_reruns")
+KEYS = ("datasets", "periods", *ID_LISTS, "perfil", "snapshots", *JOB_ONLY_KEYS, *_FEED_KEYS)
 
 _ENVIRONMENTS: dict[str, Environment] = {name: name for name in get_args(Environment)}
+_RECHECKS: dict[str, Recheck] = {name: name for name in get_args(Recheck)}
 _SHARED_BY: dict[str, Literal["service", "all"]] = {"service": "service", "all": "all"}
 _MISPLACED = {
     **{
@@ -47,10 +50,10 @@ def load_job(
 ) -> Job:
     """Raises one `JobError` with everything that is wrong."""
     if isinstance(source, Mapping):
-        name, folder, root = "job", Path(), from_python(source, "job")
+        path, root = None, from_python(source, "job")
     elif isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))  # noqa: PTH111
-        name, folder, root = path.stem, path.parent, read_yaml(path)
+        root = read_yaml(path)
     else:
         raise JobError(f"a job is a path or a dict, not of type {type(source).__name__}")
     if not root.pairs:
@@ -59,7 +62,7 @@ def load_job(
             " and `datasets: [pld_horario]`. `harvester init` writes one"
         )
     problems = Problems()
-    job = _job(name, root, Reading(folder, today or current_day(), problems))
+    job = _job(path, root, Reading(path.parent if path else Path(), today or current_day(), problems))
     problems.raise_any()
     return job
 
@@ -77,14 +80,14 @@ def load_jobs(sources: Sequence[str | os.PathLike[str] | Mapping[str, Any]]) -> 
     return jobs
 
 
-def _job(name: str, root: Node, reading: Reading) -> Job:
+def _job(path: Path | None, root: Node, reading: Reading) -> Job:
     problems = reading.problems
     top = Section(root, "a job", KEYS, problems, aliases=ALIASES, misplaced=_MISPLACED)
     if not top.attempts("datasets"):
         problems.add(root.place, "the job has no `datasets`: `harvester datasets` lists them")
     scope = reading.scope(top)
     return Job(
-        name,
+        path.stem if path else "job",
         _tasks(top, scope, reading),
         environment=top.read("environment", choice(_ENVIRONMENTS), Job.environment),
         output=top.read("output", lambda node, key: path_of(node.text(key)), None),
@@ -94,6 +97,9 @@ def _job(name: str, root: Node, reading: Reading) -> Job:
         concurrency=top.read("concurrency", whole(1, MAX_CONCURRENCY), Job.concurrency),
         timeout=top.read("timeout", seconds(zero=False, most=MAX_SECONDS), Job.timeout),
         lookback=top.read("lookback", whole(0, MAX_LOOKBACK), Job.lookback),
+        recheck=top.read("recheck", choice(_RECHECKS), Job.recheck),
+        follow_reruns=top.read("follow_reruns", switch, Job.follow_reruns),
+        file_name=printable(path.name) if path else None,
     )
 
 

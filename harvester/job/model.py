@@ -9,6 +9,14 @@ from harvester.catalog.model import Dataset, Filters, Id
 from harvester.timeline import Span
 
 Environment = Literal["production", "pilot", "sandbox"]
+Recheck = Literal["daily", "taper"]
+
+
+class Periods(tuple[Span, ...]):
+    """The merged spans of a `periods` key, which also remember the periods that move with time."""
+
+    relative: Mapping[str, Span]
+    """What each relative period means today, by its text, such as `this month`."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,12 @@ class Task:
     """The tasks whose rows word this one's requests."""
     joined: bool = False
     """Whether it is in the job only as such a lookup."""
+    follows: "Task | None" = None
+    """The job's own task, where this one is a copy that asks for time outside its periods."""
+
+    @property
+    def relative_periods(self) -> Mapping[str, Span]:
+        return self.periods.relative if isinstance(self.periods, Periods) else {}
 
 
 @dataclass(frozen=True)
@@ -74,3 +88,7 @@ class Job:
     concurrency: int = 32
     timeout: float = 120
     lookback: int = 3
+    recheck: Recheck = "daily"
+    follow_reruns: bool = False
+    file_name: str | None = None
+    """The name by which later runs know the job. A job that was given as a dict has none."""

@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 
+from harvester.job.model import Periods
 from harvester.job.nodes import Node, from_python
 from harvester.job.problems import Mistake, Problems, closest, shown
 from harvester.job.section import Section
@@ -53,7 +54,7 @@ _JOINT = re.compile(r" ?\.\.\.? ?| (?:to|a|ate) ")
 def parse_period(text: str, today: date | None = None) -> Span:
     problems = Problems()
     with problems.at(""):
-        span = _span(from_python(text), today or current_day(), problems)
+        span = _span(_ends(from_python(text), problems), today or current_day())
     problems.raise_any()
     return span
 
@@ -76,22 +77,24 @@ def parse_moment(text: str) -> float:
     return parse_period(text).start
 
 
-def read_periods(node: Node, today: date, problems: Problems) -> tuple[Span, ...]:
-    spans = []
+def read_periods(node: Node, today: date, problems: Problems) -> Periods:
+    spans, relative = [], {}
     for item in node.as_list("periods"):
         with problems.at(item.place):
-            spans.append(_span(item, today, problems))
-    return tuple(merge(spans))
+            ends = _ends(item, problems)
+            spans.append(_span(ends, today))
+            if any(_relative(end, today) for end in ends):
+                relative["..".join(ends)] = spans[-1]
+    periods = Periods(merge(spans))
+    periods.relative = relative
+    return periods
 
 
 def current_day() -> date:
     return day_of(time.time())
 
 
-def _span(node: Node, today: date, problems: Problems) -> Span:
-    ends = (
-        _JOINT.split(fold(node.text("a period"))) if node.pairs is None else _ends(node, problems)
-    )
+def _span(ends: list[str], today: date) -> Span:
     if len(ends) > 2 or not all(ends):
         raise Mistake(f"{shown('..'.join(ends))} needs one start and one end, as in 2023..today")
     first, last = _days(ends[0], today)[0], _days(ends[-1], today)[1]
@@ -102,6 +105,8 @@ def _span(node: Node, today: date, problems: Problems) -> Span:
 
 
 def _ends(node: Node, problems: Problems) -> list[str]:
+    if node.pairs is None:
+        return _JOINT.split(fold(node.text("a period")))
     section = Section(node, "a period", ("from", "to"), problems)
     if not (section.attempts("from") and section.attempts("to")):
         raise Mistake("a period needs both ends, as in {from: 2023-01, to: today}")

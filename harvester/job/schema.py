@@ -10,7 +10,7 @@ from typing import Any, get_args
 from harvester.catalog import DATASETS
 from harvester.catalog.model import ID_LISTS, Dataset, IdList, Option
 from harvester.job import loader
-from harvester.job.model import Environment, Job, Rate, Retry
+from harvester.job.model import Environment, Job, Rate, Recheck, Retry
 from harvester.job.scope import ALIASES, SNAPSHOTS
 from harvester.job.tasks import MAX_PER_REQUEST, aliases_of, keys_of
 
@@ -69,6 +69,16 @@ def _job_only() -> Schema:
         ),
         "timeout": _seconds("The time for one request, once sent", Job.timeout),
         "lookback": _whole("Months until data is settled", 0, loader.MAX_LOOKBACK, Job.lookback),
+        "recheck": {
+            "enum": list(get_args(Recheck)),
+            "default": Job.recheck,
+            "description": "How often provisional data is asked for again",
+        },
+        "follow_reruns": {
+            "type": "boolean",
+            "default": Job.follow_reruns,
+            "description": "Ask for a month again when CCEE re-runs its accounting",
+        },
     }
 
 

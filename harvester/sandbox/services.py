@@ -153,13 +153,13 @@ SERVICES = (
         rules.contracts,
         (
             Leaf("ambienteContratacao/nome", "ambiente", one_of("LIVRE", "REGULADO")),
+            Leaf("listarMontantesNaoValidados", "nao_validados", flag),
             *_period("periodoReferencia", start_required=True),
             Leaf("tipos/tipoContrato*/codigo", "tipos"),
             Leaf("tipos/tipoContrato*/id", "tipos"),
             Leaf("tipos/tipoContrato*/subTipo/id", "subtipos"),
             Leaf("perfis/perfil*/id", "perfis", integer),
             Leaf("papel", "papel", one_of("COMPRADOR", "VENDEDOR")),
-            Leaf("listarMontantesNaoValidados", "nao_validados", flag),  # its place is a guess
         ),
         versao="required",
     ),
