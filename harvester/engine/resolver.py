@@ -25,6 +25,7 @@ from harvester.client.problems import (
 )
 from harvester.engine.completeness import Census, agree, keys_cross_pages, together_whole
 from harvester.engine.context import Context, all_of
+from harvester.engine.equal_lines import pages_are_stable
 from harvester.engine.fetch import Fetch
 from harvester.engine.id_lists import ids_in
 from harvester.engine.size_search import SizeSearch
@@ -131,7 +132,10 @@ class Resolver:
         if too_heavy := ask.failed_page_size:
             half = max(self._documented_page, too_heavy // 2)
             self._sizes.page.refused(too_heavy, fits=half, save=False)
-        if await self._context.in_worker(keys_cross_pages, fetched):
+        may_hide_records = await self._context.in_worker(keys_cross_pages, fetched)
+        if may_hide_records and not await pages_are_stable(
+            self._context, fetched, self._tries(ask, size)
+        ):
             return await self._weigh(ask, fetched, found)
         return await self._land(ask, [fetched], found)
 

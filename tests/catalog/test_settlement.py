@@ -359,3 +359,32 @@ def test_meters_are_found_with_their_backups(desk):
     assert desk.table("medidores")["_extra"].null_count == len(meters) == 5
     readings = Counter(row["medidor_id"] for row in desk.rows("medidas_cinco_minutos"))
     assert readings == {meter: 288 for meter, _ in meters}
+
+
+@pytest.mark.parametrize(("page_size", "every"), [(3, 3), (4, 4), (2, 1), (3, 1), (5, 2)])
+def test_equal_lines_across_a_page_end_keep_their_order(desk, page_size, every):
+    desk.behaviour.repeat_every, desk.behaviour.only = every, [REPORTS]
+    assert harvest(desk, REPORTS, quadros="Q3", page_size=page_size, **SUMMARY).complete
+
+    (held,) = held_tables(desk).values()
+    (true,) = true_tables(desk, [520], *MAY, quadros="Q3", **SUMMARY).values()
+    assert held == [line for n, line in enumerate(true, 1) for _ in range(1 + (n % every == 0))]
+
+
+def test_one_pair_of_equal_lines_costs_one_more_request(desk):
+    (true,) = true_tables(desk, [520], *MAY, quadros="Q3", **SUMMARY).values()
+    page_size = len(true) // 2 + 1
+    desk.behaviour.repeat_every, desk.behaviour.only = page_size, [REPORTS]
+
+    assert harvest(desk, REPORTS, quadros="Q3", page_size=page_size, **SUMMARY).complete
+    assert len(sent(desk, REPORTS)) == 3
+
+
+@pytest.mark.parametrize("page_size", [2, 3, 4])
+def test_a_line_that_every_pass_repeats_at_a_page_end_is_not_believed(desk, page_size):
+    desk.behaviour.unstable_order, desk.behaviour.unstable_passes = "boundary", None
+    desk.behaviour.only = [REPORTS]
+    result = harvest(desk, REPORTS, quadros="Q3", page_size=page_size, **SUMMARY)
+
+    (true,) = true_tables(desk, [520], *MAY, quadros="Q3", **SUMMARY).values()
+    assert list(map(sorted, held_tables(desk).values())) == [sorted(true)] * result.complete

@@ -1,0 +1,61 @@
+"""Checks whether equal lines on different pages of a table are really there.
+
+A table's lines have no key. Two equal lines on two pages may be one line that was served twice,
+because the order changed between the requests, and then another line was never served. Asking for
+the same positions at another page size settles that, and costs less than reading the table again.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+from harvester.client.call import Tries
+from harvester.client.problems import Setback
+from harvester.engine.context import Context
+from harvester.engine.fetch import Fetch, Page
+from harvester.soap.tables import line_contents
+
+
+class _SinglePages(Fetch):
+    async def page(self, number: int) -> Page:
+        return await self._context.client.send(self._call(number))
+
+
+async def pages_are_stable(context: Context, fetched: Fetch, tries: Tries) -> bool:
+    """Return True if pages of another size show the same lines wherever one line repeats."""
+    dataset, first, served = fetched.query.dataset, fetched.pages[1], fetched.pages[1].records
+    if not dataset.table_key:
+        return False
+    lines = [line for table in fetched.tables for line in line_contents(dataset, table)]
+    # Positions are known only where the service's paging counts lines, and not whole tables.
+    if len(lines) != sum(page.records for page in fetched.pages.values()):
+        return False
+    positions = _repeated_across_pages(lines, served)
+    size = _other_size(served, positions)
+    again = _SinglePages(context, fetched.query, size, tries)
+    try:
+        for index in sorted({position // size for position in positions}):
+            page = await again.page(index + 1)
+            shown = line_contents(dataset, page.rows.table) if page.rows else []
+            expected = lines[index * size : (index + 1) * size]
+            if shown != expected or page.total_records != first.total_records:
+                return False
+    except Setback:
+        return False
+    finally:
+        await again.drop()
+    return True
+
+
+def _repeated_across_pages(lines: Sequence[str], page_size: int) -> list[int]:
+    positions = defaultdict(list)
+    for position, line in enumerate(lines):
+        positions[line].append(position)
+    crossing = (own for own in positions.values() if own[0] // page_size != own[-1] // page_size)
+    return [position for own in crossing for position in own]
+
+
+def _other_size(served: int, positions: Collection[int]) -> int:
+    """Choose a size at which no doubtful line starts a page again, as it might come out alike."""
+    starts = [position for position in positions if position and position % served == 0]
+    sizes = [*range(served - max(1, served // 14), 1, -1), max(starts, default=served) + 1]
+    return next(size for size in sizes if all(start % size for start in starts))
