@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Collection, Mapping, MutableSequence
 from dataclasses import dataclass, field
+from datetime import date
 from enum import StrEnum
 from typing import Literal
 
@@ -126,6 +127,7 @@ class Behaviour:
     readings_chosen_by: Literal["label", "hour"] = "label"
     hourly_standard_time: bool = False
     readings_scale: float = 1
+    missed_hours: Literal["estimated", "flagged"] = "estimated"
     obter_ponto_fails: bool = False
 
     # Settlement results.
@@ -144,6 +146,8 @@ class Behaviour:
     repeat_every: int | None = None
     unasked_contracts: Collection[int] = ()
     unasked_years: bool = False
+
+    stalled_points: Mapping[str, date] = field(default_factory=dict)
 
     # Failures.
     bad_ids: Mapping[int, MishapName] | Mapping[str, MishapName] = field(default_factory=dict)

@@ -136,8 +136,13 @@ def assets(values: Values, behaviour: Behaviour) -> Query:
     return _query("ativos", values, inclusive=False)
 
 
+def _with_stalls(values: Values, behaviour: Behaviour) -> Values:
+    stalls = behaviour.stalled_points.items()
+    return {**values, **as_values(**{f"stalled {p}": clock.instant(day) for p, day in stalls})}
+
+
 def five_minutes(values: Values, behaviour: Behaviour) -> Query:
-    query = _query("medidas_cinco_minutos", values, inclusive=False)
+    query = _query("medidas_cinco_minutos", _with_stalls(values, behaviour), inclusive=False)
     day = query.start or 0
     return replace(query, start=clock.day_start(day), end=clock.day_start(day, 1))
 
@@ -150,7 +155,8 @@ def readings(values: Values, behaviour: Behaviour) -> Query:
     }[values["tipo"][0]]
     _demand(ids in values, f"Campo obrigatório não informado: {element}/codigo")
     switches = ("hour_label", "readings_chosen_by", "hourly_standard_time", "readings_scale")
-    return _query(dataset, _with_switches(values, behaviour, *switches), inclusive)
+    values = _with_switches(_with_stalls(values, behaviour), behaviour, *switches, "missed_hours")
+    return _query(dataset, values, inclusive)
 
 
 def prices(values: Values, behaviour: Behaviour) -> Query:

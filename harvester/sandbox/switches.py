@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import fields
+from datetime import date
 from difflib import get_close_matches
 from typing import Any, Literal, get_args, get_origin
 
@@ -83,6 +84,14 @@ def _bad_ids(text: str) -> dict[str, Mishap]:
     return {bad_id: _mishap(mishap or "3006") for bad_id, _, mishap in pairs}
 
 
+def _stalled_points(text: str) -> dict[str, date]:
+    pairs = (part.strip().partition(":") for part in text.split(","))
+    try:
+        return {point: date.fromisoformat(day) for point, _, day in pairs}
+    except ValueError:
+        raise BadSwitch(f"{text!r} is not POINT:DAY, such as SINTET3101-01:2024-03-01") from None
+
+
 _names = _several(_choice([*(service.name for service in SERVICES), *Market.datasets]))
 _BY_NAME: dict[str, Reader] = {
     "quota": _optional(_quota),
@@ -93,6 +102,7 @@ _BY_NAME: dict[str, Reader] = {
     "ragged_row": _optional(_choice(["short", "long"])),
     "unasked_contracts": _several(_whole),
     "bad_ids": _bad_ids,
+    "stalled_points": _stalled_points,
     "outage": _optional(_outage),
     "mishaps": _several(_optional(_mishap)),
     "random_mishaps": _several(_mishap),

@@ -147,6 +147,23 @@ def test_the_documented_query_gives_each_hours_balance(desk, monkeypatch, period
         assert list(map(float, row.values())) == pytest.approx(list(map(float, figures)), abs=1e-6)
 
 
+@pytest.mark.slow
+def test_the_documented_query_gives_no_balance_for_an_hour_that_lacks_a_reading(desk, monkeypatch):
+    (flagged, (_, points, _)), (stalled, (_, others, _)) = list(CONSUMERS.items())[:2]
+    desk.market.restate("medidas_finais", points[0], date(2024, 5, 1), changes={"status": "HIF"})
+    desk.behaviour.stalled_points = {others[0]: date(2024, 5, 2)}
+    harvest(desk, "2024-05-01..2024-05-02", FOR_THE_QUERY)
+    monkeypatch.chdir(desk.output)
+    with duckdb.connect() as connection:
+        rows = connection.sql(documented("portfolio.md", "sql")).to_arrow_table().to_pylist()
+
+    hours = [(row["perfil_id"], row["intervalo_inicio"].timestamp(), row) for row in rows]
+    first = min(hour for _, hour, _ in hours)
+    unknown = [(id, (at - first) // 86400) for id, at, row in hours if row["balance_brl"] is None]
+    assert len(rows) == 48 * len(CONSUMERS)
+    assert sorted(unknown) == sorted([(flagged, 0), (stalled, 1)] * 24)
+
+
 def test_the_documented_estimate_meets_the_settled_figure(desk, monkeypatch):
     job = YAML(typ="base").load(documented("settlement.md", "yaml"))
     assert desk.run({**job, **BRISK}).complete

@@ -6,6 +6,7 @@ import ssl
 import subprocess
 import sys
 from contextlib import closing
+from datetime import date
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -77,6 +78,7 @@ def test_switches_are_read_by_their_types():
         "quota=none",
         "outage=503:5:2",
         "bad_ids=7:4001",
+        "stalled_points=SINTET3101-01:2024-03-01",
         "latin1=true",
         "excess-ids=ignore",
     ]:
@@ -85,6 +87,7 @@ def test_switches_are_read_by_their_types():
         quota=None,
         outage=Outage("503", 5, 2),
         bad_ids={"7": "4001"},
+        stalled_points={"SINTET3101-01": date(2024, 3, 1)},
         latin1=True,
         excess_ids="ignore",
     )

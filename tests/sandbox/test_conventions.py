@@ -70,7 +70,7 @@ def test_contract_shows_all_its_vigencias_or_those_asked(sandbox, client, shown,
 
 
 def test_contracts_can_be_narrowed_to_those_with_unvalidated_amounts(client):
-    body = {"periodoReferencia": period(), "listarMontantesNaoValidados": "true"}
+    body = {"listarMontantesNaoValidados": "true", "periodoReferencia": period()}
     assert texts(client.harvest("listarContrato", body), "/id") == ["610001", "610004"]
 
 
@@ -165,3 +165,10 @@ def test_decimals_can_have_fourteen_places(sandbox, client):
     plain = texts(client.harvest(*amounts()), "/quantidade/valor")
     sandbox.behaviour.long_decimals = True
     assert texts(client.harvest(*amounts()), "/quantidade/valor") == [f"{v}00006789" for v in plain]
+
+
+def test_contracts_take_the_unvalidated_filter_before_their_period(client):
+    flag, dates = {"listarMontantesNaoValidados": "false"}, {"periodoReferencia": period()}
+
+    assert client.harvest("listarContrato", flag | dates | {"papel": "COMPRADOR"})
+    assert client.ask("listarContrato", dates | flag | {"papel": "COMPRADOR"}).outcome == "2002"

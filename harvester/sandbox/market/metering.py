@@ -65,8 +65,16 @@ def _missed_hours(point: str, month: int) -> tuple[int, ...]:
     return tuple(hours[first : first + 2])
 
 
-def _status(point: str, at: int) -> str:
-    return "HE" if at in _missed_hours(point, clock.month_of(at)) else "HCC"
+def _status(point: str, at: int, query: Query) -> str:
+    if at not in _missed_hours(point, clock.month_of(at)):
+        return "HCC"
+    return "HE" if query.allows("missed_hours", "estimated") else "HIF"
+
+
+def _metered(point: str, query: Query) -> tuple[int, int]:
+    """The time for which a point has readings: its asset's life, or until it stalled."""
+    since, until = ASSET_AT[point].term.span
+    return since, min(until, int(query.first(f"stalled {point}", str(until))))
 
 
 def _label_shift(query: Query) -> int:
@@ -80,7 +88,8 @@ def _period(at: int, query: Query) -> Record:
 
 
 def _hour(point: str, measurement: str | None, query: Query, at: int) -> Record:
-    active = _watt_hours(point, at)
+    status = _status(point, at, query)
+    active = 0 if status == "HIF" else _watt_hours(point, at)
     if measurement == "INSPECAO":
         active += active // 500
     names = ("geracaoAtiva", "geracaoReativo", "consumoAtivo", "consumoReativo")
@@ -92,7 +101,7 @@ def _hour(point: str, measurement: str | None, query: Query, at: int) -> Record:
         pontoMedicao={"codigo": point},
         tipoMedicao=measurement,
         subTipo="L",
-        status=_status(point, at),
+        status=status,
         **dict(zip(names, flows, strict=True)),
     )
 
@@ -109,7 +118,7 @@ def _may_read(point: str, query: Query) -> bool:
 def _hours(point: str, query: Query) -> range:
     """The start of each hour that is asked for."""
     shift = _label_shift(query) if query.allows("readings_chosen_by", "label") else 0
-    since, until = ASSET_AT[point].term.span
+    since, until = _metered(point, query)
     start, end = query.window(since + shift, until + shift)
     if query.is_set("hourly_standard_time"):
         start, end = clock.as_standard(start), clock.as_standard(end)
@@ -179,6 +188,6 @@ def five_minutes(query: Query) -> Iterator[Run]:
     for meter in query.all("medidores"):
         asset = ASSET_AT.get(_POINT_OF.get(meter, ""))
         if asset and query.is_under(*point_agents(asset).values()):
-            start, end = map(clock.as_standard, query.window(*asset.term.span))
+            start, end = map(clock.as_standard, query.window(*_metered(_POINT_OF[meter], query)))
             starts = range(start, end, _FIVE_MINUTES)
             yield Run(starts, partial(_five_minutes, meter), meter)
