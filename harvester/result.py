@@ -45,6 +45,42 @@ class Hole:
         return f"{self.id} from {minute(self.start)} to {minute(self.end)}"
 
 
+@dataclass(frozen=True)
+class Stalled:
+    """A point or a meter of a feed whose readings have stopped."""
+
+    id: str
+    last: str
+    """The start of its last reading, as an ISO time."""
+
+    def __str__(self) -> str:
+        return f"{self.id}, last read at {minute(self.last)}"
+
+
+@dataclass(frozen=True)
+class Flagged:
+    """A point's hourly readings that have one status, which is neither HCC nor HE."""
+
+    id: str
+    status: str
+    hours: int
+
+    def __str__(self) -> str:
+        return f"{self.id} has {counted(self.hours, 'hour')} with status {self.status}"
+
+
+STRICT_CODES = ("empty", "hole", "stalled")
+"""The codes of the warnings that `--strict` turns into failures."""
+STALLED_REMEDY = (
+    "CCEE has had no newer reading for over a week. Check the meter with its metering agent, or "
+    "take the id out of the job"
+)
+FLAGGED_REMEDY = (
+    "The rows are kept as CCEE sent them. HIF is a missing hour, so leave it out of sums, as "
+    "`harvester totals` does"
+)
+
+
 @dataclass
 class DatasetResult:
     dataset: str
@@ -62,9 +98,11 @@ class DatasetResult:
     """Those that the job names, and that have no row in its periods."""
     empty_cause: str = ""
     holes: list[Hole] = field(default_factory=list)
+    stalled: list[Stalled] = field(default_factory=list)
+    flagged: list[Flagged] = field(default_factory=list)
 
     def silences(self) -> dict[str, str]:
-        """A line on its `empty` ids and one on each `hole`, where it has any."""
+        """Return a line on each kind of absent data: `empty`, `hole`, `stalled` and `flagged`."""
         lines = {}
         if self.empty_ids:
             ids = f"{counted(len(self.empty_ids), 'id')} ({abridged(self.empty_ids, _IDS_SHOWN)})"
@@ -73,6 +111,15 @@ class DatasetResult:
         if self.holes:
             holes = f"{counted(len(self.holes), 'hole')} between rows ({abridged(self.holes)})"
             lines["hole"] = f"{holes}. CCEE returned nothing there; --refresh-since asks again"
+        if self.stalled:
+            ids = "; ".join(map(str, self.stalled[:_IDS_SHOWN]))
+            ids += "; ..." * (len(self.stalled) > _IDS_SHOWN)
+            lines["stalled"] = (
+                f"{counted(len(self.stalled), 'stalled id')} ({ids}). {STALLED_REMEDY}"
+            )
+        if self.flagged:
+            hours = counted(sum(each.hours for each in self.flagged), "flagged hour")
+            lines["flagged"] = f"{hours} ({abridged(self.flagged, _IDS_SHOWN)}). {FLAGGED_REMEDY}"
         return lines
 
 

@@ -20,6 +20,7 @@ from harvester.catalog.model import (
 from harvester.timeline import Span, Unit, day_of
 
 EVERY_MONTH = Windows(grain=Unit.MONTH, step=Unit.MONTH, past_only=True, every_month=True)
+ACCOUNTING_KIND = 1
 ACCOUNTING = {"evento": "001000"}
 """The filter for a month's first accounting."""
 

@@ -1,5 +1,7 @@
 """listarMedida and listarMedidaCincoMinutos: meter readings."""
 
+from dataclasses import replace
+
 from harvester.catalog.columns import (
     Asked,
     Column,
@@ -83,11 +85,10 @@ _RELATIONSHIP = _wsdl_filter(
     ("MEDICAO", "CONECTANTE", "CONECTADO"),
     "relacionamento",
 )
-_STATUS = _wsdl_filter(
-    "status_medida",
-    "Only readings with this status",
-    ("HCC", "HCI", "HEC", "HEI", "HIF", "HE", "HEE", "HEA", "HR"),
-    "status",
+_STATUSES = ("HCC", "HCI", "HEC", "HEI", "HIF", "HE", "HEE", "HEA", "HR")
+_STATUS = replace(
+    _wsdl_filter("status_medida", "Only readings with this status", _STATUSES, "status"),
+    makes_sparse=True,
 )
 _LABELLED = (_HOUR_LABEL.name,)
 _LABELS = ("periodo_inicio", "periodo_fim")
@@ -137,6 +138,7 @@ def _hourly(
         _HOURLY_COLUMNS,
         key=(ID_LISTS[by].column, "intervalo_inicio", "sub_tipo", "tipo_medicao"),
         key_may_lack=("sub_tipo", "tipo_medicao"),
+        versions=("sub_tipo", "tipo_medicao"),
         span=INTERVAL,
         selectors=(Selector(by),),
         options=(
@@ -210,6 +212,7 @@ DATASETS = (
         ),
         key=("medidor_id", "intervalo_inicio", "tipo_energia_codigo"),
         key_may_lack=("tipo_energia_codigo",),
+        versions=("tipo_energia_codigo",),
         span=INTERVAL,
         selectors=(Selector("medidores"),),
         windows=Windows(

@@ -126,6 +126,8 @@ class Option:
     """Whether its default is left out of a query's filters."""
     relabels: bool = False
     """Whether it only changes how replies are read, so that it replaces rows held without it."""
+    makes_sparse: bool = False
+    """Whether it leaves out some of a series' hours, so that a missing one means nothing."""
     as_owner: str | None = None
     """The value that speaks for a discovered id's owner. Any other is asked by who found the id."""
 
@@ -267,6 +269,8 @@ class Dataset:
     whole_record_key: bool = False
     table_key: tuple[str, ...] = ()
     """The key's first columns, where rows that share them are a table that is replaced whole."""
+    versions: tuple[str, ...] = ()
+    """The key's columns that tell apart several values of one id and time in a series."""
     span: tuple[str, ...] = ()
     """The columns with a row's start (a time or a year) and, where it has one, its end.
 
@@ -346,6 +350,9 @@ class Dataset:
 
     def asks_as_owner(self, filters: Filters) -> bool:
         return all(filters[each.name] == each.as_owner for each in self.options if each.as_owner)
+
+    def is_made_sparse(self, filters: Filters) -> bool:
+        return any(option.makes_sparse and option.name in filters for option in self.options)
 
     def takes_periods(self, options: Filters) -> bool:
         if self.windows is None:

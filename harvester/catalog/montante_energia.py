@@ -147,6 +147,7 @@ DATASETS = (
             *interval(_REFERENCE.name, 0, HOUR),
         ),
         key=("contrato_id", "intervalo_inicio", "nao_validados"),
+        versions=("nao_validados",),
         span=INTERVAL,
         selectors=_BY_CONTRACT,
         options=(_UNVALIDATED,),

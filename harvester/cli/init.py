@@ -29,11 +29,16 @@ datasets:
   - pld_horario  # the hourly price in each submarket
   # - parcelas_usina: {ativos: [999], relacionamento: CONCESSIONARIO}
 
+# CCEE revises recent data, so later runs ask for it again. taper asks less often as the data
+# gets older, which takes far fewer requests. daily, the default, asks for all of it every day.
+recheck: taper
+
 # Optional. The output is output/<environment> unless set; the rest show their defaults.
 # output: dados
 # rate: {requests: 600, seconds: 60, per: service}
 # retry: {attempts: 6, first_wait: 2, max_wait: 60}
 # lookback: 3  # months during which data is asked for again, since CCEE revises it
+# follow_reruns: false  # true asks for an old month again when CCEE re-runs its accounting
 """
 
 ENV_EXAMPLE = """\

@@ -12,7 +12,7 @@ from harvester.engine.run import run_jobs
 from harvester.engine.stop import Stop
 from harvester.job.model import Job
 from harvester.plan.options import Options
-from harvester.result import Result
+from harvester.result import STRICT_CODES, Result
 from harvester.store.parquet import SYNTHETIC_NOTICE
 from harvester.text import counted, duration, printable
 
@@ -91,14 +91,18 @@ def _verdict(result: Result) -> str:
     rows, requests = counted(result.rows, "row"), counted(result.requests, "request")
     work = f"{rows} from {requests} in {duration(result.seconds)}"
     if result.complete:
-        empty = sum(len(dataset.empty_ids) for dataset in result.datasets)
-        holes = sum(len(dataset.holes) for dataset in result.datasets)
-        gaps = [counted(n, noun) for n, noun in ((empty, "empty id"), (holes, "hole")) if n]
+        counts = {
+            "empty id": sum(len(dataset.empty_ids) for dataset in result.datasets),
+            "hole": sum(len(dataset.holes) for dataset in result.datasets),
+            "stalled id": sum(len(dataset.stalled) for dataset in result.datasets),
+            "flagged hour": sum(f.hours for dataset in result.datasets for f in dataset.flagged),
+        }
+        gaps = [counted(count, noun) for noun, count in counts.items() if count]
         note = f" Note the {' and '.join(gaps)} above." if gaps else ""
         return f"Complete: {work if result.requests else 'all was already held'}.{note}"
     if result.access_error:
         return "Stopped: no access."
-    if not result.interrupted and all(f.code in ("empty", "hole") for f in result.failures):
+    if not result.interrupted and all(f.code in STRICT_CODES for f in result.failures):
         return f"Incomplete by --strict: {work}."
     state = "Interrupted" if result.interrupted else "Incomplete"
     step = "Correct the job, and run" if any(f.code == "job" for f in result.failures) else "Run"

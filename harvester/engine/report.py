@@ -16,6 +16,7 @@ from harvester.text import printable
 from harvester.timeline import ALWAYS, Span, merge
 
 _MOST_NOTES = 200
+_LONGEST_WARNING = 1000
 _LOGIN_CAUSES = (
     "Check the user and password, that CCEE has authorised this machine's IP address, and that "
     "it has granted the operation to the user. `harvester check` goes through it step by step"
@@ -89,7 +90,7 @@ class Report:
         self._log.info("partition_published", file=file, rows=rows)
 
     def warn(self, message: str) -> None:
-        warnings, message = self._result.warnings, printable(message)
+        warnings, message = self._result.warnings, printable(message, _LONGEST_WARNING)
         if message not in warnings and len(warnings) < _MOST_NOTES:
             warnings.append(message)
             self._log.warning("warning", message=message)
@@ -113,6 +114,9 @@ class Report:
             self.of(dataset).complete = False
         self._result.failures.append(failure)
         self._log.error("failure", **vars(failure))
+
+    def failures_of(self, dataset: Dataset) -> list[Failure]:
+        return [failure for failure in self._result.failures if failure.dataset == dataset.name]
 
     def finished(self, dataset: Dataset, interrupted: bool) -> None:
         for (profile, problem), failed in self._failed.pop(dataset, {}).items():

@@ -4,14 +4,19 @@ import asyncio
 
 from harvester.catalog.model import Dataset
 from harvester.engine.context import Context, all_of
+from harvester.engine.findings import note_intentions
 from harvester.engine.settling import harvest_and_settle
-from harvester.errors import JobError
+from harvester.errors import JobError, OutputError
 from harvester.plan.agenda import Agenda, refuse_if_too_large, rounds_of
+from harvester.plan.discovery import parents_of
 from harvester.plan.lookups import news_in
 from harvester.plan.planner import Work
+from harvester.plan.reruns import EVENTS
 from harvester.plan.rounds import Round
 from harvester.result import Failure
-from harvester.text import printable
+from harvester.text import abridged, printable
+
+_MONTHS_SHOWN = 12
 
 
 class Session:
@@ -22,6 +27,7 @@ class Session:
 
     async def run(self) -> None:
         datasets, own = self._agenda.parents, self._agenda.own_id_wants
+        await self._context.in_writer(self._agenda.begin)
         # A request that may be refused is not the one to try the login with.
         first = [dataset for dataset in datasets if own and dataset.leads.own_id_from]
         await all_of(map(self._harvest, first))
@@ -33,13 +39,27 @@ class Session:
         context, parents = self._context, self._agenda.parents[dataset]
         for parent in parents:
             await self._done[parent].wait()
-        failed = sorted(p.name for p in parents if not context.report.of(p).complete)
+        sources = parents_of(context.job).get(dataset, ())
+        failed = sorted(p.name for p in sources if not context.report.of(p).complete)
         interrupted = context.client.is_interrupted or await self._ask_all(dataset, not failed)
+        if dataset is EVENTS and context.job.follow_reruns:
+            await self._follow_reruns()
         if failed and not interrupted:
             message = f"{', '.join(failed)} is incomplete, so some of its ids may be missing here"
             context.report.fail(dataset, Failure(dataset.name, "parent", message))
         context.report.finished(dataset, interrupted)
         self._done[dataset].set()
+
+    async def _follow_reruns(self) -> None:
+        report = self._context.report
+        try:
+            months = await self._context.in_writer(self._agenda.follow_reruns)
+        except OutputError as error:
+            report.fail(EVENTS, Failure(EVENTS.name, "output", str(error)))
+            return
+        if months:
+            named = abridged(months, _MONTHS_SHOWN)
+            report.warn(f"CCEE has re-run the accounting of {named}, which is asked for again")
 
     async def _ask_all(self, dataset: Dataset, parents_are_whole: bool) -> bool:
         """Round after round. Returns whether it was interrupted."""
@@ -77,6 +97,8 @@ class Session:
         except JobError as error:
             context.report.fail(dataset, Failure(dataset.name, "limit", str(error)))
             return None
+        agenda.planned[dataset] += work.missing
+        await context.in_writer(note_intentions, agenda, dataset, work.missing)
         for news in news_in(work.missing):
             context.report.warn(f"{dataset.name}: {news}")
         context.report.planned(dataset, estimate.requests)

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from harvester.catalog.model import Dataset
+from harvester.engine.findings import forget_removed_datasets, inspect_rows, note_findings
 from harvester.engine.report import Report
 from harvester.errors import OutputError
 from harvester.plan.agenda import Agenda
+from harvester.plan.requested import Requested
 from harvester.plan.silence import empty_ids, empty_ids_behind_lookups, holes_in
 from harvester.plan.wants import spans_of
-from harvester.result import Failure
+from harvester.result import STRICT_CODES, Failure
 from harvester.soap.query import Query
 from harvester.store.data_ranges import data_ranges
 from harvester.store.layout import Partition
@@ -23,8 +25,11 @@ def sum_up_job(
     agenda: Agenda, partition_writer: PartitionWriter, report: Report, strict: bool
 ) -> None:
     """Fill in each dataset's result, once the run has stopped asking."""
+    if all(report.of(d).complete and not _blocked(partition_writer, d) for d in agenda.parents):
+        agenda.finish()
     for dataset in agenda.parents:
         sum_up(agenda, dataset, partition_writer, report, strict)
+    forget_removed_datasets(agenda)
 
 
 def sum_up(
@@ -35,7 +40,7 @@ def sum_up(
     strict: bool,
 ) -> None:
     output, now, result = agenda.output, agenda.freshness.now, report.of(dataset)
-    wants = agenda.asked.get(dataset, [])
+    wants = agenda.in_periods(dataset)
     if result.complete and not _blocked(partition_writer, dataset):
         for query in _replaced(agenda, dataset):
             partition_writer.retire(query)
@@ -59,8 +64,13 @@ def sum_up(
             result.empty_ids += empty_ids_behind_lookups(output, agenda.tasks(dataset), wants, now)
         if wants and not (result.rows_held or result.empty_ids or dataset.selectors):
             report.warn(f"{dataset.name}: CCEE has no rows for this job")
-    for code, line in result.silences().items() if strict else ():
-        report.fail(dataset, Failure(dataset.name, code, line))
+    rows = Requested.of_rows(filled)
+    inspect_rows(agenda, dataset, rows, report)
+    if dataset in agenda.asked:
+        note_findings(agenda, dataset, rows, report)
+    for code, line in result.silences().items():
+        if strict and code in STRICT_CODES:
+            report.fail(dataset, Failure(dataset.name, code, line))
     report.summed_up(dataset)
 
 

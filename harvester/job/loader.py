@@ -62,7 +62,9 @@ def load_job(
             " and `datasets: [pld_horario]`. `harvester init` writes one"
         )
     problems = Problems()
-    job = _job(path, root, Reading(path.parent if path else Path(), today or current_day(), problems))
+    job = _job(
+        path, root, Reading(path.parent if path else Path(), today or current_day(), problems)
+    )
     problems.raise_any()
     return job
 

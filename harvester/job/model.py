@@ -92,3 +92,5 @@ class Job:
     follow_reruns: bool = False
     file_name: str | None = None
     """The name by which later runs know the job. A job that was given as a dict has none."""
+    is_fetch: bool = False
+    """Whether it is one question from `fetch`, which is never a feed, whatever its periods."""

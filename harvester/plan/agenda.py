@@ -1,23 +1,33 @@
 """A job's datasets, each with what it wants and what of that is missing."""
 
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from graphlib import TopologicalSorter
 
 from harvester.catalog.model import Dataset
-from harvester.errors import JobError
+from harvester.errors import JobError, OutputError
 from harvester.job.model import Job, Task
 from harvester.plan.discovery import Discovery, own_id_wants, parents_of, sources_of
 from harvester.plan.fallback import with_fallback
+from harvester.plan.following import Following, outside_periods
 from harvester.plan.freshness import Freshness
 from harvester.plan.limits import Limits
 from harvester.plan.lookups import looked_up_wants
 from harvester.plan.packing import Estimate, estimate, pages_for, records_in
 from harvester.plan.planner import Planner, Work
+from harvester.plan.requested import Requested
+from harvester.plan.reruns import EVENTS, Reruns
 from harvester.plan.rounds import Course, Round, Rounds
 from harvester.plan.sampling import with_samples
-from harvester.plan.wants import Want, sent_lists, written_wants
+from harvester.plan.wants import Want, sent_lists, spans_of, written_wants
+from harvester.soap.query import Query
+from harvester.store.journal.coverage import State
 from harvester.store.output import Output
 from harvester.store.replaced import held_reading
+from harvester.timeline import Span, intersect, subtract
 
 MAX_QUERIES = 5_000_000
 
@@ -29,6 +39,8 @@ class Agenda:
     freshness: Freshness
     profile: int
     asked: dict[Dataset, list[Want]] = field(default_factory=dict)
+    planned: defaultdict[Dataset, list[Want]] = field(default_factory=lambda: defaultdict(list))
+    """What the run found missing, and set out to fetch."""
 
     def __post_init__(self) -> None:
         self._tasks: dict[Dataset, list[Task]] = {}
@@ -37,6 +49,62 @@ class Agenda:
         """Asked before the rest, since the dataset that answers may itself need the answer."""
         for want in self.own_id_wants:
             self.parents.setdefault(want.scope.dataset, set())
+        self._outside: list[Task] | None = None
+        dated = {task.dataset for task in self.job.tasks if task.periods}
+        self._follows_reruns = self.job.follow_reruns and bool(dated)
+        if self._follows_reruns:
+            self.parents.setdefault(EVENTS, set())
+            for dataset in dated - {EVENTS}:
+                self.parents[dataset].add(EVENTS)
+
+    # These two read the output when they are first used, which is after it has been repaired.
+    @cached_property
+    def _following(self) -> Following:
+        return Following(self.job, self.output, self.freshness)
+
+    @cached_property
+    def _reruns(self) -> Reruns | None:
+        return Reruns(self.job, self.output, self.freshness) if self._follows_reruns else None
+
+    def begin(self) -> None:
+        """Record what later runs must know, before anything is asked for."""
+        self._following.save()
+        if self._reruns:
+            # Events that cannot be read now are listed again, and count as a first listing.
+            with suppress(OutputError):
+                self._reruns.note_earlier_listings()
+            self._reruns.save()
+
+    def follow_reruns(self) -> list[Span]:
+        """Mark the months that the events just listed show to be re-run as pending."""
+        if not self._reruns:
+            return []
+        months = self._reruns.compare()
+        self._outside = None
+        self.course(EVENTS)
+        if months:
+            self.output.coverage.add_pending(list(self._held_in(months)))
+        # Saved last, so that the run after a kill notices the same re-runs again.
+        self._reruns.save()
+        return months
+
+    def finish(self) -> None:
+        """Record that a run has fetched everything."""
+        if self._reruns:
+            self._reruns.finish()
+
+    def _held_in(self, months: Sequence[Span]) -> Iterator[Query]:
+        """Yield what is held of these months, for the ids that the job has found so far."""
+        trial = Agenda(self.job, self.output, self.freshness, self.profile)
+        trial._reruns = self._reruns
+        for dataset in TopologicalSorter(self.parents).static_order():
+            wants = [want for round in rounds_of(trial.course(dataset)) for want in round.wants]
+            if dataset.always_asked or not any(task.periods for task in self.tasks(dataset)):
+                continue
+            held = Requested.of_wants(wants) & Requested.in_state(self.output, dataset, State.HELD)
+            for (scope, id), spans in held:
+                for span in () if scope.is_probe else intersect(spans, months):
+                    yield Query(scope, (scope.id_of(id),), span)
 
     def tasks(self, dataset: Dataset) -> list[Task]:
         """A dataset's rows are all read one way: as the job says, or else as those held were."""
@@ -55,25 +123,56 @@ class Agenda:
         now = self.freshness.now
         return [w for task in self.tasks(dataset) for w in written_wants(task, self.profile, now)]
 
+    def in_periods(self, dataset: Dataset) -> list[Want]:
+        """Return what the run asked of a dataset, less what it only follows."""
+        return [want for want in self.asked.get(dataset, ()) if not want.task.follows]
+
     def course(self, dataset: Dataset) -> Course:
         """What the job wants of a dataset, whose parents must have had their turn."""
-        asked = {parent: self.asked[parent] for parent in self.parents[dataset]}
-        discovery = Discovery(
-            self.output, asked, self.own_id_wants, self.profile, self.freshness.now
+        discovery = self._discovery({p: self.in_periods(p) for p in self.parents[dataset]})
+        wants, errors = self._wants(self.tasks(dataset), discovery)
+        if self._reruns and dataset is EVENTS:
+            wants += self._wants(self._reruns.listings(), discovery)[0]
+        # What is wrong outside the job's periods is no mistake in the job, and is not reported.
+        wider = self._discovery({parent: self.asked[parent] for parent in self.parents[dataset]})
+        outside = [task for task in self._outside_tasks() if task.dataset is dataset]
+        for want in self._wants(outside, wider)[0]:
+            wants += self._following.narrowed(want, self._reopened(dataset))
+        self.asked[dataset] = wants
+        missing = partial(self.missing, dataset)
+        return Course(
+            dataset, wants, self.output, self.freshness, missing, discovery.warnings, errors
         )
-        wants, errors = self.written(dataset), list[str]()
-        for task in self.tasks(dataset):
+
+    def _discovery(self, asked: dict[Dataset, list[Want]]) -> Discovery:
+        return Discovery(self.output, asked, self.own_id_wants, self.profile, self.freshness.now)
+
+    def _wants(self, tasks: Sequence[Task], discovery: Discovery) -> tuple[list[Want], list[str]]:
+        """Return the tasks' wants, and the mistakes in them that only a lookup can show."""
+        now, errors = self.freshness.now, list[str]()
+        wants = [want for task in tasks for want in written_wants(task, self.profile, now)]
+        for task in tasks:
             for by, parent in sources_of(task):
                 wants += discovery.wants(task, by, parent) if by in sent_lists(task) else []
             if task.lookups:
                 worded, mistakes = looked_up_wants(task, discovery)
                 wants += worded
                 errors += [f"{task.place}: {mistake}" for mistake in mistakes]
-        self.asked[dataset] = wants
-        missing = partial(self.missing, dataset)
-        return Course(
-            dataset, wants, self.output, self.freshness, missing, discovery.warnings, errors
-        )
+        return wants, errors
+
+    def _reopened(self, dataset: Dataset) -> list[Span]:
+        return self._reruns.reopened(dataset) if self._reruns and dataset is not EVENTS else []
+
+    def _outside_tasks(self) -> list[Task]:
+        """Return copies of the job's tasks for the time that it follows outside its periods."""
+        if self._outside is None:
+            self._outside = []
+            for task in (task for dataset in self.parents for task in self.tasks(dataset)):
+                if task.periods and not task.joined:
+                    followed = [*self._following.periods(task), *self._reopened(task.dataset)]
+                    if periods := subtract(followed, spans_of(task, self.freshness.now)):
+                        self._outside += _with_lookups(outside_periods(task, periods))
+        return self._outside
 
     def work(self, dataset: Dataset) -> tuple[Work, list[str]]:
         """The first round that has anything missing, and all that can be said so far."""
@@ -86,7 +185,9 @@ class Agenda:
         return work if work.missing else first, [*course.errors, *course.warnings]
 
     def missing(self, dataset: Dataset, wants: list[Want]) -> Work:
-        return Planner(self.output, self.freshness, dataset).plan(wants)
+        return Planner(self.output, self.freshness, dataset, self.job.recheck == "taper").plan(
+            wants
+        )
 
     def estimate(self, work: Work, limits: Limits) -> Estimate:
         total = estimate(work.blocks, limits)
@@ -96,6 +197,11 @@ class Agenda:
             left = pages_for(records, answer.page_size) - self.output.journal.count_pages(answer.id)
             total += Estimate(1, max(left, 0))
         return total
+
+
+def _with_lookups(task: Task) -> list[Task]:
+    copies = (each for lookup in task.lookups if lookup.follows for each in _with_lookups(lookup))
+    return [task, *copies]
 
 
 def rounds_of(course: Course) -> Rounds:

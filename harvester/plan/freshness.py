@@ -3,7 +3,19 @@
 from dataclasses import dataclass
 
 from harvester.catalog.model import Dataset
-from harvester.timeline import ALWAYS, Span, Unit, add_months, day_of, floor, start_of
+from harvester.plan.taper import due_spans
+from harvester.timeline import (
+    ALWAYS,
+    DAY,
+    HOUR,
+    Span,
+    Unit,
+    add_months,
+    day_of,
+    floor,
+    start_of,
+    subtract,
+)
 
 
 @dataclass(frozen=True)
@@ -13,14 +25,54 @@ class Freshness:
     refresh_from: int = ALWAYS.end
     """All from this instant on is asked for again."""
 
+    @property
+    def horizon(self) -> int:
+        """What ended by this instant is settled once it has been asked for today."""
+        return _horizon(self.now, self.lookback)
+
+    def is_known(self, fetched_at: float) -> bool:
+        """Return False for a time that was not recorded, or that lies in the future."""
+        return 0 < fetched_at <= self.now + HOUR
+
+    def time_of(self, fetched_at: float, is_skewed: bool) -> float:
+        """Return the time to plan by. An answer under a wrong clock never counts as today's."""
+        if is_skewed and self.is_known(fetched_at):
+            return min(fetched_at, floor(self.now, Unit.DAY) - DAY // 2)
+        return fetched_at
+
     def trusted(self, dataset: Dataset, span: Span, fetched_at: float) -> Span:
         """The part of a span, fetched at that time, that stands. It may be empty."""
-        if dataset.always_asked:
+        if dataset.always_asked or not self.is_known(fetched_at):
             return Span(span.start, span.start)
         end = min(span.end, self._refresh_start(dataset))
         if fetched_at < floor(self.now, Unit.DAY):
             end = min(end, settled_part(dataset, span, fetched_at, self.lookback).end)
         return Span(span.start, max(span.start, end))
+
+    def trusted_on_taper(
+        self, dataset: Dataset, span: Span, fetched_at: float, period_end: int
+    ) -> list[Span]:
+        """Return the parts of a span that stand under `recheck: taper`."""
+        if dataset.always_asked or not self.is_known(fetched_at):
+            return []
+        if dataset.windows is None or span == ALWAYS:
+            return [self.trusted(dataset, span, fetched_at)]
+        then, now = (self.provisional(dataset, span, t, period_end) for t in (fetched_at, self.now))
+        due = due_spans(day_of(fetched_at), day_of(self.now), dataset.windows.grain)
+        waiting = subtract([now], due)
+        return subtract([Span(span.start, then.start), *waiting], [self.refreshed(dataset)])
+
+    def provisional(self, dataset: Dataset, span: Span, fetched_at: float, period_end: int) -> Span:
+        """Return the part of a span that had not settled when it was fetched. It may be empty.
+
+        The taper asks for a month a few days at a time. Those days settle with the rest of their
+        month, or at the end of the job's period, just as they do when they are asked for together.
+        """
+        if not self.is_known(fetched_at):
+            return span
+        whole = Span(span.start, max(span.end, period_end) if self.lookback else span.end)
+        settled = settled_part(dataset, whole, fetched_at, self.lookback)
+        return Span(min(settled.end, span.end), span.end)
 
     def may_have_come(self, turned_up: float, fetched_at: float) -> bool:
         """Whether an empty answer is provisional, for having come soon after its subject did."""
@@ -40,9 +92,13 @@ class Freshness:
         return floor(self.refresh_from, dataset.windows.grain)
 
 
+def _horizon(instant: float, lookback: int) -> int:
+    return start_of(add_months(day_of(instant), -lookback))
+
+
 def settled_part(dataset: Dataset, span: Span, fetched_at: float, lookback: int) -> Span:
     """What had ended at least `lookback` months before it was fetched. The rest is provisional."""
-    horizon = start_of(add_months(day_of(fetched_at), -lookback))
+    horizon = _horizon(fetched_at, lookback)
     if span.end <= horizon:
         return span
     windows, unit = dataset.windows, Unit.MONTH

@@ -4,11 +4,14 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 from harvester.catalog.model import Dataset, Id, Kind
 from harvester.plan.limits import Limits
-from harvester.plan.planner import Block
 from harvester.timeline import ALWAYS, DAY, Span, Unit, advance, cut, floor
+
+if TYPE_CHECKING:
+    from harvester.plan.planner import Block
 
 # Short enough that starting a query again is cheap, yet a few pages of any size.
 _MOST_PAGES, _MOST_RECORDS, _FEWEST_PAGES = 40, 12_000, 4
@@ -94,7 +97,7 @@ class _Cut:
 class Packing:
     """For the limits as they stand when it is made."""
 
-    def __init__(self, block: Block, limits: Limits) -> None:
+    def __init__(self, block: "Block", limits: Limits) -> None:
         self.block = block
         self._limits = limits
         self._dataset = block.query.dataset
@@ -209,9 +212,9 @@ class Packing:
         return way if cost * _NEARLY < whole else [self]
 
 
-def packings(blocks: Iterable[Block], limits: Limits) -> Iterator[Packing]:
+def packings(blocks: Iterable["Block"], limits: Limits) -> Iterator[Packing]:
     return (part for block in blocks for part in Packing(block, limits).divided())
 
 
-def estimate(blocks: Iterable[Block], limits: Limits) -> Estimate:
+def estimate(blocks: Iterable["Block"], limits: Limits) -> Estimate:
     return sum((packing.estimate() for packing in packings(blocks, limits)), Estimate())

@@ -9,6 +9,9 @@ from itertools import product
 from harvester.catalog.model import Dataset, Id, Kind
 from harvester.job.model import Task
 from harvester.plan.freshness import Freshness
+from harvester.plan.rechecks import rechecks_beside
+from harvester.plan.reruns import is_of_events
+from harvester.plan.taper import free_additions
 from harvester.plan.wants import Want
 from harvester.soap.query import Query, Scope
 from harvester.store.data_ranges import DataRanges, data_ranges
@@ -57,7 +60,10 @@ class Work:
 class Planner:
     """For one dataset. What one want takes on, no later want repeats."""
 
-    def __init__(self, output: Output, freshness: Freshness, dataset: Dataset) -> None:
+    def __init__(
+        self, output: Output, freshness: Freshness, dataset: Dataset, tapers: bool = False
+    ) -> None:
+        self._tapers = tapers
         self._output = output
         self._freshness = freshness
         self._dataset = dataset
@@ -68,7 +74,7 @@ class Planner:
         work = Work()
         by_scope: dict[Scope, dict[Task, list[Want]]] = defaultdict(lambda: defaultdict(list))
         for want in (*wants, *self._beside(wants)):
-            by_scope[want.scope][want.task].append(want)
+            by_scope[want.scope][want.task.follows or want.task].append(want)
         for scope, by_task in by_scope.items():
             self._plan_scope(scope, by_task, work)
         return work
@@ -81,6 +87,7 @@ class Planner:
             for query in (*misread_queries(self._output, model.scope), *disputed):
                 scope = read_as(query.scope, model.scope)
                 yield Want(model.task, scope, query.ids, (query.window,))
+            yield from rechecks_beside(self._output, wants, self._freshness.now)
 
     def _plan_scope(self, scope: Scope, by_task: dict[Task, list[Want]], work: Work) -> None:
         coverage = self._output.coverage
@@ -98,6 +105,7 @@ class Planner:
         wanted: dict[Id, list[Span]] = defaultdict(list)
         for task, wants in by_task.items():
             missing: Missing = defaultdict(list)
+            provisional: Missing = defaultdict(list)
             for want, id in ((each, id) for each in wants for id in each.ids):
                 subject = str(id)
                 own = held.get(subject, ())
@@ -106,8 +114,13 @@ class Planner:
                 wanted[id] += want.spans
                 work.missing_seconds += _length(lacking)
                 if lacking:
-                    missing[id] += lacking
+                    missing[id] = merge([*missing[id], *lacking]) if id in missing else lacking
                     taken[subject] += lacking
+                if lacking and self._is_on_taper(want):
+                    provisional[id] += self._provisional(want, own)
+            for id, spans in self._free_additions(task, scope, missing, provisional, taken):
+                missing[id] = merge([*missing[id], *spans])
+                taken[str(id)] += spans
             work.missing += [Want(task, scope, ids, s) for s, ids in _alike(missing).items()]
             work.resumed += [(task, answer) for answer in self._resume(scope, missing)]
             for alone, side in product((False, True), frontier):
@@ -133,9 +146,13 @@ class Planner:
 
     def _awaited(self, want: Want, subject: str, held: Sequence[Entry]) -> list[Span]:
         """What was empty on an earlier day, and may have been published since."""
-        if (since := want.turned_up) is None:
-            return []
-        early = [each.span for each in held if self._freshness.may_have_come(since, each.at)]
+        freshness, early = self._freshness, list[Span]()
+        if (since := want.turned_up) is not None:
+            early += [e.span for e in held if freshness.may_have_come(since, self._time(e))]
+        if is_of_events(self._dataset) and self._is_on_taper(want):
+            # Results come all at once, some days after their event, so the taper would be late.
+            daily = (self._trusted(each.span, self._time(each)) for each in held)
+            early += subtract((each.span for each in held), daily)
         rows = self._filled.get(want.scope, {}).get((subject, None), ()) if early else ()
         return [span for span in intersect(early, want.spans) if not intersect(rows, [span])]
 
@@ -147,11 +164,12 @@ class Planner:
         """Days that have no rows yet are asked for apart from those that have.
 
         A reply is kept for as long as one row rests on it, so a feed that mixed the two would
-        archive its whole month again every day.
+        archive its whole month again every day. The taper accepts that, to save the request.
         """
         dataset, ends = self._dataset, [each.span.end for own in held.values() for each in own]
         if (
             not ends
+            or self._tapers
             or dataset.kind is not Kind.SERIES
             or not dataset.windows
             or dataset.windows.record_seconds != HOUR
@@ -166,12 +184,56 @@ class Planner:
     def _trusted(self, span: Span, fetched_at: float) -> Span:
         return self._freshness.trusted(self._dataset, span, fetched_at)
 
+    def _time(self, held: Entry) -> float:
+        return self._freshness.time_of(held.at, is_skewed=False)
+
+    def _is_on_taper(self, want: Want) -> bool:
+        return self._tapers or want.task.follows is not None
+
+    def _held_parts(self, want: Want, held: Sequence[Entry]) -> Iterator[tuple[Span, float, int]]:
+        """Yield each held part of the want, its time, and the end of the period that it is in."""
+        for period, each in product(want.spans, held):
+            if period.overlaps(span := each.span):
+                part = Span(max(period.start, span.start), min(period.end, span.end))
+                # What has left the job has no period of its own: its end moves every day.
+                yield part, self._time(each), ALWAYS.end if want.task.follows else period.end
+
+    def _standing(self, want: Want, held: Sequence[Entry]) -> Iterator[Span]:
+        """Yield what is held and need not be asked for today."""
+        if self._is_on_taper(want):
+            for part in self._held_parts(want, held):
+                yield from self._freshness.trusted_on_taper(self._dataset, *part)
+        else:
+            yield from (self._trusted(each.span, self._time(each)) for each in held)
+
+    def _provisional(self, want: Want, held: Sequence[Entry]) -> list[Span]:
+        parts = self._held_parts(want, held)
+        return merge(self._freshness.provisional(self._dataset, *part) for part in parts)
+
+    def _free_additions(
+        self,
+        task: Task,
+        scope: Scope,
+        missing: Missing,
+        provisional: Missing,
+        taken: Mapping[str, list[Span]],
+    ) -> Iterator[tuple[Id, list[Span]]]:
+        if self._dataset.kind is not Kind.SERIES:
+            return
+        groups = defaultdict(list)
+        for id, spans in provisional.items():
+            if not_due := subtract(spans, taken[str(id)]):
+                groups[tuple(merge(missing[id])), tuple(not_due)].append(id)
+        for (due, optional), ids in groups.items():
+            if added := list(free_additions(task, scope, len(ids), due, optional)):
+                yield from ((id, added) for id in ids)
+
     def _lacking(
         self, want: Want, held: Sequence[Entry], owed: list[Span], taken: list[Span]
     ) -> list[Span]:
         if not held and not taken:
             return list(want.spans)
-        trusted = subtract((self._trusted(each.span, each.at) for each in held), owed)
+        trusted = subtract(self._standing(want, held), owed)
         lacking = subtract(want.spans, [*trusted, *taken])
         if self._dataset.kind is not Kind.REGISTER:
             return lacking

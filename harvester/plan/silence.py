@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+import orjson
 import pyarrow.compute as pc
 
 from harvester.catalog.model import ID_LISTS, Dataset, Id
@@ -124,6 +125,8 @@ def holes_in(
     subjects = None if wants is None else {subject for _, subject in wanted}
     absent = absent_spans(output, dataset, filled, between_rows=True, subjects=subjects)
     for (filters, subject, id), (_, spans) in absent.items():
+        if dataset.is_made_sparse(orjson.loads(filters)):
+            continue
         lacking[id] += subtract(
             spans if wants is None else intersect(spans, wanted[filters, subject]), lost[subject]
         )

@@ -1,12 +1,13 @@
 """The state of each id in each month."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
 from harvester.catalog.model import Dataset, Id, Kind
-from harvester.plan.freshness import settled_part
+from harvester.plan.freshness import Freshness, settled_part
 from harvester.soap.query import Scope
 from harvester.status.months import (
     UNDATED,
@@ -105,6 +106,8 @@ def _provisional(dataset: Dataset, held: Entry, lookback: int) -> range:
     # What has no period is asked for again every time: it never settles, nor is it waiting to.
     if month_of(held.span.start) == UNDATED:
         return range(0)
+    if not Freshness(int(time.time()), lookback).is_known(held.at):
+        return months_of(held.span)
     return months_of(Span(settled.end, held.span.end))
 
 

@@ -3,10 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from harvester.catalog.model import Id
 from harvester.soap.query import Scope
 from harvester.store.data_ranges import DataRanges
 from harvester.store.journal.coverage import Entry
-from harvester.store.journal.runs import EmptyIds
 from harvester.timeline import Span, intersect, subtract
 
 Entries = Mapping[Scope, Mapping[str, Sequence[Entry]]]
@@ -43,11 +43,16 @@ class Standing:
             for subject, own in gaps.items()
         }
 
-    def empty(self, found: EmptyIds) -> EmptyIds:
-        def has_rows(subject: str) -> bool:
-            return any(intersect(*each) for each in self._since(found.at, subject, self._held))
+    def still_empty(self, ids: Iterable[Id], found_at: float) -> list[Id]:
+        """Return the ids that have got no rows since then, and have not been dropped."""
 
-        return found._replace(ids=[id for id in found.ids if not has_rows(str(id))])
+        def has_rows(subject: str) -> bool:
+            return any(intersect(*each) for each in self._since(found_at, subject, self._held))
+
+        asked = {id for own in self._held.values() for id in own}
+        # An id that only goes into a lookup is not among the requested ids.
+        is_indirect = any(own and scope.dataset.lookup for scope, own in self._held.items())
+        return [id for id in ids if (is_indirect or str(id) in asked) and not has_rows(str(id))]
 
     def _since(
         self, moment: float, subject: str, scopes: Iterable[Scope]

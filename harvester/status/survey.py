@@ -1,7 +1,9 @@
 """Each dataset's figures and failures, and the last run's."""
 
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,22 +11,27 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset, Id
 from harvester.errors import OutputError
 from harvester.job.model import Job
+from harvester.plan.readings import FLAG_COLUMNS, flagged_hours, has_flags
+from harvester.plan.requested import Requested
 from harvester.plan.silence import holes_in
-from harvester.result import Failure, Hole
+from harvester.plan.versions import describe_versions, may_have_versions, version_columns
+from harvester.result import STRICT_CODES, Failure, Flagged, Hole, Stalled
 from harvester.soap.query import NO_ID
 from harvester.status.grid import Grid, State, grid_of
+from harvester.status.jobs import Jobs
 from harvester.status.months import month_name
 from harvester.status.standing import Entries, Standing
 from harvester.store.data_ranges import data_ranges
 from harvester.store.journal import coverage
-from harvester.store.journal.runs import EmptyIds, PastRun
+from harvester.store.journal.runs import PastRun
 from harvester.store.layout import Partition
 from harvester.store.lost import Loss, losses
 from harvester.store.output import Output
-from harvester.store.read.rows import Selection, partition_batches
+from harvester.store.read.rows import Selection, batches_in, partition_batches
 from harvester.text import abridged
 from harvester.timeline import ALWAYS, Span, iso_time, merge
 
@@ -44,6 +51,12 @@ class DatasetStatus:
     notes: list[str] = field(default_factory=list)
     losses: list[Loss] = field(default_factory=list)
     holes: list[Hole] = field(default_factory=list)
+    stalled: list[Stalled] = field(default_factory=list)
+    flagged: list[Flagged] = field(default_factory=list)
+    versions: str = ""
+    """A warning, where it holds one id and time in several versions."""
+    orphaned: list[str] = field(default_factory=list)
+    """A warning for each group of rows that no job asks for any more."""
     empty_by_cause: dict[str, list[Id]] = field(default_factory=dict)
     unfinished: str = ""
     """The ids and periods that a run set out to fetch, and neither got nor failed."""
@@ -69,6 +82,8 @@ class DatasetStatus:
             "failures": list(map(asdict, self.failures)),
             "lost_rows": sum(loss.rows for loss in self.losses),
             "holes": list(map(asdict, self.holes)),
+            "stalled": list(map(asdict, self.stalled)),
+            "flagged": list(map(asdict, self.flagged)),
             "months": {
                 month_name(month): {str(state): count for state, count in states.items()}
                 for month, states in self.months().items()
@@ -104,14 +119,17 @@ def survey(output: Output) -> Survey:
     others = [
         failure
         for failure in reported
-        if failure.profile is None and failure.code not in ("empty", "hole")
+        if failure.profile is None and failure.code not in STRICT_CODES
     ]
-    empty = list(output.runs.empty_ids())
-    datasets = [_status(output, dataset, lookback, empty) for dataset in output.datasets()]
+    datasets = [_status(output, dataset, lookback) for dataset in output.datasets()]
     by_name = {status.dataset.name: status.failures for status in datasets}
-    general: list[Failure] = []
+    # A mistake in a job may have kept its dataset from ever being asked for.
+    absent = (dataset for dataset in DATASETS.values() if dataset.name not in by_name)
+    general = [failure for dataset in absent for failure in Jobs(output, dataset).mistakes()]
     for failure in others:
-        by_name.get(failure.dataset, general).append(failure)
+        listed = by_name.get(failure.dataset, general)
+        if (failure.code, failure.message) not in [(each.code, each.message) for each in listed]:
+            listed.append(failure)
     failures = [failure for own in (*by_name.values(), general) for failure in own]
     refusals = (run.summary["access_error"] for run in (latest, with_requests) if run)
     refusal = next(filter(None, refusals), None)
@@ -128,9 +146,7 @@ def batches_of(
         yield from partition_batches(output.layout.file(partition), partition, selection)
 
 
-def _status(
-    output: Output, dataset: Dataset, lookback: int, empty: Iterable[EmptyIds]
-) -> DatasetStatus:
+def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
     status, filled = DatasetStatus(dataset), data_ranges(output, dataset)
     status.losses = losses(output, dataset)
     altered = _survey_files(output, status)
@@ -140,17 +156,32 @@ def _status(
     }
     every = [each for scope in held.values() for own in scope.values() for each in own]
     status.periods = list(map(str, merge({each.span for each in every})))
-    status.last_harvest = iso_time(max(each.at for each in every)) if every else None
-    standing = Standing(held, filled)
-    owed = {s: standing.owed(s, output.coverage.entries(s, coverage.State.PENDING)) for s in scopes}
+    confirmed = max((each.at for each in every), default=0)
+    status.last_harvest = iso_time(confirmed) if confirmed else None
+    standing, jobs, rows = Standing(held, filled), Jobs(output, dataset), Requested.of_rows(filled)
+    owed = {scope: standing.owed(scope, jobs.pending(scope)) for scope in scopes}
     status.unfinished = _unfinished(owed)
-    for found in (standing.empty(each) for each in empty if each.dataset == dataset.name):
-        if ids := [*status.empty_by_cause.get(found.cause, ()), *found.ids]:
-            status.empty_by_cause[found.cause] = _in_order(ids)
-    status.failures = _failures(dataset, owed)
+    for found, cause, at in jobs.empty():
+        if ids := [*status.empty_by_cause.get(cause, ()), *standing.still_empty(found, at)]:
+            status.empty_by_cause[cause] = _in_order(ids)
+    status.failures = [*_failures(dataset, owed), *jobs.mistakes()]
+    status.stalled = jobs.stalled(rows, time.time())
+    status.orphaned = jobs.orphaned(rows)
+    _inspect_rows(output, status, rows)
     status.grid = grid_of(held, owed, filled, altered, status.losses, lookback)
     status.holes = holes_in(output, dataset, filled)
     return status
+
+
+def _inspect_rows(output: Output, status: DatasetStatus, rows: Requested) -> None:
+    dataset = status.dataset
+    # A file that cannot be read is a trouble of its own.
+    with suppress(OutputError):
+        if has_flags(dataset):
+            status.flagged = flagged_hours(batches_in(output, Selection(dataset, FLAG_COLUMNS, {})))
+        if may_have_versions(dataset, rows):
+            batches = batches_in(output, Selection(dataset, version_columns(dataset), {}))
+            status.versions = describe_versions(dataset, batches)
 
 
 def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:

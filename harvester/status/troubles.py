@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from harvester.result import Failure
+from harvester.plan.rechecks import UNCONFIRMED_CODES
+from harvester.result import FLAGGED_REMEDY, STALLED_REMEDY, Failure
 from harvester.status.survey import Survey
 from harvester.text import abridged, counted
 
-CALM = "Nothing is wrong: no failure, lost row, doubted withdrawal, empty id or hole."
-_DOUBTS = ("withdrawal", "unconfirmed")
+CALM = "Nothing is wrong: no failure, lost row, empty or stalled id, hole or flagged hour."
 _IDS_SHOWN = 12
 
 
@@ -21,8 +21,8 @@ class Trouble:
 
     @property
     def is_grave(self) -> bool:
-        """An id may rightly have no rows, and a series a hole."""
-        return self.kind not in ("empty", "holes")
+        """The other kinds describe the data, which may be exactly what CCEE has."""
+        return self.kind not in ("stalled", "empty", "holes", "flagged", "versions", "orphaned")
 
 
 def troubles_of(survey: Survey) -> list[Trouble]:
@@ -57,7 +57,7 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
         "failure",
         "Run the job again: it asks only for these. If one stays, `harvester trace` with its "
         "transaction id shows the reply, for CCEE's support.",
-        [failure for failure in survey.failures if failure.code not in (*_DOUBTS, "job")],
+        [failure for failure in survey.failures if failure.code not in (*UNCONFIRMED_CODES, "job")],
     )
     yield _of_failures(
         "job",
@@ -70,7 +70,7 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
         "doubted withdrawal",
         "The rows are kept, and the next run asks again. If they are really gone, run the job "
         "with `--accept-withdrawals`.",
-        [failure for failure in survey.failures if failure.code in _DOUBTS],
+        [failure for failure in survey.failures if failure.code in UNCONFIRMED_CODES],
     )
     unfinished = [status for status in datasets if status.unfinished]
     yield Trouble(
@@ -79,6 +79,8 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
         "A run stopped early, or is still at work. Run the job again: it goes on from there.",
         [f"{each.dataset.name} [{each.unfinished}]" for each in unfinished],
     )
+    stalled = [f"{status.dataset.name}: {each}" for status in datasets for each in status.stalled]
+    yield Trouble("stalled", counted(len(stalled), "stalled id"), f"{STALLED_REMEDY}.", stalled)
     yield Trouble(
         "empty",
         counted(sum(len(status.empty_ids) for status in datasets), "empty id"),
@@ -96,6 +98,27 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
         "CCEE returned nothing between these rows. To ask again, run the job with "
         "`--refresh-since PERIOD`.",
         holes,
+    )
+    yield Trouble(
+        "flagged",
+        counted(sum(each.hours for status in datasets for each in status.flagged), "flagged hour"),
+        f"{FLAGGED_REMEDY}.",
+        [f"{status.dataset.name}: {each}" for status in datasets for each in status.flagged],
+    )
+    versions = [status.versions for status in datasets if status.versions]
+    yield Trouble(
+        "versions",
+        f"{counted(len(versions), 'dataset')} with several versions",
+        "Select one version when you read, or remove the others with `harvester drop`.",
+        versions,
+    )
+    orphaned = [status for status in datasets if status.orphaned]
+    yield Trouble(
+        "orphaned",
+        f"{counted(len(orphaned), 'dataset')} with orphaned rows",
+        "No job asks for these rows any more. Put them in a job, or remove them with "
+        "`harvester drop`.",
+        [warning for status in orphaned for warning in status.orphaned],
     )
 
 

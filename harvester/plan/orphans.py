@@ -1,0 +1,71 @@
+"""Rows that a job once asked for, and that no job keeps up to date any more.
+
+Only CCEE's answer or `harvester drop` removes a row. So the amounts of a contract that `from:`
+no longer finds stay in the output, and so do rows under a profile that the job has stopped using.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from harvester.catalog.model import Dataset, Id
+from harvester.plan.job_notes import JobNote
+from harvester.plan.requested import Requested
+from harvester.soap.query import NO_ID
+from harvester.text import abridged
+from harvester.timeline import Span, intersect
+
+_IDS_SHOWN = 12
+
+
+def orphaned(
+    before: JobNote, wanted: Requested, periods: Sequence[Span], discovers: bool, rows: Requested
+) -> Requested:
+    """Return the rows in the job's periods that its earlier runs asked for, and this one did not.
+
+    An id that the user took out of a written list is left out, because that is no surprise.
+    """
+    profiles: dict[tuple[str | None, str], set[int]] = defaultdict(set)
+    for (scope, id), _ in wanted:
+        profiles[scope.by, id].add(scope.profile)
+    used = {profile for own in profiles.values() for profile in own}
+    kept = []
+    for key, spans in (before.wanted | before.orphaned) & rows:
+        scope, id = key
+        if under := profiles.get((scope.by, id)):
+            is_orphaned = scope.profile not in under
+        elif before.orphaned[key] or before.discovered[key]:
+            is_orphaned = discovers or scope.profile not in used
+        else:
+            # A dataset that is asked by the job's own profile has that profile as its id.
+            is_orphaned = id == str(scope.profile) and scope.profile not in used
+        if is_orphaned and not scope.is_probe:
+            kept.append((key, intersect(spans, periods)))
+    return Requested(kept)
+
+
+def describe_orphans(dataset: Dataset, rows: Requested, wanted: Requested) -> Iterator[str]:
+    """Yield a sentence, with its remedy, for each id list and each profile."""
+    still_asked = {(scope.by, id) for (scope, id), _ in wanted}
+    by_list: dict[str, set[Id]] = defaultdict(set)
+    by_profile: dict[int, set[Id]] = defaultdict(set)
+    for (scope, id), _ in rows:
+        if scope.by is None or (scope.by, id) in still_asked or id == str(scope.profile):
+            by_profile[scope.profile].add(scope.id_of(id))
+        else:
+            by_list[scope.by].add(scope.id_of(id))
+    drop = f"harvester drop {dataset.name}"
+    for name, ids in sorted(by_list.items()):
+        listed = sorted(ids, key=str)
+        some = ",".join(map(str, listed[:_IDS_SHOWN])) + ",..." * (len(ids) > _IDS_SHOWN)
+        yield (
+            f"{dataset.name} keeps rows of {name} {abridged(listed, _IDS_SHOWN)}, which `from:` no "
+            "longer finds, so they are not asked for again. To keep them up to date, list those "
+            f"ids in a job. To remove them: `{drop} --{name.replace('_', '-')} {some}`"
+        )
+    for profile, ids in sorted(by_profile.items()):
+        named = abridged(sorted(ids - {NO_ID, profile}, key=str), _IDS_SHOWN)
+        yield (
+            f"{dataset.name} keeps rows{named and f' of {named}'} that were fetched under profile "
+            f"{profile}. The job no longer uses that profile for them, so they are not asked for "
+            f"again. To remove those that no other query returns: `{drop} --set perfil={profile}`"
+        )

@@ -1,0 +1,86 @@
+"""A set of query templates, ids and periods, which can be kept in a note."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from harvester.catalog.model import Dataset
+from harvester.plan.wants import Want
+from harvester.soap.query import Scope
+from harvester.store.data_ranges import DataRanges
+from harvester.store.journal.coverage import State
+from harvester.store.output import Output
+from harvester.timeline import Span, intersect, merge, subtract
+
+Key = tuple[Scope, str]
+"""A query template, and a requested id as the journal writes it."""
+
+
+class Requested:
+    """The periods of each query template and id, all of one dataset."""
+
+    def __init__(self, items: Iterable[tuple[Key, Iterable[Span]]] = ()) -> None:
+        gathered: dict[Key, list[Span]] = defaultdict(list)
+        for key, spans in items:
+            gathered[key] += spans
+        self._spans = {key: merged for key, own in gathered.items() if (merged := merge(own))}
+
+    @classmethod
+    def of_wants(cls, wants: Iterable[Want]) -> "Requested":
+        return cls(((want.scope, str(id)), want.spans) for want in wants for id in want.ids)
+
+    @classmethod
+    def of_rows(cls, ranges: DataRanges) -> "Requested":
+        return cls(((s, id), spans) for s, own in ranges.items() for (id, _), spans in own.items())
+
+    @classmethod
+    def in_state(cls, output: Output, dataset: Dataset, state: State) -> "Requested":
+        return cls(
+            ((scope, id), [each.span for each in own])
+            for scope in output.journal.templates(dataset).values()
+            for id, own in output.coverage.entries(scope, state).items()
+        )
+
+    @classmethod
+    def from_json(cls, dataset: Dataset, groups: Iterable[Any]) -> "Requested":
+        return cls(
+            ((scope, id), [Span(*span) for span in group["periods"]])
+            for group in groups
+            for scope in (Scope(dataset, *template) for template in group["templates"])
+            for id in group["ids"]
+        )
+
+    def to_json(self) -> list[Any]:
+        """Ids and templates that share their periods are written together, to keep a note small."""
+        ids: dict[tuple[Scope, tuple[Span, ...]], list[str]] = defaultdict(list)
+        for (scope, id), spans in self:
+            ids[scope, tuple(spans)].append(id)
+        scopes: dict[tuple[tuple[str, ...], tuple[Span, ...]], list[Scope]] = defaultdict(list)
+        for (scope, periods), own in ids.items():
+            scopes[tuple(sorted(own)), periods].append(scope)
+        return [
+            {
+                "templates": sorted(([s.by, s.filters_json, s.profile] for s in alike), key=str),
+                "ids": list(shared),
+                "periods": list(map(list, periods)),
+            }
+            for (shared, periods), alike in sorted(scopes.items(), key=lambda each: each[0])
+        ]
+
+    def __iter__(self) -> Iterator[tuple[Key, list[Span]]]:
+        return iter(self._spans.items())
+
+    def __bool__(self) -> bool:
+        return bool(self._spans)
+
+    def __getitem__(self, key: Key) -> list[Span]:
+        return self._spans.get(key, [])
+
+    def __or__(self, other: "Requested") -> "Requested":
+        return Requested([*self, *other])
+
+    def __and__(self, other: "Requested") -> "Requested":
+        return Requested((key, intersect(spans, other[key])) for key, spans in self if other[key])
+
+    def __sub__(self, other: "Requested") -> "Requested":
+        return Requested((key, subtract(spans, other[key])) for key, spans in self)

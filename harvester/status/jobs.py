@@ -1,0 +1,71 @@
+"""Which troubles of a dataset still concern a job, according to the notes that runs leave."""
+
+from harvester.catalog.model import Dataset
+from harvester.plan.job_notes import EmptyIds, notes_on, wanted_by
+from harvester.plan.orphans import describe_orphans
+from harvester.plan.readings import is_of_readings, last_readings
+from harvester.plan.rechecks import UNCONFIRMED_CODES
+from harvester.plan.requested import Requested
+from harvester.result import Failure, Stalled
+from harvester.soap.query import Scope
+from harvester.store.journal.coverage import Entry, State
+from harvester.store.output import Output
+from harvester.timeline import intersect, iso_time
+
+
+class Jobs:
+    def __init__(self, output: Output, dataset: Dataset) -> None:
+        self._output = output
+        self._dataset = dataset
+        self._notes = notes_on(output, dataset)
+        self._wanted = wanted_by(self._notes.values())
+
+    def pending(self, scope: Scope) -> dict[str, list[Entry]]:
+        """Return the pending work that some job still asks for or follows.
+
+        The rest is hidden and not deleted, so that it is asked for if its id returns to a job.
+        """
+        return {
+            id: [
+                each._replace(span=span)
+                for each in own
+                for span in intersect(
+                    [each.span], [each.span] if self._stays(each) else self._wanted[scope, id]
+                )
+            ]
+            for id, own in self._output.coverage.entries(scope, State.PENDING).items()
+        }
+
+    def _stays(self, pending: Entry) -> bool:
+        """An earlier release left no notes, so its failures stay until a job file has run."""
+        if pending.code is None:
+            return not self._notes
+        return pending.code in UNCONFIRMED_CODES or not any(self._notes)
+
+    def empty(self) -> list[EmptyIds]:
+        if self._notes:
+            return [each for note in self._notes.values() for each in note.empty]
+        earlier = self._output.runs.empty_ids()
+        return [(e.ids, e.cause, e.at) for e in earlier if e.dataset == self._dataset.name]
+
+    def mistakes(self) -> list[Failure]:
+        found = dict.fromkeys(each for note in self._notes.values() for each in note.mistakes)
+        return [Failure(self._dataset.name, code, message) for code, message in found]
+
+    def stalled(self, rows: Requested, now: float) -> list[Stalled]:
+        """Return the ids that a feed found stalled, and whose last reading is still the same."""
+        if not is_of_readings(self._dataset):
+            return []
+        last = {id: iso_time(at) for id, at in last_readings(self._dataset, rows, now).items()}
+        found = {each for note in self._notes.values() for each in note.stalled}
+        return [Stalled(id, at) for id, at in sorted(found) if last.get(id) == at]
+
+    def orphaned(self, rows: Requested) -> list[str]:
+        warnings = (
+            warning
+            for note in self._notes.values()
+            for warning in describe_orphans(
+                self._dataset, (note.orphaned & rows) - self._wanted, note.wanted
+            )
+        )
+        return list(dict.fromkeys(warnings))
