@@ -138,6 +138,8 @@ class Agenda:
         outside = [task for task in self._outside_tasks() if task.dataset is dataset]
         for want in self._wants(outside, wider)[0]:
             wants += self._following.narrowed(want, self._reopened(dataset))
+        if self._reruns:
+            wants = [each for want in wants for each in self._reruns.awaiting_results(want)]
         self.asked[dataset] = wants
         missing = partial(self.missing, dataset)
         return Course(

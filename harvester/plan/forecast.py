@@ -13,6 +13,7 @@ from harvester.client.rate_limiter import PACE
 from harvester.client.state import SavedLimits, open_state
 from harvester.job.model import Discovered, Job, Rate, Task
 from harvester.plan.agenda import Agenda, refuse_if_too_large
+from harvester.plan.discovery import parents_of
 from harvester.plan.limits import Limits
 from harvester.plan.options import Options
 from harvester.plan.packing import Estimate
@@ -83,8 +84,9 @@ def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
         total += (estimate := agenda.estimate(work, limits))
         refuse_if_too_large(job.name, total.queries)
         per_quota[dataset.service.name if job.rate.per == "service" else ""] += estimate.requests
-        pending = [p.name for p in agenda.parents[dataset] if plans[p].requests or plans[p].unknown]
-        parents = (p for p in agenda.parents[dataset] if p.name in pending)
+        sources = parents_of(job).get(dataset, set())
+        pending = [p.name for p in sources if plans[p].requests or plans[p].unknown]
+        parents = (p for p in sources if p.name in pending)
         if all(parent.always_asked and plans[parent].rows_held for parent in parents):
             plan.notes += notes
         plan.notes += map(str, losses(agenda.output, dataset))
@@ -102,6 +104,8 @@ def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
             _seconds(estimate.requests, job.rate),
             _unknown(dataset, estimate, sorted(pending)),
         )
+    if job.follow_reruns:
+        plan.notes.append("a month is asked for again if its events show a new re-run")
     plan.datasets += [plans[dataset] for dataset in agenda.parents]
     plan.seconds += _seconds(max(per_quota.values()), job.rate)
 

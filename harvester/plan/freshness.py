@@ -76,7 +76,7 @@ class Freshness:
 
     def may_have_come(self, turned_up: float, fetched_at: float) -> bool:
         """Whether an empty answer is provisional, for having come soon after its subject did."""
-        settles = start_of(add_months(day_of(turned_up), self.lookback))
+        settles = start_of(add_months(day_of(turned_up), max(self.lookback, 1)))
         return fetched_at < min(floor(self.now, Unit.DAY), settles)
 
     def refreshes(self, dataset: Dataset, span: Span) -> bool:

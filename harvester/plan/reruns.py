@@ -1,25 +1,36 @@
 """`follow_reruns`: notices CCEE's new accounting events in the months that the output holds."""
 
-from collections.abc import Iterable, Sequence
-from copy import deepcopy
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field, replace
 from hashlib import sha256
 
-import pyarrow.compute as pc
-
 from harvester.catalog import DATASETS
-from harvester.catalog.evento_contabil import ACCOUNTING_KIND, kind_of, run_of
+from harvester.catalog.evento_contabil import ACCOUNTING_KIND, event_filter, kind_of, run_of
 from harvester.catalog.model import Dataset
 from harvester.job.model import Job, Task
 from harvester.job.periods import parse_period
 from harvester.plan.freshness import Freshness
-from harvester.plan.wants import spans_of
+from harvester.plan.wants import Want, spans_of
 from harvester.store.journal.coverage import State
 from harvester.store.output import Output
 from harvester.store.read.rows import Selection, batches_in
-from harvester.timeline import PLAUSIBLE, Span, Unit, advance, cut, intersect, merge, widen
+from harvester.timeline import (
+    DAY,
+    PLAUSIBLE,
+    Span,
+    Unit,
+    advance,
+    cut,
+    floor,
+    intersect,
+    merge,
+    subtract,
+    widen,
+)
 
 EVENTS = DATASETS["eventos_contabeis"]
+_DAYS_IN_A_MONTH = 31
+_MOST_DAYS_IN_ONE_RUN = 7
 
 
 def is_of_events(dataset: Dataset) -> bool:
@@ -32,11 +43,13 @@ class _Note:
     """What a job knows of each month's events. A month is written as `2024-05`."""
 
     listed: dict[str, list[int]] = field(default_factory=dict)
-    """The number of events in the month's latest listing, and its highest accounting run."""
+    """The events of each month's latest listing."""
     refreshing: list[str] = field(default_factory=list)
     """The months that were re-run, until a run of the job has asked for all of them again."""
-    awaited: dict[str, int] = field(default_factory=dict)
-    """When each month last got a new event, whose results may be published later."""
+    awaited: list[tuple[str, int, int]] = field(default_factory=list)
+    """Each new event's month and code, and for how many more days its results are awaited."""
+    counted_on: int = 0
+    """The day from which those days are counted."""
 
 
 class Reruns:
@@ -45,8 +58,7 @@ class Reruns:
         self._output = output
         self._freshness = freshness
         self._note_name = f"re-runs of {job.file_name or _digest(job)}"
-        self._saved = _Note(**output.notes.get(self._note_name) or {})
-        self._note = deepcopy(self._saved)
+        self._note = _Note(**output.notes.get(self._note_name) or {})
         self._dated = [task for task in job.tasks if task.periods]
         self._held = {d: self._held_months(d) for d in {task.dataset for task in self._dated}}
 
@@ -76,8 +88,21 @@ class Reruns:
         """Return the months in which a dataset has work to do because of a new event."""
         note = self._note
         if is_of_events(dataset):
-            return merge(map(parse_period, {*note.refreshing, *note.awaited}))
+            return merge(map(parse_period, {*note.refreshing, *(m for m, *_ in note.awaited)}))
         return intersect(merge(map(parse_period, note.refreshing)), self._held.get(dataset, ()))
+
+    def awaiting_results(self, want: Want) -> Iterator[Want]:
+        """Mark the months of a want that are about a new event, where "no data" is not final."""
+        if not is_of_events(want.scope.dataset):
+            yield want
+            return
+        months = ((parse_period(month), event) for month, event, _ in self._note.awaited)
+        filters = want.scope.filters.items()
+        new = [month for month, event in months if event_filter(event, month).items() <= filters]
+        if spans := intersect(want.spans, new):
+            yield replace(want, spans=tuple(spans), turned_up=self._freshness.now)
+        if spans := subtract(want.spans, new):
+            yield replace(want, spans=tuple(spans))
 
     def note_earlier_listings(self) -> None:
         """Take what other jobs have listed as the starting point, for months new to this job."""
@@ -87,31 +112,41 @@ class Reruns:
     def compare(self) -> list[Span]:
         """Compare the events with those of the last listing, and return the re-run months."""
         note, rerun = self._note, []
-        for month, (events, run) in self._read(self._listed_months()).items():
-            events_before, run_before = note.listed.get(month, (events, run))
-            note.listed[month] = [events, max(run, run_before)]
-            if events != events_before and any(is_of_events(t.dataset) for t in self._dated):
-                note.awaited[month] = self._freshness.now
-            if run > run_before:
+        has_results = any(is_of_events(task.dataset) for task in self._dated)
+        self._count_down()
+        for month, events in self._read(self._listed_months()).items():
+            new = sorted(set(events).difference(note.listed.get(month, events)))
+            note.listed[month] = events
+            if has_results:
+                note.awaited += [(month, event, self._days_to_wait) for event in new]
+            if any(kind_of(event) == ACCOUNTING_KIND and run_of(event) for event in new):
                 rerun.append(month)
         note.refreshing = sorted({*note.refreshing, *rerun})
+        note.counted_on = floor(self._freshness.now, Unit.DAY) if note.awaited else 0
         return list(map(parse_period, sorted(rerun)))
 
     def finish(self) -> None:
         """Close the months whose work is done. Call this only after a complete run."""
-        note, freshness = self._note, self._freshness
-        note.refreshing = []
-        note.awaited = {
-            month: min(seen, freshness.now)
-            for month, seen in note.awaited.items()
-            if seen >= freshness.horizon
-        }
+        self._note.refreshing = []
+        self._note.awaited = [each for each in self._note.awaited if each[2] > 0]
         self.save()
 
+    @property
+    def _days_to_wait(self) -> int:
+        return _DAYS_IN_A_MONTH * max(self._freshness.lookback, 1)
+
+    def _count_down(self) -> None:
+        """One run counts for a week at most, so that a wrong clock cannot end the wait."""
+        passed = (floor(self._freshness.now, Unit.DAY) - self._note.counted_on) // DAY
+        days = min(max(passed, 0), _MOST_DAYS_IN_ONE_RUN)
+        self._note.awaited = [
+            (m, event, max(left - days, 0)) for m, event, left in self._note.awaited
+        ]
+
     def save(self) -> None:
-        if self._note != self._saved:
-            self._output.notes.set(self._note_name, asdict(self._note))
-            self._saved = deepcopy(self._note)
+        value = asdict(self._note) | {"awaited": list(map(list, self._note.awaited))}
+        if value != self._output.notes.get(self._note_name):
+            self._output.notes.set(self._note_name, value)
 
     def _held_months(self, dataset: Dataset) -> list[Span]:
         spans = {
@@ -133,20 +168,16 @@ class Reruns:
     def _read(self, months: Iterable[Span]) -> dict[str, list[int]]:
         """Only a month whose number of events has changed is read, as that may need a download."""
         counts = {p.span: state.rows for p, state in self._output.states.of(EVENTS).items()}
-        found = {}
-        for month in months:
-            count, known = counts.get(month, 0), self._note.listed.get(str(month))
-            if not known or known[0] != count:
-                found[str(month)] = [count, _highest_run(self._events(month)) if count else 0]
-        return found
+        return {
+            str(month): self._events(month) if counts.get(month) else []
+            for month in months
+            if (known := self._note.listed.get(str(month))) is None
+            or len(known) != counts.get(month, 0)
+        }
 
-    def _events(self, month: Span) -> Sequence[int]:
+    def _events(self, month: Span) -> list[int]:
         batches = batches_in(self._output, Selection(EVENTS, ("evento_id",), {}, (month,)))
-        return [event for rows in batches for event in pc.drop_null(rows[0]).to_pylist()]
-
-
-def _highest_run(events: Iterable[int]) -> int:
-    return max((run_of(e) for e in events if kind_of(e) == ACCOUNTING_KIND), default=0)
+        return [event or 0 for rows in batches for event in rows[0].to_pylist()]
 
 
 def _digest(job: Job) -> str:

@@ -10,7 +10,9 @@ from harvester.result import Failure, Stalled
 from harvester.soap.query import Scope
 from harvester.store.journal.coverage import Entry, State
 from harvester.store.output import Output
-from harvester.timeline import intersect, iso_time
+from harvester.timeline import intersect, iso_time, subtract
+
+_OUTPUTS_DISAGREE = "another output got other rows for this. They stay until CCEE is asked again"
 
 
 class Jobs:
@@ -25,6 +27,17 @@ class Jobs:
 
         The rest is hidden and not deleted, so that it is asked for if its id returns to a job.
         """
+        pending = self._output.coverage.entries(scope, State.PENDING)
+        for id, own in self._output.coverage.entries(scope, State.UNCONFIRMED).items():
+            failed = [each.span for each in pending.get(id, ()) if each.code in UNCONFIRMED_CODES]
+            pending[id] = [
+                *pending.get(id, ()),
+                *(
+                    Entry(span, each.at, code="unconfirmed", message=_OUTPUTS_DISAGREE)
+                    for each in own
+                    for span in subtract([each.span], failed)
+                ),
+            ]
         return {
             id: [
                 each._replace(span=span)
@@ -33,7 +46,7 @@ class Jobs:
                     [each.span], [each.span] if self._stays(each) else self._wanted[scope, id]
                 )
             ]
-            for id, own in self._output.coverage.entries(scope, State.PENDING).items()
+            for id, own in pending.items()
         }
 
     def _stays(self, pending: Entry) -> bool:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from harvester.catalog.model import Id
+from harvester.plan.rechecks import UNCONFIRMED_CODES
 from harvester.soap.query import Scope
 from harvester.store.data_ranges import DataRanges
 from harvester.store.journal.coverage import Entry
@@ -29,6 +30,8 @@ class Standing:
         others = [s for s in self._held if s != scope and (s.by, s.filters_json) == asked]
 
         def made_up(subject: str, gap: Entry) -> Iterator[Span]:
+            if gap.code in UNCONFIRMED_CODES:
+                return
             # A mistyped profile is never asked again. One that has rows of the id speaks for it.
             is_mistaken = gap.code == _REFUSED and not self._held[scope]
             for answered, rows in self._since(gap.at, subject, others):

@@ -1,4 +1,5 @@
-from datetime import date
+import json
+from datetime import date, timedelta
 
 import pytest
 
@@ -106,18 +107,48 @@ def test_contracts_that_were_found_for_the_old_month_are_refreshed(feed, desk):
     assert feed.run(june(2)).datasets[1].restatements == 24
 
 
-@pytest.mark.parametrize("kind", [1, 10])
-def test_an_old_months_new_results_are_asked_for_until_they_come(feed, desk, kind):
+@pytest.mark.parametrize(
+    ("kind", "days"),
+    [
+        (1, [june(3), june(4)]),
+        (10, [june(3), june(4)]),
+        (1, [june(3), date(2024, 6, 4)]),
+        (1, [date(2022, 6, 3), june(4)]),
+    ],
+)
+def test_an_old_months_new_results_are_asked_for_until_they_come(feed, desk, kind, days):
     report = {REPORTS: {"relatorios": ["SUM001", "LFN001"], "quadros": "Q1"}}
     feed.run(june(1), desk.job(report, agentes=520, periods="2022-05"))
-    feed.run(june(2), feed.write(report, agentes=520, **FOLLOWING | {"lookback": 1}))
+    feed.run(june(2), feed.write(report, agentes=520, **FOLLOWING))
     event = desk.market.rerun(2022, 5, kind)
     desk.market.withdraw(REPORTS, where={"evento": event})
 
     def has_results():
         return any(row["evento_id"] == event for row in desk.rows(REPORTS))
 
-    for day in (3, 4):
-        assert (feed.run(june(day)).complete, has_results()) == (True, False)
+    for day in days:
+        assert (feed.run(day).complete, has_results()) == (True, False)
     desk.market.restore()
     assert (feed.run(june(5)).complete, has_results()) == (True, True)
+
+
+def test_results_that_never_come_are_not_asked_for_for_ever(feed, desk):
+    report = {REPORTS: {"relatorios": "SUM001", "quadros": "Q1", "tipos_evento": 1}}
+    feed.run(june(1), desk.job(report, agentes=520, periods="2022-05"))
+    feed.run(june(2), feed.write(report, agentes=520, **FOLLOWING | {"periods": "2022-04"}))
+    desk.market.withdraw(REPORTS, where={"evento": desk.market.rerun(2022, 5)})
+
+    asked = []
+    for week in range(8):
+        feed.run(june(3) + timedelta(weeks=week))
+        asked.append(bool(others(desk)))
+
+    assert asked == [True] * 6 + [False] * 2
+
+
+def test_plan_counts_the_listings(feed, desk, history):
+    feed.run(june(2), feed.write(MONTHLY, contracts=1, **FOLLOWING))
+
+    plan = json.loads(desk.command("plan", "feed.yaml", "--json").stdout)
+
+    assert plan["requests"] == desk.run("feed.yaml").requests == 3
