@@ -12,6 +12,7 @@ from harvester.engine.report import Report
 from harvester.errors import OutputError
 from harvester.job.model import Discovered
 from harvester.plan.agenda import Agenda
+from harvester.plan.discovery import sources_of
 from harvester.plan.job_notes import EmptyIds, JobNote, note_of, notes_on, save_note, wanted_by
 from harvester.plan.orphans import describe_orphans, orphaned
 from harvester.plan.readings import FLAG_COLUMNS, flagged_hours, has_flags, stalled_ids
@@ -77,7 +78,11 @@ def note_findings(agenda: Agenda, dataset: Dataset, rows: Requested, report: Rep
     )
     tasks = agenda.tasks(dataset)
     periods = [span for task in tasks for span in spans_of(task, agenda.freshness.now)]
-    discovers = any(isinstance(ids, Discovered) for task in tasks for ids in task.lists.values())
+    moving = {task.dataset for task in agenda.job.tasks if task.relative_periods}
+    # An id leaves a feed with its periods. A dataset with no periods cannot tell that from a loss.
+    discovers = any(
+        task.periods or parent not in moving for task in tasks for _, parent in sources_of(task)
+    )
     note.orphaned = orphaned(before, asked, periods, discovers, rows)
     for warning in describe_orphans(dataset, note.orphaned - wanted_by(notes.values()), asked):
         report.warn(warning)

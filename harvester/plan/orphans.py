@@ -33,11 +33,11 @@ def orphaned(
         scope, id = key
         if under := profiles.get((scope.by, id)):
             is_orphaned = scope.profile not in under
-        elif before.orphaned[key] or before.discovered[key]:
-            is_orphaned = discovers or scope.profile not in used
-        else:
+        elif id == str(scope.profile) and not before.discovered[key]:
             # A dataset that is asked by the job's own profile has that profile as its id.
-            is_orphaned = id == str(scope.profile) and scope.profile not in used
+            is_orphaned = scope.profile not in used
+        else:
+            is_orphaned = discovers and bool(before.orphaned[key] or before.discovered[key])
         if is_orphaned and not scope.is_probe:
             kept.append((key, intersect(spans, periods)))
     return Requested(kept)

@@ -60,7 +60,7 @@ class Reruns:
         self._note_name = f"re-runs of {job.file_name or _digest(job)}"
         self._note = _Note(**output.notes.get(self._note_name) or {})
         self._dated = [task for task in job.tasks if task.periods]
-        self._held = {d: self._held_months(d) for d in {task.dataset for task in self._dated}}
+        self._held = {d: self._held_time(d) for d in {task.dataset for task in self._dated}}
 
     def listings(self) -> list[Task]:
         """Return the tasks that list the events of every month that is held or in the job."""
@@ -148,7 +148,7 @@ class Reruns:
         if value != self._output.notes.get(self._note_name):
             self._output.notes.set(self._note_name, value)
 
-    def _held_months(self, dataset: Dataset) -> list[Span]:
+    def _held_time(self, dataset: Dataset) -> list[Span]:
         spans = {
             each.span
             for scope in self._output.journal.templates(dataset).values()
@@ -158,11 +158,11 @@ class Reruns:
             if each.span.start > PLAUSIBLE.start
         }
         past = Span(PLAUSIBLE.start, advance(self._freshness.now, Unit.MONTH))
-        return merge(widen(span, Unit.MONTH) for span in intersect(spans, [past]))
+        return intersect(spans, [past])
 
     def _listed_months(self) -> list[Span]:
         wanted = [span for task in self.listings() for span in task.periods]
-        listed = intersect(wanted, self._held_months(EVENTS))
+        listed = intersect(wanted, self._held_time(EVENTS))
         return [month for span in listed for month in cut(span, Unit.MONTH)]
 
     def _read(self, months: Iterable[Span]) -> dict[str, list[int]]:

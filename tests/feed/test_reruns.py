@@ -105,6 +105,7 @@ def test_contracts_that_were_found_for_the_old_month_are_refreshed(feed, desk):
     desk.market.rerun(2022, 5)
 
     assert feed.run(june(2)).datasets[1].restatements == 24
+    assert feed.asked_days(HOURLY) == {OLD}
 
 
 @pytest.mark.parametrize(

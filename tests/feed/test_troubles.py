@@ -130,6 +130,17 @@ def test_a_contract_that_is_no_longer_found_is_named_until_it_returns(feed, desk
     assert (feed.run(date(2023, 5, 22)).warnings, feed.troubles()) == ([], {})
 
 
+def test_an_id_that_leaves_a_feed_with_its_period_is_not_orphaned(feed, desk):
+    datasets = "parcelas_ativo", "modelagens", "parcelas_carga"
+    entry = {datasets[0]: {"ativos": 3501, "perfil": 75001}}
+    feed.write(entry, *datasets[1:], ativos={"from": datasets[0]}, periods="this month")
+    for day in (date(2024, 6, 30), date(2024, 7, 1), date(2024, 11, 1), date(2024, 11, 2)):
+        assert feed.run(day).complete
+
+    assert desk.rows("modelagens") and desk.rows("parcelas_carga")
+    assert "orphaned" not in feed.troubles()
+
+
 def test_a_contract_that_another_job_lists_is_not_orphaned(feed, desk):
     feed.run(TODAY, feed.write("contratos", MONTHLY, **FOUND))
     desk.market.withdraw("contratos", 610003)
