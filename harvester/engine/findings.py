@@ -54,6 +54,7 @@ def note_intentions(agenda: Agenda, dataset: Dataset, missing: Sequence[Want]) -
     """Add what is about to be fetched to the job's note, so that `status` shows it after a kill."""
     output, name = agenda.output, agenda.job.file_name
     if missing:
+        _keep_earlier_failures(agenda, dataset)
         note = note_of(output, dataset, name) or JobNote()
         note.wanted |= Requested.of_wants(missing)
         save_note(output, dataset, name, note)
@@ -62,6 +63,7 @@ def note_intentions(agenda: Agenda, dataset: Dataset, missing: Sequence[Want]) -
 def note_findings(agenda: Agenda, dataset: Dataset, rows: Requested, report: Report) -> None:
     """Bring the job's note on a dataset up to date, and warn of rows that the job has left."""
     output, name, result = agenda.output, agenda.job.file_name, report.of(dataset)
+    _keep_earlier_failures(agenda, dataset)
     notes = notes_on(output, dataset)
     before = notes.pop(name, JobNote())
     if name is None:
@@ -95,6 +97,20 @@ def forget_removed_datasets(agenda: Agenda) -> None:
     for dataset in DATASETS.values():
         if name and dataset not in agenda.parents and note_of(output, dataset, name):
             save_note(output, dataset, name, JobNote())
+
+
+def _keep_earlier_failures(agenda: Agenda, dataset: Dataset) -> None:
+    """An earlier release did not record whose a failure was, so it is kept like that of a dict."""
+    output = agenda.output
+    if notes_on(output, dataset):
+        return
+    failed = Requested(
+        ((scope, id), [each.span for each in own if each.code])
+        for scope in output.journal.templates(dataset).values()
+        for id, own in output.coverage.entries(scope, State.PENDING).items()
+    )
+    if others := failed - Requested.of_wants(agenda.asked.get(dataset, ())):
+        save_note(output, dataset, None, JobNote(wanted=others))
 
 
 def _is_discovered(want: Want) -> bool:

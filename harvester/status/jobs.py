@@ -50,10 +50,8 @@ class Jobs:
         }
 
     def _stays(self, pending: Entry) -> bool:
-        """An earlier release left no notes, so its failures stay until a job file has run."""
-        if pending.code is None:
-            return not self._notes
-        return pending.code in UNCONFIRMED_CODES or not any(self._notes)
+        """An earlier release left no notes, so all of its pending work is shown."""
+        return pending.code in UNCONFIRMED_CODES or not self._notes
 
     def empty(self) -> list[EmptyIds]:
         if self._notes:
