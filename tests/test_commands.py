@@ -70,7 +70,7 @@ def test_the_starter_job_is_checked_planned_and_run_as_written(tmp_path):
     assert plan["requests"] == pytest.approx(result["requests"], rel=0.1)
 
 
-def test_a_run_does_not_load_pandas(desk):
+def test_a_run_loads_neither_pandas_nor_numpy(desk):
     job = desk.write(desk.march([1]))
     command = [sys.executable, "-X", "importtime", "-m", "harvester", "run", job]
 
@@ -78,6 +78,7 @@ def test_a_run_does_not_load_pandas(desk):
 
     assert "pyarrow.compute" in done.stderr
     assert "pandas.core" not in done.stderr
+    assert "numpy._core" not in done.stderr
 
 
 def test_help_loads_no_heavy_library():

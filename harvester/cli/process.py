@@ -1,4 +1,4 @@
-"""What the command sets for its whole process. The Python API leaves its caller's alone."""
+"""Sets up the command's process: its streams, imports and memory. The Python API does not."""
 
 import atexit
 import errno
@@ -9,13 +9,13 @@ import sys
 from typing import Any, TextIO
 
 
-class _WithoutPandas:
-    """No command uses pandas, but pyarrow loads it wherever it is installed."""
+class _SkipUnusedImports:
+    """Hides pandas and numpy. No command uses them, but pyarrow loads them if it finds them."""
 
     @staticmethod
     def find_spec(name: str, path: object = None, target: object = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("the harvester command does not load pandas", name=name)
+        if name in ("pandas", "numpy"):
+            raise ModuleNotFoundError(f"the harvester command does not load {name}", name=name)
 
 
 class _Output(io.FileIO):
@@ -59,11 +59,13 @@ def _prepared(stream: TextIO | None, raw_type: type[_Output]) -> TextIO:
 
 
 def set_up_process() -> None:
-    """Call before pyarrow is imported."""
+    """Prepare the process for a command. This must run before pyarrow is imported."""
     sys.stdout = _prepared(sys.stdout, _Output)
     sys.stderr = _prepared(sys.stderr, _Diagnostics)
-    sys.meta_path.insert(0, _WithoutPandas())
+    sys.meta_path.insert(0, _SkipUnusedImports())
     if sys.platform == "linux":
         # Arrow's own allocator holds on to more memory there, and is no quicker.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    atexit.register(gc.freeze)  # Or the exit walks every object, for nothing.
+    # At the default of 700, the collector runs very often during imports and finds almost nothing.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)  # This skips a useless collection of every object at exit.
