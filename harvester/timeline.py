@@ -1,4 +1,4 @@
-"""Brasília's calendar, and spans of time on it. An instant is whole seconds since the epoch."""
+"""Works with Brasília's calendar and with spans of time. An instant is in seconds since 1970."""
 
 import calendar
 from collections.abc import Iterable, Iterator
@@ -27,20 +27,21 @@ class Unit(StrEnum):
 
 
 class Span(NamedTuple):
-    """From `start` up to, but not including, `end`."""
+    """The time from `start` up to, but not including, `end`."""
 
     start: int
     end: int
 
     @classmethod
     def of_days(cls, first: date, last: date) -> "Span":
+        """Return the span from the start of `first` to the end of `last`."""
         return cls(start_of(first), start_of(last + timedelta(days=1)))
 
     def overlaps(self, other: "Span") -> bool:
         return self.start < other.end and other.start < self.end
 
     def __str__(self) -> str:
-        """As a job file would write it."""
+        """Format the span as in a job file, such as `2024` or `2024-01..2024-03`."""
         if self == ALWAYS:
             return "any time"
         width = next(
@@ -55,10 +56,11 @@ class Span(NamedTuple):
 ALWAYS = Span(-(2**40), 2**40)
 """The window of a query that takes no period."""
 PLAUSIBLE = Span(-2_208_988_800, 7_258_118_400)
-"""1900 to 2199. A date outside it is a placeholder, not a place on the calendar."""
+"""The years 1900 to 2199. A date outside them is a placeholder, not a real date."""
 
 
 def wall_clock(instant: float) -> datetime:
+    """Return the date and time in Brasília at an instant."""
     # On Windows, `datetime.fromtimestamp` raises OSError before 1970 and after 3000.
     return (_EPOCH + timedelta(seconds=instant)).astimezone(ZONE)
 
@@ -73,18 +75,18 @@ def day_of(instant: float) -> date:
 
 @lru_cache(maxsize=16384)
 def start_of(day: date) -> int:
-    """A day's first instant: 01:00 where the clocks skipped midnight."""
+    """Return a day's first instant, which is 01:00 on a day when summer time began."""
     return int(datetime(day.year, day.month, day.day, tzinfo=ZONE).timestamp())
 
 
 def standard_day_of(instant: int) -> date:
-    """The day that a clock which ignores summer time shows."""
+    """Return the day of an instant in Brasília's standard time, ignoring summer time."""
     shown = wall_clock(instant)
     return (shown - (shown.dst() or timedelta())).date()
 
 
 def is_ambiguous(instant: int) -> bool:
-    """Whether the clocks showed this instant's time twice."""
+    """Return True if this local time occurred twice, because summer time ended."""
     shown = wall_clock(instant)
     return shown.replace(fold=0).utcoffset() != shown.replace(fold=1).utcoffset()
 
@@ -96,6 +98,7 @@ def add_months(day: date, months: int) -> date:
 
 @lru_cache(maxsize=16384)
 def floor(instant: int, unit: Unit) -> int:
+    """Return the start of the day, month or year that contains the instant."""
     day = day_of(instant)
     if unit is not Unit.DAY:
         day = day.replace(day=1, month=1 if unit is Unit.YEAR else day.month)
@@ -104,7 +107,7 @@ def floor(instant: int, unit: Unit) -> int:
 
 @lru_cache(maxsize=16384)
 def advance(instant: int, unit: Unit, count: int = 1) -> int:
-    """The start of the day, month or year `count` after the one that holds `instant`."""
+    """Return the start of the day, month or year `count` after the one that contains `instant`."""
     day = day_of(floor(instant, unit))
     if unit is Unit.DAY:
         return start_of(day + timedelta(days=count))
@@ -112,11 +115,12 @@ def advance(instant: int, unit: Unit, count: int = 1) -> int:
 
 
 def widen(span: Span, unit: Unit) -> Span:
+    """Extend a span at both ends to whole days, months or years."""
     return Span(floor(span.start, unit), advance(span.end - 1, unit))
 
 
 def cut(span: Span, unit: Unit, count: int = 1) -> Iterator[Span]:
-    """The span in pieces of `count` calendar days, months or years."""
+    """Split a span into parts of `count` calendar days, months or years."""
     start = span.start
     while start < span.end:
         end = min(advance(start, unit, count), span.end)
@@ -125,7 +129,7 @@ def cut(span: Span, unit: Unit, count: int = 1) -> Iterator[Span]:
 
 
 def merge(spans: Iterable[Span]) -> list[Span]:
-    """The same instants as sorted spans that neither touch nor overlap."""
+    """Join the spans that touch or overlap, and return the result in order."""
     merged: list[Span] = []
     for span in sorted(spans):
         if merged and span.start <= merged[-1].end:
@@ -136,6 +140,7 @@ def merge(spans: Iterable[Span]) -> list[Span]:
 
 
 def subtract(spans: Iterable[Span], holes: Iterable[Span]) -> list[Span]:
+    """Return the parts of `spans` that are outside all the `holes`."""
     left: list[Span] = []
     merged_holes = merge(holes)
     for start, end in merge(spans):
@@ -148,4 +153,5 @@ def subtract(spans: Iterable[Span], holes: Iterable[Span]) -> list[Span]:
 
 
 def intersect(spans: Iterable[Span], others: Iterable[Span]) -> list[Span]:
+    """Return the parts of `spans` that are also in `others`."""
     return subtract(spans, subtract([ALWAYS], others))

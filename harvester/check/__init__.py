@@ -1,1 +1,1 @@
-"""Tests access step by step, the way a run would use it, and keeps nothing."""
+"""Tests access to CCEE step by step, as a run would use it, and stores no data."""

@@ -1,4 +1,4 @@
-"""Makes calls as a run would, with little patience: someone is waiting for the answer."""
+"""Sends the requests of a check. It retries only briefly, because the user is waiting."""
 
 import asyncio
 import time
@@ -25,18 +25,20 @@ _ATTEMPTS = 3
 _LONGEST_WAIT = 2
 _PATIENCE_SECONDS = 20
 _SMALLER_PAGES = (99, 50, 10, 1)
-_MODEST_PAGE = 10
+_SMALL_PAGE = 10
 
 Content = Reply | Problem | Setback
-"""A page of records, the "no data" fault, or neither."""
+"""A `Reply` is a page of records, a `Problem` is "no data", and a `Setback` is a failure."""
 
 
 class OutOfRequests(Exception):
-    """The caller has sent as many as it may."""
+    """The caller has already sent `most_requests` requests."""
 
 
 @dataclass
 class Caller:
+    """Sends single requests within the quota. It returns failures instead of raising them."""
+
     job: Job
     settings: Settings
     transport: Transport
@@ -44,27 +46,31 @@ class Caller:
     most_requests: int | None = None
     sent: int = 0
     has_contact: bool = False
-    """Whether any HTTP response has come, which proves the host and TLS."""
+    """True once any HTTP response has arrived, which shows that the host and TLS work."""
     _limiters: dict[str, RateLimiter] = field(default_factory=dict)
     _answers: dict[tuple[Query, int | None, int], Content] = field(default_factory=dict)
 
     async def attempt(self, trial: Trial) -> tuple[Trial, Content]:
-        """A refused request is made more modest, as in a run. Gives the one that was answered."""
+        """Send a trial, and smaller ones if it is refused.
+
+        Return the first trial that was not refused, with its result. If all were, return the
+        original.
+        """
         first = await self.ask(trial.query, trial.page_size)
-        for modest in _more_modest(trial) if isinstance(first, AskForLess) else ():
-            content = await self.ask(modest.query, modest.page_size)
+        for smaller in _smaller_trials(trial) if isinstance(first, AskForLess) else ():
+            content = await self.ask(smaller.query, smaller.page_size)
             if not isinstance(content, AskForLess):
-                return modest, content
+                return smaller, content
         return trial, first
 
     async def ask(self, query: Query, size: int | None, page: int = 1) -> Content:
-        """Nothing is asked for twice."""
+        """Return the result of a request. A repeated request gets the remembered result."""
         request = query, size, page
         if request not in self._answers:
-            self._answers[request] = await self._persist(*request)
+            self._answers[request] = await self._send_with_retries(*request)
         return self._answers[request]
 
-    async def _persist(self, query: Query, size: int | None, page: int) -> Content:
+    async def _send_with_retries(self, query: Query, size: int | None, page: int) -> Content:
         retry = replace(self.job.retry, max_wait=min(self.job.retry.max_wait, _LONGEST_WAIT))
         deadline = time.monotonic() + _PATIENCE_SECONDS
         content = await self._send(query, size, page)
@@ -106,11 +112,11 @@ class Caller:
         return self._limiters[service]
 
 
-def _more_modest(trial: Trial) -> Iterator[Trial]:
-    """A smaller page; then a shorter period too; then the dataset's other way to ask."""
+def _smaller_trials(trial: Trial) -> Iterator[Trial]:
+    """Yield trials with a smaller page, then a shorter period, then the fallback filters."""
     query, dataset, size = trial.query, trial.query.dataset, trial.page_size
     yield from (replace(trial, page_size=less) for less in _SMALLER_PAGES if less < (size or 0))
-    least = replace(trial, page_size=size and min(size, _MODEST_PAGE))
+    least = replace(trial, page_size=size and min(size, _SMALL_PAGE))
     if dataset.windows and (window := query.window) != ALWAYS:
         shortest = Span(floor(window.end - 1, dataset.windows.grain), window.end)
         yield (least := replace(least, query=query.during(shortest)))

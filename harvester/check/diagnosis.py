@@ -1,4 +1,4 @@
-"""Which step a setback belongs to, and what the user can do about it."""
+"""Decides which step of a check a failure belongs to, and what the user can do about it."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ from harvester.soap.query import Scope
 
 _SUPPORT = "If all of that is right, give CCEE's support the transaction id above."
 _CERTIFICATE_ADVICE = (
-    "Check that CCEE_CERTIFICATE is the very certificate registered with CCEE (a renewed one must "
+    "Check that CCEE_CERTIFICATE is the certificate registered with CCEE (a renewed one must "
     "be registered again), and that the file holds its whole chain."
 )
 _NETWORK_ADVICE = (
@@ -32,9 +32,9 @@ _NETWORK_ADVICE = (
     "CCEE's pilot is not always up."
 )
 _GATEWAY_ADVICE = (
-    "This is the answer of a gateway or a proxy, not the service's fault for a wrong login. Ask "
+    "This answer comes from a gateway or a proxy, so it does not mean a wrong login. Ask "
     "whether your IP address and certificate are registered with CCEE, and whether a proxy that "
-    "inspects TLS stands in the way: it cannot pass the certificate on."
+    "inspects TLS is in use: such a proxy cannot forward the certificate."
 )
 _GRANT_ADVICE = "Ask CCEE to grant it to the user, or leave its datasets out of the job."
 _PROFILE_ADVICE = (
@@ -46,62 +46,73 @@ _PROFILE_ADVICE = (
 @dataclass(frozen=True)
 class Diagnosis:
     step: str | None
-    """None where the service itself is at fault."""
+    """The step that failed, or None if the problem is with this one service."""
     error: HarvesterError
 
 
 def diagnose(setback: Setback, scope: Scope, has_contact: bool, logged_in: bool) -> Diagnosis:
+    """Return the step that a failure belongs to, and an error with its causes and remedies."""
     return (
-        _of_the_connection(setback, has_contact, logged_in)
-        or _of_a_refusal(setback, scope, logged_in)
+        _diagnose_connection(setback, has_contact, logged_in)
+        or _diagnose_refusal(setback, scope, logged_in)
         or Diagnosis(None, HarvesterError(f"{setback.problem}\n{_service_advice(setback)}"))
     )
 
 
 def is_in_doubt(setback: Setback) -> bool:
-    """Whether a refusal could be of the login or of this operation alone."""
+    """Return True if a refusal could mean either a wrong login or an operation not granted."""
     return type(setback) is Denied and setback.problem.is_fault
 
 
-def _barred(step: str | None, *lines: object) -> Diagnosis:
+def _access_failure(step: str | None, *lines: object) -> Diagnosis:
     return Diagnosis(step, AccessError("\n".join(map(str, lines))))
 
 
-def _of_the_connection(setback: Setback, has_contact: bool, logged_in: bool) -> Diagnosis | None:
+def _diagnose_connection(setback: Setback, has_contact: bool, logged_in: bool) -> Diagnosis | None:
+    """Diagnose a failure of the network, a proxy or TLS. Return None for any other."""
     code, message = setback.problem.code, setback.problem.message
     if isinstance(setback, Unreachable):
         about_ours = CERTIFICATE_REFUSED in message
-        return _barred(TLS, message, _CERTIFICATE_ADVICE) if about_ours else _barred(TLS, message)
+        return (
+            _access_failure(TLS, message, _CERTIFICATE_ADVICE)
+            if about_ours
+            else _access_failure(TLS, message)
+        )
     if code in ("HTTP 495", "HTTP 496"):
-        return _barred(TLS, f"{code}: the client certificate was refused", _CERTIFICATE_ADVICE)
+        return _access_failure(
+            TLS, f"{code}: the client certificate was refused", _CERTIFICATE_ADVICE
+        )
     if code == DISCONNECT and not has_contact:
         # Under TLS 1.3 the handshake ends before the server has judged the client.
-        cause = "The host hangs up on every request, as it does when it refuses a certificate."
-        return _barred(TLS, message, cause, _CERTIFICATE_ADVICE)
+        cause = "The host closes every connection, as it does when it refuses a certificate."
+        return _access_failure(TLS, message, cause, _CERTIFICATE_ADVICE)
     if code == CONNECT and ("[SSL" in message or HANDSHAKE_CUT in message):
-        return _barred(TLS, message, _NETWORK_ADVICE)
+        return _access_failure(TLS, message, _NETWORK_ADVICE)
     if code == CONNECT:
-        return _barred(HOST, message, *([] if "HTTPS_PROXY" in message else [_NETWORK_ADVICE]))
+        return _access_failure(
+            HOST, message, *([] if "HTTPS_PROXY" in message else [_NETWORK_ADVICE])
+        )
     if code in ("HTTP 401", "HTTP 403") and not logged_in:
-        return _barred(HOST, setback.problem, _GATEWAY_ADVICE)
+        return _access_failure(HOST, setback.problem, _GATEWAY_ADVICE)
     is_redirect = type(setback) is StopService
-    return _barred(HOST, setback.problem) if is_redirect or code == "HTTP 407" else None
+    return _access_failure(HOST, setback.problem) if is_redirect or code == "HTTP 407" else None
 
 
-def _of_a_refusal(setback: Setback, scope: Scope, logged_in: bool) -> Diagnosis | None:
+def _diagnose_refusal(setback: Setback, scope: Scope, logged_in: bool) -> Diagnosis | None:
+    """Diagnose a refused login, profile or operation. Return None for any other failure."""
     problem, action = setback.problem, scope.dataset.service.action
     if isinstance(setback, FailProfile):
-        cause = f"The login works, but this user may not ask under profile {scope.profile}."
-        return _barred(PROFILE, problem, cause, _PROFILE_ADVICE)
+        cause = f"The login works, but this user may not make requests for profile {scope.profile}."
+        return _access_failure(PROFILE, problem, cause, _PROFILE_ADVICE)
     if not isinstance(setback, Denied):
         return None
     if logged_in and not isinstance(setback, WrongLogin):
         cause = f"The same login works for another call, so {action} is most likely not granted."
-        return _barred(None, problem, cause, _GRANT_ADVICE)
+        return _access_failure(None, problem, cause, _GRANT_ADVICE)
     if is_in_doubt(setback) and action.lower() in problem.message.lower():
         cause = f"The refusal names {action}, so that operation is most likely not granted."
-        return _barred(None, problem, cause, _GRANT_ADVICE)
-    return _barred(LOGIN, problem, *_causes_of_denial(action))
+        return _access_failure(None, problem, cause, _GRANT_ADVICE)
+    return _access_failure(LOGIN, problem, *_causes_of_denial(action))
 
 
 def _causes_of_denial(action: str) -> tuple[str, ...]:
@@ -112,14 +123,14 @@ def _causes_of_denial(action: str) -> tuple[str, ...]:
         f"- The user has not been granted the operation {action}.",
         "- The request went to the wrong address: check CCEE_URL and the job's `environment`.",
         "- The SOAPAction header is wrong: a proxy may have dropped or changed it.",
-        "Take care in trying again: repeated failures may lock the account.",
+        "Be careful when you try again: repeated failures may lock the account.",
         _SUPPORT,
     )
 
 
 def _service_advice(setback: Setback) -> str:
     if isinstance(setback, SlowDown):
-        return "The quota is spent, perhaps by another system of yours: check again in a minute."
+        return "The quota is used up, perhaps by another of your systems: check again in a minute."
     if isinstance(setback, AskForLess):
         return (
             "The service refuses this request: check the dataset's ids, periods and filters. "

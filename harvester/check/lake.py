@@ -1,4 +1,4 @@
-"""The step that tries a lake as a run would use it: list, write, and read back."""
+"""Tests a lake as a run would use it: it lists, writes and reads back."""
 
 import os
 import tempfile
@@ -59,6 +59,7 @@ def try_lake(address: Folder | Remote, origin: str) -> str:
 
 
 def _origin_of(objects: Objects, names: set[str]) -> str | None:
+    """Return the source of a lake's data, such as production or sandbox, or None if unknown."""
     if MANIFEST in names:
         # A run does not stop at a damaged manifest, so the check does not either.
         with suppress(ValueError, KeyError, TypeError, FileNotFoundError, TooLarge):

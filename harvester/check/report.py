@@ -1,4 +1,4 @@
-"""What a check learned of the service: job settings, and a block that can be posted in public."""
+"""Reports what a check learned: suggested job settings, and a text that is safe to publish."""
 
 import platform
 import re
@@ -18,12 +18,16 @@ from harvester.soap.reply import Reply
 from harvester.text import counted, printable
 
 _MOST_PATHS = 100
-_SETTINGS_FOLLOW = "These job settings follow. Add them to the entries under `datasets:`."
-_NONE_FOLLOWS = "No job setting follows from what was settled."
+_SETTINGS_FOLLOW = (
+    "The probe suggests these job settings. Add them to the entries under `datasets:`."
+)
+_NONE_FOLLOWS = "No job setting is needed for what the probe found."
 
 
 @dataclass(frozen=True)
 class Setting:
+    """A job setting that the probe suggests for a task."""
+
     task: Task
     name: str
     value: int | str
@@ -31,7 +35,11 @@ class Setting:
 
 
 class Report:
-    """The block holds our own words, counts and XML paths: no value, and no server's message."""
+    """Collects a check's findings.
+
+    The public text has only our own words, counts and XML paths. It has no values or server
+    messages.
+    """
 
     def __init__(self) -> None:
         self.settings: list[Setting] = []
@@ -43,6 +51,7 @@ class Report:
         self._redactor = Redactor(())
 
     def about(self, job: Job, target: Target, settings: Settings) -> None:
+        """Record which server is checked, and which ids and secrets must be masked."""
         is_known = target.is_ccee or target.origin == "sandbox"
         self._server = target.origin if is_known else "another host"
         lists = [ids for task in job.tasks for ids in task.lists.values() if isinstance(ids, tuple)]
@@ -53,10 +62,12 @@ class Report:
         self._lines[dataset][text] = None
 
     def failure(self, dataset: Dataset, problem: Problem) -> None:
+        """Record that a dataset's request failed, without quoting the server."""
         is_ours = problem.code == "unreadable" and "://" not in problem.message
         self.add(dataset, self.masked(problem.message) if is_ours else f"fails: {code_of(problem)}")
 
     def paging(self, dataset: Dataset, reply: Reply, size: int | None) -> None:
+        """Record any way in which a reply's paging differs from the requested `size`."""
         count = len(reply.records)
         has_more = (reply.total_records or 0) > count or (reply.total_pages or 0) > 1
         if dataset.service.table:
@@ -69,6 +80,7 @@ class Report:
             self.add(dataset, f"a page of {size} comes with more records than that")
 
     def surprises(self, dataset: Dataset, reply: Reply, extra: Iterable[str]) -> None:
+        """Record a reply's repairs and unknown elements. `extra` has the paths kept in `_extra`."""
         for text in reply.repairs:
             self.add(dataset, text)
         for path in reply.unknown[:_MOST_PATHS]:
@@ -79,18 +91,19 @@ class Report:
             self.add(dataset, f"{kind} {self.masked(path)}")
 
     def probed(self, requests: int, untried: int) -> None:
+        """Record how many requests the probe sent, and how many questions it had to skip."""
         self._probe = f"probed with {counted(requests, 'request')}"
         if untried:
-            self._probe += f"; {counted(untried, 'question')} left for a job of fewer datasets"
+            self._probe += f"; {counted(untried, 'question')} skipped: probe fewer datasets"
 
     def masked(self, path: str) -> str:
-        """An element could be named after an id."""
+        """Hide the ids, long numbers and secrets in an XML path or a message."""
         steps = ["[id]" if step in self._codes else step for step in path.split("/")]
         text = self._redactor.text("/".join(steps))
         return printable(re.sub(r"\d{3,}", _unless_a_year, text), 200)
 
     def advice(self) -> str | None:
-        """The settings, as the entries of a job."""
+        """Return the suggested settings as entries of a job, or None if no probe ran."""
         if self._probe is None:
             return None
         lines = [*self.cautions, _SETTINGS_FOLLOW if self.settings else _NONE_FOLLOWS]
@@ -103,6 +116,7 @@ class Report:
         return "\n".join(lines)
 
     def block(self) -> str | None:
+        """Return the text to paste into a bug report, or None if there is nothing to report."""
         if not self._lines and self._probe is None:
             return None
         differs = "The service differs from what the harvester assumes."
@@ -121,7 +135,7 @@ class Report:
 
 
 def code_of(problem: Problem) -> str:
-    """A fault's code is the server's text, and could be anything."""
+    """Return a problem's code if it has a known form, so that no other server text is published."""
     return (
         problem.code if re.fullmatch(r"\d{4}|HTTP \d{3}|[a-z]{3,10}", problem.code) else "a fault"
     )

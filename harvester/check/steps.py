@@ -1,4 +1,4 @@
-"""The steps of a check, each told as soon as its result is known."""
+"""Defines the steps of a check. Each is reported as soon as its result is known."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +23,7 @@ Tell = Callable[[Step], None]
 
 @contextmanager
 def failing_as(name: str, tell: Tell) -> Iterator[None]:
+    """Report the step `name` as failed if the block raises, and let the error continue."""
     try:
         yield
     except HarvesterError:

@@ -1,4 +1,4 @@
-"""What to ask each service, from the job's ids and from those that earlier calls found."""
+"""Chooses a small request for each service, from the job's ids or from ids found earlier."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ from harvester.store.plain import json_rows
 from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect
 
 _MOST_WORDINGS = 10
-# Well formed, and unlikely to be anybody's.
+# These ids have a valid form, but are unlikely to exist.
 _NO_SUCH_NUMBER = 999_999_999
 _NO_SUCH_CODE = {
     "cnpjs": "00000000000000",
@@ -33,7 +33,7 @@ _NO_SUCH_CODE = {
 
 @dataclass(frozen=True)
 class Trial:
-    """One id, one short window, one page."""
+    """A request for one page, with one id and a short window."""
 
     query: Query
     page_size: int | None
@@ -41,41 +41,46 @@ class Trial:
 
 
 def job_without_ids() -> Job:
-    """Those with no id list at all come first: they make the plainest test of the login."""
+    """Return a job of the datasets that need no ids, with the simplest requests first."""
     free = [dataset for dataset in DATASETS.values() if not dataset.needs_ids]
     free.sort(key=lambda dataset: (bool(dataset.selectors), dataset.name))
     return load_job({"periods": "last month", "datasets": [dataset.name for dataset in free]})
 
 
 def witness_for(denied: Dataset) -> Task:
-    """A call to another service that any user is likely to have, to test the login alone."""
+    """Return a task for another service that most users may call, to test only the login."""
     name = "participantes" if denied.service is DATASETS["pld_horario"].service else "pld_horario"
     return load_job({"periods": "last month", "datasets": [name]}).tasks[0]
 
 
 def tasks_to_try(job: Job) -> list[Task]:
-    """One for each operation and each `perfil` set for it, after those that it takes ids from."""
+    """Return one task for each operation and `perfil`, after the tasks that supply its ids."""
     order = list(TopologicalSorter(parents_of(job)).static_order())
     chosen: dict[tuple[str, int | None], Task] = {}
-    for task in sorted(job.tasks, key=_most_telling):
+    for task in sorted(job.tasks, key=_trial_priority):
         chosen.setdefault((task.dataset.service.action, task.perfil), task)
     in_job_order = [task for task in job.tasks if task in chosen.values()]
-    return sorted(in_job_order, key=lambda t: order.index(t.dataset) if _waits(t) else -1)
+    return sorted(in_job_order, key=lambda t: order.index(t.dataset) if _needs_found_ids(t) else -1)
 
 
-def _waits(task: Task) -> bool:
-    """Whether its requests can only be made from what another dataset finds."""
+def _needs_found_ids(task: Task) -> bool:
+    """Return True if the task's requests can only be built from another dataset's rows."""
     is_written = any(isinstance(ids, tuple) for ids in sent_lists(task).values())
     return bool(task.lists or task.lookups) and not is_written
 
 
-def _most_telling(task: Task) -> tuple[bool, int]:
-    """Real ids bring real records, and the largest page is the likeliest to be refused."""
-    return _waits(task), -(wanted_page_size(task) or 0)
+def _trial_priority(task: Task) -> tuple[bool, int]:
+    """Sort first the tasks that have their own ids, and then those with the largest page.
+
+    Real ids return real records, and the largest page is the most likely to be refused.
+    """
+    return _needs_found_ids(task), -(wanted_page_size(task) or 0)
 
 
 @dataclass
 class Trials:
+    """Builds trials, and remembers their rows as a source of ids for later ones."""
+
     profile: int
     now: int
     _answers: dict[Dataset, dict[Query, pa.Table]] = field(
@@ -83,16 +88,18 @@ class Trials:
     )
 
     def learn(self, query: Query, rows: pa.Table) -> None:
+        """Remember the rows that a query returned."""
         self._answers[query.dataset][query] = rows
 
     def trial(self, task: Task) -> Trial:
+        """Return a small request for a task, with a placeholder id if no real one is known."""
         wants = self.wants(task)
-        want = wants[0] if wants else self._made_up(task)
+        want = wants[0] if wants else self._placeholder_want(task)
         query = Query(want.scope, want.ids[:1], self.windows(want)[0])
         return Trial(query, wanted_page_size(task), has_placeholder=not wants)
 
     def wants(self, task: Task) -> list[Want]:
-        """As much of what a run would ask as is known so far."""
+        """Return what a run would request for this task, as far as its ids are known."""
         wants = written_wants(task, self.profile, self.now)
         for by, source in sent_lists(task).items():
             if isinstance(source, Discovered):
@@ -101,7 +108,7 @@ class Trials:
         return wants + (self._looked_up(task) if task.lookups else [])
 
     def windows(self, want: Want) -> list[Span]:
-        """The job's latest day, month or year that has begun, and then its earliest."""
+        """Return two short windows of the job: the latest that has begun, and the earliest."""
         windows = want.scope.dataset.windows
         if windows is None or (want.spans and windows.step is None):
             return [want.spans[-1], want.spans[0]]
@@ -116,7 +123,7 @@ class Trials:
         ]
 
     def _found(self, task: Task, by: str, source: Discovered) -> dict[int, list[Id]]:
-        """By the profile that owns them, or else that found them."""
+        """Return the ids in the source's rows, by the profile that owns them or that found them."""
         parent = DATASETS[source.dataset]
         column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
         found: dict[int, dict[Id, None]] = defaultdict(dict)
@@ -137,6 +144,7 @@ class Trials:
         return given
 
     def _looked_up(self, task: Task) -> list[Want]:
+        """Return the first few requests that the dataset's lookup builds from the rows so far."""
         dataset, lookup = task.dataset, task.dataset.lookup
         assert lookup
 
@@ -165,7 +173,7 @@ class Trials:
         answers = self._answers[dataset].items()
         return [(row, query.window) for query, rows in answers for row in json_rows(rows)]
 
-    def _made_up(self, task: Task) -> Want:
+    def _placeholder_want(self, task: Task) -> Want:
         if task.lookups:
             return trial_want(task, self.profile, self.now)
         by = next(iter(task.lists))

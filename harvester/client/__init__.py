@@ -1,1 +1,1 @@
-"""One request: the quota, transport, retries and outages. Knows nothing of the output."""
+"""Sends one request, and handles the quota, retries and outages. It does not use the output."""

@@ -1,4 +1,4 @@
-"""Where a job goes and as whom, settled before anything is sent."""
+"""Works out a job's server, login and certificate before any request is sent."""
 
 import ssl
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _CCEE_RATE = Rate()
 
 @dataclass(frozen=True)
 class Destination:
-    """All that can be known of a job's server without credentials."""
+    """A job's server, output folder and profile. None of these needs the credentials."""
 
     target: Target
     settings: Settings
@@ -36,16 +36,19 @@ class Destination:
 
     @property
     def peer(self) -> str:
+        """The `user@host:port` under which the quota and the learned limits are stored."""
         return f"{self.settings.username}@{self.target.host}:{self.target.port}"
 
     @property
     def state_folder(self) -> Path | None:
-        """The built-in sandbox lives for one run, and so does what is known of it."""
+        """The folder of the quota ledger. None for the built-in sandbox, which lasts one run."""
         return self.settings.require_state_dir() if self.target.url else None
 
 
 @dataclass(frozen=True)
 class Access:
+    """A server's URL, with the credentials and the TLS context that are needed to call it."""
+
     url: str
     settings: Settings
     identity: Identity | None
@@ -53,6 +56,7 @@ class Access:
 
     @classmethod
     def to(cls, url: str, settings: Settings) -> "Access":
+        """Load the certificate and check the proxy's address. An `http://` URL needs neither."""
         if url.startswith("http://"):
             return cls(url, settings, None, None)
         identity = load_identity(settings)
@@ -61,7 +65,10 @@ class Access:
 
 
 def checked_access(job: Job, destination: Destination) -> Access | None:
-    """None for the built-in sandbox, which is started only when the job runs."""
+    """Return the access to a job's server, or raise JobError if a setting is missing or wrong.
+
+    Return None for the built-in sandbox, which starts only when the job runs.
+    """
     if destination.target.url is None:
         return None
     needs_profile = job.perfil is None and any(task.perfil is None for task in job.tasks)
@@ -70,6 +77,7 @@ def checked_access(job: Job, destination: Destination) -> Access | None:
 
 
 def warnings_about(job: Job, destination: Destination, access: Access | None) -> Iterator[str]:
+    """Yield a warning for a certificate that expires soon, and for a rate above CCEE's quota."""
     if access and (identity := access.identity) and identity.days_left < RENEWAL_DAYS:
         yield (
             f"the certificate expires on {identity.expires:%Y-%m-%d}, in {identity.days_left} "
@@ -85,7 +93,7 @@ def warnings_about(job: Job, destination: Destination, access: Access | None) ->
 
 @contextmanager
 def built_in_sandbox(rate: Rate, faults: bool) -> Iterator[Access]:
-    """A sandbox with the job's own quota. The user's credentials never reach it."""
+    """Start a sandbox with the job's quota, and yield access to it with test credentials."""
     from harvester.sandbox import Behaviour, Sandbox
 
     behaviour = Behaviour.demo() if faults else Behaviour()

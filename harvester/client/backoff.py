@@ -1,4 +1,4 @@
-"""How long to wait before trying again."""
+"""Computes how long to wait before a request is sent again."""
 
 import random
 
@@ -10,9 +10,10 @@ def _ceiling(retry: Retry, failures: int) -> float:
 
 
 def backoff(retry: Retry, failures: int) -> float:
+    """Return the seconds to wait after this many failures. They double each time, with jitter."""
     return _ceiling(retry, failures) * random.uniform(0.75, 1)
 
 
 def total_wait(retry: Retry) -> float:
-    """The most that one request waits over all its attempts."""
+    """Return the longest time that one request can wait over all its attempts."""
     return sum(_ceiling(retry, failures) for failures in range(1, retry.attempts))

@@ -1,4 +1,4 @@
-"""One request, as the client needs to see it."""
+"""Defines what the client needs to know about one request."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -12,17 +12,19 @@ T_co = TypeVar("T_co", covariant=True)
 
 @dataclass(frozen=True)
 class Tries:
-    """How often a request may fail before its sender hears of it."""
+    """The number of failures after which the client stops retrying a request."""
 
     failures: int
     timeouts: int
-    """Of those failures. Each costs a whole `timeout`."""
+    """How many of the failures may be timeouts. Each one takes the whole `timeout`."""
 
 
 class Call(Protocol[T_co]):
+    """One request: how to write it, and how to read its response."""
+
     scope: Scope
     age: int
-    """The lowest is served first."""
+    """The position of its query in the run. The lowest number is sent first."""
     tries: Tries
 
     def is_wanted(self) -> bool: ...
@@ -30,7 +32,7 @@ class Call(Protocol[T_co]):
     def envelope(self) -> bytes: ...
 
     async def receive(self, outcome: Response | Setback) -> T_co:
-        """Raises a `Setback` for anything but an answer."""
+        """Read the response and return the answer, or raise a `Setback` if it is a failure."""
 
     def as_probe(self) -> "Call[Any]":
-        """The same request, to be sent only to see whether it is answered."""
+        """Return the same request as a probe, which tests the service and stores nothing."""

@@ -1,4 +1,4 @@
-"""Cuts waits short when a service or the run has to stop."""
+"""Interrupts waiting tasks when a service or the run has to stop."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -9,17 +9,21 @@ from harvester.client.problems import Interrupted, Setback
 
 
 class CancelScope:
+    """A group of waits that can all be interrupted with one exception."""
+
     def __init__(self) -> None:
         self.reason: Setback | Interrupted | None = None
         self._waits: set[asyncio.Timeout] = set()
 
     def set(self, reason: Setback | Interrupted) -> None:
+        """Interrupt every current and future `guard` block. Only the first reason is kept."""
         if self.reason is None:
             self.reason = reason
             for wait in self._waits:
                 wait.reschedule(0)
 
     def check(self) -> None:
+        """Raise the reason to stop, if one has been set."""
         # A fresh exception each time, or its traceback would grow with every raise.
         if isinstance(self.reason, Setback):
             raise type(self.reason)(self.reason.problem)
@@ -28,7 +32,7 @@ class CancelScope:
 
     @asynccontextmanager
     async def guard(self) -> AsyncIterator[None]:
-        """Raises the reason out of the block as soon as there is one."""
+        """Run the block, but interrupt it and raise the reason as soon as one is set."""
         self.check()
         try:
             async with asyncio.timeout(None) as wait:

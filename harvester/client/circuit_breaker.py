@@ -1,12 +1,14 @@
-"""Tells an outage from requests that are at fault themselves, and waits the outage out.
+"""Decides whether an outage or the requests cause the failures, and waits for an outage to end.
 
-One dataset's requests are held back when many fail in a row, and before any is given up on.
-Probes then decide:
+The breaker "opens", which makes a dataset's requests wait, when many fail in a row or when one has
+used all its attempts. It then sends probes, which are requests that only test the service:
 
-- A request that worked before works again: no outage. The failures were the requests' own.
-- It fails too: an outage, which is probed after each retry wait for `retry.patience`.
-- None has worked yet: single ids from all over the job stand in, for as long as one request's
-  retries would take. The full patience needs a sign that the ids are not to blame.
+- If a request that worked before works again, there is no outage. The failed requests are at fault.
+- If that request fails too, there is an outage. It is sent again after each retry wait, for as long
+  as `retry.patience` allows.
+- If no request has worked yet, the probes are samples: single ids from all over the job. They are
+  tried for as long as one request's retries would take. The breaker waits for the whole of
+  `retry.patience` only if another dataset shows that the ids are not the cause.
 """
 
 import asyncio
@@ -34,20 +36,22 @@ _UNAVAILABLE = ("1001", CONNECT)
 
 @dataclass(eq=False)
 class Attempts:
-    """One request's failures so far."""
+    """Counts the failures of one request."""
 
     failures: int = 0
     timeouts: int = 0
 
 
 class Prober(Protocol):
+    """The part of the client that a circuit breaker uses."""
+
     async def probe(self, call: Call[Any]) -> Setback | None:
-        """Send it once. None if the service answered."""
+        """Send a request once. Return None if the service answered, or else the failure."""
 
     async def pause(self, dataset: Dataset, seconds: float) -> None: ...
 
-    def witness_beside(self, dataset: Dataset) -> Call[Any] | None:
-        """A request that worked for another dataset, of the same service if there is one."""
+    def working_call_of_another(self, dataset: Dataset) -> Call[Any] | None:
+        """Return a request that has worked for some dataset, preferably of the same service."""
 
 
 class CircuitBreaker:
@@ -60,53 +64,65 @@ class CircuitBreaker:
         self._examining = asyncio.Lock()
         self._closed = asyncio.Event()
         self._closed.set()
-        self._streak = 0
+        self._failures_in_a_row = 0
         self._failing: set[Attempts] = set()
         self._samples: Sequence[Call[Any]] = ()
         self._has_many_ids = False
         self._up_at = -math.inf
         self._down_since: float | None = None
-        self.witness: Call[Any] | None = None
-        """The last request that worked."""
+        self.last_working_call: Call[Any] | None = None
         self.outages = 0
-        """How many have ended."""
+        """The number of outages that have ended."""
         self.given_up: Problem | None = None
+        """Once the breaker has stopped waiting for the service, the reason."""
 
     def offer(self, samples: Sequence[Call[Any]], has_many_ids: bool) -> None:
-        """Requests to probe with, each for one id."""
+        """Set the samples: requests for one id each, to use as probes."""
         self._samples, self._has_many_ids = samples, has_many_ids
 
     @property
     def is_closed(self) -> bool:
+        """True if requests may be sent, and False while the service is being probed."""
         return self._closed.is_set()
 
     @property
     def is_tripped(self) -> bool:
-        return self._streak >= _FAILURES_TO_OPEN and len(self._failing) >= _REQUESTS_TO_OPEN
+        """True if enough different requests have failed in a row to suggest an outage."""
+        return (
+            self._failures_in_a_row >= _FAILURES_TO_OPEN and len(self._failing) >= _REQUESTS_TO_OPEN
+        )
 
     @property
     def outage_seconds(self) -> float | None:
+        """How long the current outage has lasted, or None if there is none."""
         return None if self._down_since is None else self._now() - self._down_since
 
     async def wait(self) -> None:
+        """Wait until requests may be sent. Raise `OutOfService` if the breaker has given up."""
         await self._closed.wait()
         self.check()
 
     def check(self) -> None:
+        """Raise `OutOfService` if the breaker has given up."""
         if self.given_up:
             raise OutOfService(self.given_up)
 
     def answered(self, sent_at: float) -> None:
+        """Record that the service answered a request, which ends the series of failures."""
         self._up_at = max(self._up_at, sent_at)
-        self._streak = 0
+        self._failures_in_a_row = 0
         self._failing.clear()
 
     def failed(self, attempts: Attempts, problem: Problem) -> None:
-        self._streak += _TIMEOUT_WEIGHT if problem.code == TIMEOUT else 1
+        """Record a failure. A timeout counts as several, because it takes so long."""
+        self._failures_in_a_row += _TIMEOUT_WEIGHT if problem.code == TIMEOUT else 1
         self._failing.add(attempts)
 
     async def examine(self, call: Call[Any], problem: Problem) -> None:
-        """Returns when no outage, or none any longer, explains this failure."""
+        """Find out whether an outage caused this failure, and if so wait until it ends.
+
+        The dataset's other requests wait too. Raise `OutOfService` if the outage lasts too long.
+        """
         failed_at = self._now()
         async with self._examining:
             if not self.given_up and self._up_at < failed_at:
@@ -119,8 +135,8 @@ class CircuitBreaker:
         self.check()
 
     async def try_samples(self, most: int = SAMPLES) -> None:
-        """One round of probes. An answer undoes having given up."""
-        for probe in filter(None, [self.witness, *self._samples[:most]]):
+        """Send probes until one is answered or times out. An answer clears `given_up`."""
+        for probe in filter(None, [self.last_working_call, *self._samples[:most]]):
             setback = await self._prober.probe(probe)
             if setback is None:
                 self.given_up = None
@@ -128,11 +144,14 @@ class CircuitBreaker:
                 return
 
     async def _probe_until_answered(self, failed: Call[Any], problem: Problem) -> None:
+        """Send rounds of probes, with pauses, until one is answered or it is time to give up."""
         patient = await self._may_be_an_outage(problem)
         if not patient and not self.is_tripped:
             return
-        # With no witness, what one request has already been through counts.
-        spent = max((each.failures for each in self._failing if not self.witness), default=1)
+        # If no request has worked yet, the attempts already made count as rounds.
+        spent = max(
+            (each.failures for each in self._failing if not self.last_working_call), default=1
+        )
         rounds = max(2, self._retry.attempts - spent + 1)
         probes, waited = self._probes(failed, rounds), 0.0
         for round in count(1):
@@ -141,10 +160,10 @@ class CircuitBreaker:
                 if (setback := await self._prober.probe(probe)) is None:
                     self.outages += round > 1
                     return
-                if setback.problem.code == TIMEOUT and not self.witness:
+                if setback.problem.code == TIMEOUT and not self.last_working_call:
                     break
             self._down_since = self._down_since or started
-            # Not read off the clock, which on some systems runs on while the machine sleeps.
+            # The time is capped, because some clocks keep running while the machine sleeps.
             waited += min(self._now() - started, 2 * self._timeout)
             left = self._retry.longest_outage - waited if patient else 0
             if left <= 0 and (round >= rounds or (patient and self._retry.patience is not None)):
@@ -156,9 +175,10 @@ class CircuitBreaker:
             patient = await self._may_be_an_outage(problem)
 
     async def _may_be_an_outage(self, problem: Problem) -> bool:
-        if self.witness:
+        """Return True if there is evidence that the service, not the ids, causes the failures."""
+        if self.last_working_call:
             return True
-        if (other := self._prober.witness_beside(self._dataset)) is None:
+        if (other := self._prober.working_call_of_another(self._dataset)) is None:
             return False
         if other.scope.dataset.service != self._dataset.service and (
             problem.code in _UNAVAILABLE or (self._has_many_ids and not problem.is_fault)
@@ -167,21 +187,26 @@ class CircuitBreaker:
         return await self._prober.probe(other) is not None
 
     def _probes(self, failed: Call[Any], rounds: int) -> Iterator[list[Call[Any]]]:
-        """Each round's. Now and then a sample joins the witness, which may have gone bad itself."""
+        """Yield the probes of each round.
+
+        They are the last request that worked, with a sample every few rounds in case that request
+        has become invalid. If none has worked, they are some samples and the failed request.
+        """
         samples = cycle(self._samples or [failed])
         for round in count(1):
-            if self.witness:
-                yield [self.witness, *islice(samples, round % _ROUNDS_PER_SAMPLE == 0)]
+            if self.last_working_call:
+                yield [self.last_working_call, *islice(samples, round % _ROUNDS_PER_SAMPLE == 0)]
             else:
                 share = math.ceil(len(self._samples) / rounds) if round <= rounds else 1
                 yield [*islice(samples, share), failed]
 
     def _pause(self, round: int, setback: Setback | None, patient: bool) -> float:
+        """Return the seconds to wait after this round of probes."""
         retry = self._retry
         asked = min((setback and setback.retry_after) or 0, retry.max_wait)
-        # A job with no retry waits must not hammer a service that is down.
-        gentle = min(retry.longest_outage / 100, 1) if patient else 0
-        return max(backoff(retry, round), asked, gentle)
+        # A job with no retry waits must not flood a service that is down.
+        shortest = min(retry.longest_outage / 100, 1) if patient else 0
+        return max(backoff(retry, round), asked, shortest)
 
     def _give_up(self, problem: Problem, was_outage: bool) -> None:
         what = (

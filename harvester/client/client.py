@@ -1,4 +1,9 @@
-"""Sends requests: each in its turn, within the quota, and again where that can help."""
+"""Sends requests in order of priority, within the quota, and retries those that may yet work.
+
+Each attempt waits for four things, in this order: the dataset's circuit breaker, the login guard,
+the service's semaphore and its rate limiter. A failure is a `Setback`. Its class says whether the
+request is sent again, or whether the query, the service or the whole run stops.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -41,12 +46,12 @@ Post = Callable[[Service, bytes], Awaitable[Response]]
 DRAIN_SECONDS = 20
 _MOST_QUOTA_REFUSALS = 50
 _MOST_OUTAGES = 10
-"""That one request is excused for."""
+"""After an outage a request gets all its attempts again, but only this many times."""
 
 
 @dataclass
 class Endpoint:
-    """What the datasets of one service share."""
+    """The quota, the concurrency limit and the state that the datasets of one service share."""
 
     limiter: RateLimiter
     semaphore: PrioritySemaphore
@@ -57,6 +62,8 @@ class Endpoint:
 
 
 class Client:
+    """Sends all the requests of one job."""
+
     def __init__(
         self, job: Job, post: Post, request_log: RequestLog, log: FilteringBoundLogger
     ) -> None:
@@ -72,9 +79,10 @@ class Client:
         self._endpoints: dict[str, Endpoint] = {}
         self._breakers: dict[Dataset, CircuitBreaker] = {}
         self.limiters: dict[str, RateLimiter] = {}
-        """By service, or under one empty name where the services share a quota."""
+        """The limiter of each service. If all services share a quota, the only key is ""."""
 
     def endpoint(self, service: Service) -> Endpoint:
+        """Return the state of a service, and create it on first use."""
         job, name = self._job, service.name
         if name not in self._endpoints:
             shared = name if job.rate.per == "service" else ""
@@ -90,15 +98,17 @@ class Client:
         return self._endpoints[name]
 
     def breaker(self, dataset: Dataset) -> CircuitBreaker:
+        """Return the circuit breaker of a dataset, and create it on first use."""
         if dataset not in self._breakers:
             self._breakers[dataset] = CircuitBreaker(dataset, self._job, self)
         return self._breakers[dataset]
 
     def traffic(self) -> dict[str, Any]:
+        """Return the counts of requests sent, by service name."""
         return {name: endpoint.traffic.summary() for name, endpoint in self._endpoints.items()}
 
     def stop(self, reason: Setback | Interrupted, drain: float = DRAIN_SECONDS) -> None:
-        """Send nothing more, and give what is in flight a while to land."""
+        """Send no more requests. Cancel those in progress after `drain` seconds."""
         self._stop_reason = self._stop_reason or reason
         for endpoint in self._endpoints.values():
             endpoint.cancel_scope.set(reason)
@@ -110,21 +120,25 @@ class Client:
 
     @property
     def access_problem(self) -> Problem | None:
-        """Why the run never got in, if it did not."""
+        """The problem that prevented access to CCEE in this run, or None."""
         if isinstance(self._stop_reason, Setback):
             return self._stop_reason.problem
         return None if self.is_interrupted else self._login.problem
 
     async def send(self, call: Call[T]) -> T:
-        """`Exhausted` is raised only for failures that no outage explains."""
+        """Send a request and return its answer. Retry temporary failures, and wait out outages.
+
+        Failures during an outage do not count as attempts. When the other failures reach the limit
+        in `call.tries`, raise `Exhausted`. Any setback that a retry cannot solve is raised at once.
+        """
         dataset = call.scope.dataset
         endpoint, breaker = self.endpoint(dataset.service), self.breaker(dataset)
-        attempts, excused, is_retrying = Attempts(), 0, False
+        attempts, outages_waited, is_retrying = Attempts(), 0, False
         try:
             while True:
                 outages = breaker.outages
                 try:
-                    return await self._within_quota(call, breaker)
+                    return await self._send_within_quota(call, breaker)
                 except TryAgain as error:
                     setback = error.with_traceback(None)
                 endpoint.retrying += not is_retrying
@@ -132,15 +146,20 @@ class Client:
                 attempts.failures += 1
                 attempts.timeouts += setback.problem.code == TIMEOUT
                 tries = call.tries
-                spent = attempts.failures >= tries.failures or attempts.timeouts >= tries.timeouts
+                is_exhausted = (
+                    attempts.failures >= tries.failures or attempts.timeouts >= tries.timeouts
+                )
                 breaker.failed(attempts, setback.problem)
                 if setback.problem.code == DISCONNECT:
                     await self._login.rule_out_bad_ids(breaker.try_samples)
-                if spent or breaker.is_tripped or not breaker.is_closed:
+                if is_exhausted or breaker.is_tripped or not breaker.is_closed:
                     await breaker.examine(call, setback.problem)
-                if breaker.outages > outages and (excused := excused + 1) <= _MOST_OUTAGES:
+                if (
+                    breaker.outages > outages
+                    and (outages_waited := outages_waited + 1) <= _MOST_OUTAGES
+                ):
                     attempts = Attempts()
-                elif spent:
+                elif is_exhausted:
                     raise Exhausted(setback.problem)
                 else:
                     await self._wait_to_retry(dataset, attempts.failures, setback)
@@ -148,9 +167,12 @@ class Client:
             endpoint.retrying -= is_retrying
 
     async def probe(self, call: Call[Any]) -> Setback | None:
-        """Send it once, past the circuit breaker. None if the service answered."""
+        """Send a request once, even if the circuit breaker is open, to test the service.
+
+        Return None if the service answered, or else the failure.
+        """
         try:
-            await self._within_quota(call, None)
+            await self._send_within_quota(call, None)
         except AskForLess:
             pass
         except Setback as setback:
@@ -159,33 +181,39 @@ class Client:
         return None
 
     async def pause(self, dataset: Dataset, seconds: float) -> None:
-        """Cut short if the service or the run has to stop."""
+        """Sleep, but raise at once if the dataset's service or the run is stopped."""
         async with self.endpoint(dataset.service).cancel_scope.guard():
             await asyncio.sleep(seconds)
 
-    def witness_beside(self, dataset: Dataset) -> Call[Any] | None:
-        witnesses = [
-            breaker.witness
+    def working_call_of_another(self, dataset: Dataset) -> Call[Any] | None:
+        """Return a request that has worked for some dataset, preferably of the same service."""
+        working_calls = [
+            breaker.last_working_call
             for other, breaker in self._breakers.items()
-            if breaker.witness
+            if breaker.last_working_call
             and not breaker.given_up
             and not self.endpoint(other.service).cancel_scope.reason
         ]
         return max(
-            witnesses, key=lambda call: call.scope.dataset.service == dataset.service, default=None
+            working_calls,
+            key=lambda call: call.scope.dataset.service == dataset.service,
+            default=None,
         )
 
     async def _wait_to_retry(self, dataset: Dataset, failures: int, setback: TryAgain) -> None:
         retry, problem = self._job.retry, setback.problem
-        # Most likely a kept-alive connection that had gone stale.
+        # The server has most likely closed an idle connection, so a new one will work at once.
         stale = problem.code == DISCONNECT and failures == 1 and self._login.has_contact
         wait = 0 if stale else backoff(retry, failures)
         wait = max(wait, min(setback.retry_after or 0, retry.max_wait))
         self._log.info("retrying", dataset=dataset.name, wait=round(wait, 2), **vars(problem))
         await self.pause(dataset, wait)
 
-    async def _within_quota(self, call: Call[T], breaker: CircuitBreaker | None) -> T:
-        """One attempt. A refusal for the quota is none."""
+    async def _send_within_quota(self, call: Call[T], breaker: CircuitBreaker | None) -> T:
+        """Make one attempt.
+
+        After a quota refusal, wait and repeat it without counting a failure.
+        """
         refusals = 0
         while True:
             try:
@@ -195,6 +223,7 @@ class Client:
                     raise OutOfService(refusal.problem) from None
 
     async def _attempt(self, call: Call[T], breaker: CircuitBreaker | None) -> T:
+        """Wait for a turn and a quota slot, send the request once, and record how it went."""
         dataset = call.scope.dataset
         endpoint = self.endpoint(dataset.service)
         with ExitStack() as turn:
@@ -204,19 +233,23 @@ class Client:
                 slot = await endpoint.limiter.take()
             sent_at = self._now()
             try:
-                answer = await call.receive(await self._exchange(call, endpoint, slot))
+                answer = await call.receive(await self._send_over_http(call, endpoint, slot))
             except Setback as setback:
-                self._learn_from(setback, call, sent_at)
+                self._react_to(setback, call, sent_at)
                 raise
-            self._login.is_in = True
+            self._login.is_logged_in = True
             self.breaker(dataset).answered(sent_at)
-            self.breaker(dataset).witness = call.as_probe()
+            self.breaker(dataset).last_working_call = call.as_probe()
             endpoint.limiter.accepted(sent_at)
             return answer
 
     async def _take_turn(
         self, call: Call[T], endpoint: Endpoint, breaker: CircuitBreaker | None, turn: ExitStack
     ) -> bool:
+        """Wait until the request may be sent. What it acquires is released when `turn` closes.
+
+        Return False if the circuit breaker opened during the wait. The caller must then wait again.
+        """
         if breaker:
             await breaker.wait()
         await self._login.take_turn(turn)
@@ -229,21 +262,25 @@ class Client:
             raise FailProfile(problem)
         return breaker is None or breaker.is_closed
 
-    async def _exchange(self, call: Call[T], endpoint: Endpoint, slot: int) -> Response | Setback:
+    async def _send_over_http(
+        self, call: Call[T], endpoint: Endpoint, slot: int
+    ) -> Response | Setback:
+        """Post the request, and return the HTTP response or the connection's failure."""
         try:
             endpoint.traffic.sent(self._now())
             async with self._in_flight.guard():
                 response = await self._post(call.scope.dataset.service, call.envelope())
         except Setback as setback:
-            # TLS that worked earlier in the run: a captive portal, or a VPN that dropped.
-            passes = isinstance(setback, Unreachable) and self._login.is_in
-            return TryAgain(setback.problem) if passes else setback
+            # If TLS worked earlier in the run, the likely cause is a dropped VPN or a Wi-Fi login.
+            is_temporary = isinstance(setback, Unreachable) and self._login.is_logged_in
+            return TryAgain(setback.problem) if is_temporary else setback
         finally:
             endpoint.limiter.replied(slot)
         self._login.has_contact = True
         return response
 
-    def _learn_from(self, setback: Setback, call: Call[T], sent_at: float) -> None:
+    def _react_to(self, setback: Setback, call: Call[T], sent_at: float) -> None:
+        """Apply a failure to other requests too: slow down, or stop a profile, service or run."""
         dataset, problem = call.scope.dataset, setback.problem
         endpoint = self.endpoint(dataset.service)
         if reason := self._login.reason_to_stop(setback):
@@ -251,7 +288,7 @@ class Client:
         match setback:
             case SlowDown():
                 limiter = endpoint.limiter
-                if not limiter.refused(sent_at, setback.retry_after, self._login.is_in):
+                if not limiter.refused(sent_at, setback.retry_after, self._login.is_logged_in):
                     endpoint.cancel_scope.set(StopService(problem.after("still over the quota")))
                 self._log.info("over_quota", service=dataset.service.name, new_limit=limiter.limit)
             case StopService():

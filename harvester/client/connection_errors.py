@@ -1,4 +1,7 @@
-"""What a failed connection means. Where the cause is not certain, the library's words stand."""
+"""Turns a connection error into a `Setback` whose message gives the cause and the remedy.
+
+Where the cause is not certain, the message quotes the library's own error.
+"""
 
 import ssl
 from collections.abc import Iterator
@@ -14,7 +17,7 @@ from harvester.settings.proxy import Proxy
 
 CONNECT, DISCONNECT, TIMEOUT, TLS = "connect", "disconnect", "timeout", "tls"
 CERTIFICATE_REFUSED = "refused the client certificate"
-HANDSHAKE_CUT = "hung up during the TLS handshake"
+HANDSHAKE_CUT = "closed the connection during the TLS handshake"
 
 _TLS_CAUSES = {
     "UNSAFE_LEGACY_RENEGOTIATION": (
@@ -23,41 +26,45 @@ _TLS_CAUSES = {
     "HANDSHAKE_FAILURE": "most likely there is no cipher in common with the server or a proxy",
     "INSUFFICIENT_SECURITY": "there is no cipher in common with the server or a proxy",
     "KEY_TOO_SMALL": "the server, or a proxy that inspects TLS, uses a key too weak to accept",
-    "PROTOCOL_VERSION": "the server, or a proxy that inspects TLS, speaks no TLS 1.2 or later",
-    "UNSUPPORTED_PROTOCOL": "the server, or a proxy that inspects TLS, speaks no TLS 1.2 or later",
-    "WRONG_VERSION_NUMBER": "what answers there does not speak TLS",
+    "PROTOCOL_VERSION": "the server, or a proxy that inspects TLS, lacks TLS 1.2 or later",
+    "UNSUPPORTED_PROTOCOL": "the server, or a proxy that inspects TLS, lacks TLS 1.2 or later",
+    "WRONG_VERSION_NUMBER": "the server at that address does not use TLS",
 }
 
 
 class Connector(aiohttp.TCPConnector):
     async def connect(self, *arguments: Any, **keywords: Any) -> Connection:
-        """Tells a proxy's hanging up from the host's, which may mean a refused certificate."""
+        """Connect, and report a connection that the proxy closed as the proxy's failure.
+
+        Otherwise it would look as if the host had closed it, which suggests a refused certificate.
+        """
         try:
             return await super().connect(*arguments, **keywords)
         except aiohttp.ClientConnectorError:
             raise
         except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
-            message = f"the proxy hung up ({_words(error)}): check HTTPS_PROXY"
+            message = f"the proxy closed the connection ({_error_text(error)}): check HTTPS_PROXY"
             raise TryAgain(Problem(CONNECT, message)) from None
 
 
 def setback_for(error: Exception, url: str, proxy: Proxy | None, timeout: float) -> Setback:
+    """Classify an error of aiohttp or of the operating system, and describe it for the user."""
     where = url + (" through the proxy" if proxy else "")
     if isinstance(error, aiohttp.ClientHttpProxyError):
-        return _of_the_proxy(error)
+        return _proxy_setback(error)
     if proxy and _failed_at(error, proxy):
-        cause = f"cannot connect to the proxy {proxy.url} ({_words(error)})"
+        cause = f"cannot connect to the proxy {proxy.url} ({_error_text(error)})"
         return TryAgain(
             Problem(CONNECT, f"{cause}: check HTTPS_PROXY, and its http:// or https://")
         )
-    if message := _of_tls(error, where):
+    if message := _tls_message(error, where):
         return Unreachable(Problem(TLS, message))
     if isinstance(error, aiohttp.ClientConnectorError):
         if isinstance(error.os_error, ConnectionResetError):
             causes = "a firewall, a proxy, no cipher in common or an unknown client certificate"
             message = f"{where} {HANDSHAKE_CUT}, which may be due to {causes}"
             return TryAgain(Problem(CONNECT, message))
-        return TryAgain(Problem(CONNECT, f"cannot connect to {where} ({_words(error)})"))
+        return TryAgain(Problem(CONNECT, f"cannot connect to {where} ({_error_text(error)})"))
     if isinstance(error, aiohttp.ConnectionTimeoutError):
         return TryAgain(Problem(CONNECT, f"cannot connect to {where} (timed out)"))
     if isinstance(error, TimeoutError):
@@ -67,20 +74,21 @@ def setback_for(error: Exception, url: str, proxy: Proxy | None, timeout: float)
         cause = error.message.partition(":")[0]
         message = f"the reply's HTTP headers cannot be read ({cause}), from {where}"
         return TryAgain(Problem("unreadable", message))
-    message = f"the connection to {where} closed before the reply was whole ({_words(error)})"
+    message = f"the connection to {where} closed before the reply was whole ({_error_text(error)})"
     return TryAgain(Problem(DISCONNECT, message))
 
 
 def _failed_at(error: Exception, proxy: Proxy) -> bool:
+    """Return True if the connection that failed was the one to the proxy."""
     if not isinstance(error, aiohttp.ClientConnectorError):
         return False
     return (error.host, error.port) == (proxy.host, proxy.port)
 
 
-def _of_the_proxy(error: aiohttp.ClientHttpProxyError) -> Setback:
+def _proxy_setback(error: aiohttp.ClientHttpProxyError) -> Setback:
     answered = f"the proxy answered HTTP {error.status}"
     if error.status != 407:
-        remedy = "check HTTPS_PROXY, or ask your network's staff to let this host through"
+        remedy = "check HTTPS_PROXY, or ask your network team to let this host through"
         return TryAgain(Problem(CONNECT, f"{answered}: {remedy}"))
     offered = " ".join(error.headers.getall("Proxy-Authenticate", ())) if error.headers else ""
     remedy = "check the login in HTTPS_PROXY, as in http://user:password@host:port"
@@ -92,8 +100,8 @@ def _of_the_proxy(error: aiohttp.ClientHttpProxyError) -> Setback:
     return Denied(Problem(CONNECT, f"{answered}: {remedy}"))
 
 
-def _of_tls(error: Exception, where: str) -> str | None:
-    """None where another attempt may do better."""
+def _tls_message(error: Exception, where: str) -> str | None:
+    """Describe a permanent TLS failure. Return None for an error that a retry may solve."""
     for cause in _causes(error):
         if isinstance(cause, ssl.SSLCertVerificationError):
             return (
@@ -107,7 +115,7 @@ def _of_tls(error: Exception, where: str) -> str | None:
             return f"{where} {CERTIFICATE_REFUSED} ({reason}): check CCEE_CERTIFICATE"
         for sign, meaning in _TLS_CAUSES.items():
             if sign in reason:
-                remedy = "Check CCEE_URL, or ask your network's staff"
+                remedy = "Check CCEE_URL, or ask your network team"
                 return f"no TLS session with {where} ({reason}): {meaning}. {remedy}"
     return None
 
@@ -118,7 +126,7 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__
 
 
-def _words(error: Exception) -> str:
+def _error_text(error: Exception) -> str:
     if isinstance(error, aiohttp.ServerDisconnectedError):
         return "Server disconnected"  # its own text may be half a reply
     return str(getattr(error, "os_error", error)) or type(error).__name__

@@ -1,4 +1,8 @@
-"""Whether the run has got in, and when to stop trying: accounts lock."""
+"""Tracks whether the login has worked, and decides when the run must stop trying it.
+
+CCEE locks an account after repeated failures. So requests go one at a time until one is answered.
+Before that, a wrong password or a host that cannot be reached stops the whole run.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -16,29 +20,31 @@ _LOGIN_REFUSALS = ("2001", "HTTP 401")
 
 
 class LoginGuard:
+    """Protects the account until the first request of a run is answered."""
+
     def __init__(self) -> None:
         self._now = asyncio.get_running_loop().time
-        self._alone = asyncio.Lock()
+        self._one_at_a_time = asyncio.Lock()
         self._denials: list[Problem] = []
         self._lost_contacts: list[tuple[float, Problem]] = []
         self._other_ids: Literal["untried", "trying", "tried"] = "untried"
         self.has_contact = False
-        """Whether any HTTP response has come."""
-        self.is_in = False
+        """True once any HTTP response has arrived."""
+        self.is_logged_in = False
 
     async def take_turn(self, turn: ExitStack) -> None:
-        """One request at a time until one gets in."""
-        if not self.is_in:
-            await self._alone.acquire()
-            if self.is_in:
-                self._alone.release()
+        """Until the login has worked, wait for a lock that is held until `turn` closes."""
+        if not self.is_logged_in:
+            await self._one_at_a_time.acquire()
+            if self.is_logged_in:
+                self._one_at_a_time.release()
             else:
-                turn.callback(self._alone.release)
+                turn.callback(self._one_at_a_time.release)
 
     def reason_to_stop(self, setback: Setback) -> Setback | None:
-        """Note a setback. Returns what ends the whole run, if it does."""
+        """Record a failure. Return the error that must stop the whole run, or None to go on."""
         problem = setback.problem
-        if self.is_in:
+        if self.is_logged_in:
             return None
         is_the_proxy = isinstance(setback, Denied) and problem.code == CONNECT
         if isinstance(setback, WrongLogin | Unreachable) or is_the_proxy:
@@ -56,7 +62,11 @@ class LoginGuard:
         return None
 
     async def rule_out_bad_ids(self, try_other_ids: Callable[[], Awaitable[None]]) -> None:
-        """A host hangs up on a certificate that it refuses, but it may also do so on an id."""
+        """Call `try_other_ids` once, if the host has closed every connection so far.
+
+        A host closes the connection when it refuses a certificate, but one bad id can have the same
+        effect. The certificate is blamed only after other ids have failed too.
+        """
         if self._keeps_losing_contact and self._other_ids == "untried":
             self._other_ids = "trying"
             await try_other_ids()
@@ -68,8 +78,8 @@ class LoginGuard:
 
     @property
     def problem(self) -> Problem | None:
-        """Why the run has not got in so far, where access is the cause."""
-        if self._denials and not self.is_in:
+        """The access problem that has prevented the login so far, or None."""
+        if self._denials and not self.is_logged_in:
             return self._denials[-1]
         if self._lost_contacts and not self.has_contact:
             return _never_answered(self._lost_contacts[-1][1])
@@ -84,8 +94,9 @@ def with_login_hints(problem: Problem, hints: Sequence[str]) -> Problem:
 
 
 def _never_answered(problem: Problem) -> Problem:
+    """Add the remedy for a host that has never sent a response."""
     remedy = (
-        "the host hangs up on every request, as it does when it refuses the client certificate: "
+        "the host closes every connection, as it does when it refuses the client certificate: "
         "check CCEE_CERTIFICATE"
         if problem.code == DISCONNECT
         else "check the network, CCEE_URL and HTTPS_PROXY"

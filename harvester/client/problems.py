@@ -1,20 +1,24 @@
-"""Why a request gave no page, named for what the caller does next."""
+"""Defines the ways in which a request can fail. Each is named for what the caller does next."""
 
 from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The description of a failure, or of a "no data" reply."""
+
     code: str
-    """CCEE's fault code, `HTTP 503` and its like, or a word such as `timeout`."""
+    """CCEE's fault code, an HTTP status such as `HTTP 503`, or a word such as `timeout`."""
     message: str
     transaction_id: str | None = None
 
     @property
     def is_fault(self) -> bool:
+        """True if it is a SOAP fault with one of CCEE's numeric codes."""
         return self.code.isdigit()
 
     def after(self, conclusion: str) -> "Problem":
+        """Return a copy whose message starts with `conclusion`."""
         return replace(self, message=f"{conclusion}; the last answer was: {self.message}")
 
     def __str__(self) -> str:
@@ -23,6 +27,8 @@ class Problem:
 
 
 class Setback(Exception):
+    """The base class of all failures of a request or a query."""
+
     def __init__(self, problem: Problem, retry_after: float | None = None) -> None:
         super().__init__(str(problem))
         self.problem = problem
@@ -34,19 +40,19 @@ class TryAgain(Setback):
 
 
 class SlowDown(Setback):
-    """The quota is spent."""
+    """The quota is used up. Wait, and send fewer requests."""
 
 
 class AskForLess(Setback):
-    """Refused as it stands: a smaller page, fewer ids or a shorter period may do."""
+    """The request was refused. A smaller page, fewer ids or a shorter period may be accepted."""
 
 
 class StartOver(Setback):
-    """The pages do not add up: the data moved while they were fetched."""
+    """The pages do not agree, because the data changed meanwhile. Fetch them all again."""
 
 
 class AskInOnePage(StartOver):
-    """The service gives no way to a second page."""
+    """The service cannot return a second page, so the answer must fit in one."""
 
 
 class Exhausted(Setback):
@@ -54,11 +60,11 @@ class Exhausted(Setback):
 
 
 class OutOfService(Setback):
-    """The wait for the service is over. Ask once more before the run ends."""
+    """The wait for the service has reached its limit. Ask once more before the run ends."""
 
 
 class FailQuery(Setback):
-    """Nothing that we can change would help."""
+    """The query has failed, and no change to the request would help."""
 
 
 class FailProfile(FailQuery):
@@ -66,11 +72,11 @@ class FailProfile(FailQuery):
 
 
 class StopService(FailQuery):
-    """Send this service nothing more."""
+    """Send no more requests to this service."""
 
 
 class Denied(StopService):
-    """Access refused. Never retried, since accounts lock."""
+    """Access was refused. It is never retried, because repeated failures lock the account."""
 
 
 class WrongLogin(Denied):
@@ -78,7 +84,7 @@ class WrongLogin(Denied):
 
 
 class Unreachable(StopService):
-    """No TLS session can be had with the host."""
+    """A TLS session with the host cannot be established."""
 
 
 class Interrupted(Exception):

@@ -1,6 +1,11 @@
-"""One service's share of requests: a hard ceiling, a pace inside it, and backing off on refusal.
+"""Keeps the requests to one service within the quota.
 
-A lowered limit lasts for one run: other programs draw on the quota too, and they come and go.
+- The request log is the hard limit: at most `limit` requests in any window of time.
+- A pacer spreads the requests, so that they do not all leave at the start of a window.
+- When CCEE refuses a request for the quota, sending pauses and `limit` falls to about the number
+  that was accepted. It rises again while no request is refused.
+
+A lowered limit lasts only for one run, because the other programs that use the quota change.
 """
 
 import asyncio
@@ -16,17 +21,19 @@ from harvester.client.state import RequestLog
 from harvester.job.model import Rate, Retry
 
 PACE = 8
-"""Times the average rate: a small job ends in seconds, yet nothing arrives as one spike."""
+"""Requests may leave at this many times the average rate, so that a small job ends in seconds."""
 _MOST_QUIET_WINDOWS = 8
-_CAUTIOUS, _BOLD = 1.05, 2
+_SLOW_GROWTH, _FAST_GROWTH = 1.05, 2
 _LONGEST_RETRY_AFTER = 600
 
 
 @dataclass(frozen=True)
 class Wait:
+    """Why a dataset's requests are waiting, and for how long."""
+
     cause: Literal["quota", "another run", "outage"]
     seconds: float
-    """Until the next request may go. For an outage, how long it has lasted."""
+    """The time until the next request may go. For an outage, the time that it has lasted."""
 
 
 class RateLimiter:
@@ -37,7 +44,7 @@ class RateLimiter:
         self._request_log = request_log
         self.limit = rate.requests
         self.lowest = rate.requests
-        """The lowest limit that a refusal bore out."""
+        """The lowest limit that a refusal confirmed in this run."""
         burst = max(1, rate.requests / 60)
         self._pacer = AsyncLimiter(burst, burst * rate.seconds / rate.requests / PACE)
         self._queue = asyncio.Lock()
@@ -50,9 +57,10 @@ class RateLimiter:
         self._accepted_at_refusal = math.inf
         self._next_raise = math.inf
         self._quiet_windows = 1
-        self._growth = _CAUTIOUS
+        self._growth = _SLOW_GROWTH
 
     async def take(self) -> int:
+        """Wait until a request may be sent. Return its slot, which must be passed to `replied`."""
         async with self._queue:
             await self._pacer.acquire()
             while True:
@@ -63,25 +71,31 @@ class RateLimiter:
                 await asyncio.sleep(max(wait, 0.001))
 
     def replied(self, slot: int) -> None:
+        """Record that a request has ended. Its slot becomes free one window later."""
         self._request_log.replied(slot)
 
     def accepted(self, sent_at: float) -> None:
+        """Record that a request was accepted, and raise a lowered limit if it is time to."""
         if sent_at < self._paused_at:
             return
         self._pauses_in_a_row = 0
         if self.limit >= self._configured.requests:
             return
         if self._accepted_at_refusal < self._accepted_now():
-            # More got through than when we were refused, so that refusal was not the quota's.
-            self._raise_limit(_CAUTIOUS)
+            # More are accepted now than at the refusal, so the quota did not cause that refusal.
+            self._raise_limit(_SLOW_GROWTH)
         elif self._now() >= self._next_raise:
-            # A little at first. If a whole window bears that, the squeeze is over.
+            # Rise a little at first. After a whole window with no refusal, rise quickly.
             self._raise_limit(self._growth)
-            self._growth = _BOLD
+            self._growth = _FAST_GROWTH
             self._next_raise = self._now() + self._configured.seconds
 
     def refused(self, sent_at: float, retry_after: float | None, patient: bool) -> bool:
-        """Pause, and lower the limit to what got through. False when it is time to give up."""
+        """Record a quota refusal: pause, and lower the limit to about what was accepted.
+
+        Return False if the refusals have lasted so long that the caller should give up. With
+        `patient`, they may last as long as an outage.
+        """
         now, window = self._now(), self._configured.seconds
         self._refusals.append(now)
         if sent_at >= self._paused_at:
@@ -89,19 +103,19 @@ class RateLimiter:
         if retry_after is not None:
             asked = now + min(retry_after, _LONGEST_RETRY_AFTER)
             self._paused_until = max(self._paused_until, asked)
-        # Other systems draw on the quota too, so one refusal never costs more than half of it.
+        # Other systems use the quota too, so one refusal lowers the limit by half at most.
         accepted, before = self._accepted_now(), self._limit_before_pause
         self.limit = max(1, before // 2, min(accepted, int(before * 0.97)))
         explained = accepted >= self.limit
         self._accepted_at_refusal = math.inf if explained else accepted
         if explained:
             self.lowest = min(self.lowest, self.limit)
-        self._next_raise, self._growth = now + self._quiet_windows * window, _CAUTIOUS
+        self._next_raise, self._growth = now + self._quiet_windows * window, _SLOW_GROWTH
         patience = max(total_wait(self._retry), self._retry.longest_outage * patient)
         return now - self._refusing_since < 2 * window + patience
 
     def wait(self) -> Wait | None:
-        """What holds up the request that is next in line."""
+        """Return why the next request is waiting, or None if it is not."""
         if not self._queue.locked():
             return None
         seconds, is_ours = self._request_log.free_in(self._service, self._rate, 1)
@@ -110,7 +124,7 @@ class RateLimiter:
         return Wait("quota" if is_ours else "another run", seconds) if seconds else None
 
     def seconds_for(self, requests: int) -> float:
-        """The soonest that so many more can have been sent."""
+        """Return the least time in which the quota lets this many more requests be sent."""
         if requests < 1:
             return 0
         windows, rest = divmod(requests - 1, self.limit)
@@ -122,6 +136,7 @@ class RateLimiter:
         return replace(self._configured, requests=self.limit)
 
     def _pause(self, now: float) -> None:
+        """Start a pause. Each pause in a row is twice as long, up to one window."""
         if not self._pauses_in_a_row:
             self._refusing_since = now
             self._quiet_windows = min(2 * self._quiet_windows, _MOST_QUIET_WINDOWS)
@@ -133,6 +148,7 @@ class RateLimiter:
         self._limit_before_pause = self.limit
 
     def _accepted_now(self) -> int:
+        """Count the requests of the current window that were not refused."""
         while self._refusals and self._refusals[0] <= self._now() - self._configured.seconds:
             self._refusals.popleft()
         return self._request_log.used(self._service, self._configured) - len(self._refusals)

@@ -1,4 +1,4 @@
-"""Tells what an HTTP response amounts to, with any echoed secret removed."""
+"""Classifies an HTTP response as a page of records, "no data" or a failure."""
 
 import re
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from harvester.text import fold, printable
 
 NO_DATA = "3001"
 
-# Not inside a tag: any fault that echoes our request would name the element.
+# The name does not count inside a tag, because a fault may quote our whole request.
 _NAMES_PROFILE = re.compile(r"(?<![<:/])codigoperfilagente")
 _BLAMES_LOGIN = re.compile(
     r"senha|password|credenc|credential|autentica|authenticat"
@@ -50,13 +50,16 @@ _BY_STATUS: dict[int, tuple[type[Setback], str]] = {
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a response means, and its body for the archive."""
+
     content: Reply | Problem | Setback
-    """A page of records, the "no data" fault, or neither."""
+    """A `Reply` is a page of records, a `Problem` is "no data", and a `Setback` is a failure."""
     body: bytes | None = None
-    """Safe to keep."""
+    """The body with secrets removed, or None if it must not be stored."""
 
 
 def interpret(response: Response | Setback, service: Service, redactor: Redactor) -> Outcome:
+    """Parse and classify a response or a connection failure, and remove any secret from it."""
     if isinstance(response, Setback):
         message = printable(redactor.text(response.problem.message))
         return Outcome(type(response)(replace(response.problem, message=message)))
@@ -75,11 +78,13 @@ def interpret(response: Response | Setback, service: Service, redactor: Redactor
 
 
 def _by_status(response: Response) -> Outcome:
+    """Classify a response that has no usable SOAP content by its HTTP status."""
     setback, message = _for_status(response.status)
     return Outcome(setback(Problem(f"HTTP {response.status}", message), response.retry_after))
 
 
 def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Outcome:
+    """Classify a SOAP fault by its code and message."""
     transaction_id = fault.transaction_id and printable(fault.transaction_id, 255)
     problem = Problem(fault.code, printable(redactor.text(fault.message)), transaction_id)
     body = redactor.fault(fault.document)
@@ -90,6 +95,7 @@ def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Outcome:
 
 
 def _for_fault(code: str, message: str) -> type[Setback] | None:
+    """Return the class of setback for a fault, or None for "no data". `message` is lower-case."""
     if _NAMES_PROFILE.search(message):
         return FailProfile
     if code == "2001" and _BLAMES_LOGIN.search(message):

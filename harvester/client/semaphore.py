@@ -12,6 +12,7 @@ class PrioritySemaphore:
         self._arrivals = count()
 
     async def enter(self, age: int) -> None:
+        """Wait for a free place. Of those that wait, the lowest `age` enters first."""
         if self._free:
             self._free -= 1
             return

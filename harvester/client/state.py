@@ -1,4 +1,8 @@
-"""What all of a user's runs on this machine share: the quota ledger and what was learned."""
+"""Stores the quota ledger and the learned limits, which all of a user's runs on a machine share.
+
+Both are in one SQLite file. Each request takes a slot, which is a row of the ledger. Each run also
+holds a lock file, so that other runs can tell when it was killed and free its slots.
+"""
 
 import sqlite3
 import time
@@ -15,7 +19,7 @@ from harvester.sqlite_files import journal_mode_for
 from harvester.timeline import DAY, HOUR
 
 MEMORY_DAYS = 7
-"""How long a learned limit is trusted before the service is tried beyond it again."""
+"""After this many days a learned limit is forgotten, and larger requests are tried again."""
 
 _FILE = "state-1.sqlite"
 _TABLES = """
@@ -31,14 +35,14 @@ CREATE TABLE IF NOT EXISTS learned (
 """
 _IN_FLIGHT = 1e18
 _IN_WINDOW = "FROM slot WHERE peer = ?1 AND replied_at > ?2 AND (?3 OR service = ?4)"
-_LONGEST_NAP = 1.0
+_LONGEST_SLEEP = 1.0
 
 
 class RequestLog:
-    """A sliding log of requests.
+    """The quota ledger: a sliding log of the recent requests.
 
-    A slot is freed one window after its reply came. The server saw the request before that,
-    so no network delay can fit more than the limit into any of its windows.
+    A slot becomes free one window after its reply arrived. The server received the request before
+    that, so no network delay can put more than the limit into one of the server's windows.
     """
 
     def __init__(
@@ -56,7 +60,7 @@ class RequestLog:
         self.owner = uuid4().hex
 
     def take(self, service: str, rate: Rate) -> tuple[int | None, float]:
-        """A slot, or else how long to wait before asking again."""
+        """Take a slot and return `(slot, 0)`. If none is free, return `(None, seconds to wait)`."""
         with self._connection:
             self._connection.execute("BEGIN IMMEDIATE")
             now = self._now()
@@ -66,22 +70,28 @@ class RequestLog:
                 row = (self._peer, service, self.owner, _IN_FLIGHT)
                 sql = "INSERT INTO slot VALUES (NULL, ?, ?, ?, ?)"
                 return self._connection.execute(sql, row).lastrowid, 0
-        return None, min(blocking[0] - now + rate.seconds, rate.seconds, _LONGEST_NAP)
+        return None, min(blocking[0] - now + rate.seconds, rate.seconds, _LONGEST_SLEEP)
 
     def free_in(self, service: str, rate: Rate, slots: int) -> tuple[float, bool]:
-        """The seconds until so many slots are free, and whether this run holds the last."""
+        """Return the seconds until `slots` slots are free, and whether this run holds the last."""
         replied_at, owner = self._blocking(service, rate, slots) or (0, self.owner)
         seconds = min(replied_at - self._now(), 0) + rate.seconds
         return max(seconds, 0), owner == self.owner
 
     def replied(self, slot: int) -> None:
+        """Record that the request in this slot has ended now."""
         self._connection.execute("UPDATE slot SET replied_at = ? WHERE id = ?", (self._now(), slot))
 
     def used(self, service: str, rate: Rate) -> int:
+        """Count the slots that all runs have taken in the current window."""
         sql = f"SELECT count(*) {_IN_WINDOW}"
         return int(self._connection.execute(sql, self._window(service, rate)).fetchone()[0])
 
     def _blocking(self, service: str, rate: Rate, slots: int) -> tuple[float, str] | None:
+        """Return the reply time and owner of the slot that must expire for `slots` to be free.
+
+        Return None if that many are free already.
+        """
         row: tuple[float, str] | None = self._connection.execute(
             f"SELECT replied_at, owner {_IN_WINDOW} ORDER BY replied_at DESC LIMIT 1 OFFSET ?5",
             (*self._window(service, rate), min(rate.requests, 2**62) - slots),
@@ -89,17 +99,18 @@ class RequestLog:
         return row
 
     def _window(self, service: str, rate: Rate) -> tuple[str, float, bool, str]:
+        """Return the parameters of `_IN_WINDOW`."""
         return self._peer, self._now() - rate.seconds, rate.per == "all", service
 
     def _tidy(self, now: float, rate: Rate) -> None:
-        """Settle what killed runs left in flight, and what a clock set back left in the future."""
-        self._next_tidy = now + _LONGEST_NAP
+        """End the requests of killed runs, correct times in the future, and delete old slots."""
+        self._next_tidy = now + _LONGEST_SLEEP
         run, peer = self._connection.execute, self._peer
         later = "WHERE peer = ?2 AND replied_at > ?1 AND"
-        flying = run(
+        in_flight = run(
             "SELECT DISTINCT owner FROM slot WHERE peer = ? AND replied_at = ?", (peer, _IN_FLIGHT)
         )
-        for (owner,) in flying.fetchall():
+        for (owner,) in in_flight.fetchall():
             if owner != self.owner and not self._is_alive(owner):
                 run(f"UPDATE slot SET replied_at = ?1 {later} owner = ?3", (now, peer, owner))
         run(f"UPDATE slot SET replied_at = ?1 {later} replied_at < ?3", (now, peer, _IN_FLIGHT))
@@ -109,6 +120,7 @@ class RequestLog:
         )
 
     def _is_alive(self, owner: str) -> bool:
+        """Return True if that run still holds its lock file. If not, delete the file."""
         if self._owners is None:
             return True
         try:
@@ -121,13 +133,14 @@ class RequestLog:
 
 
 class SavedLimits:
-    """What a host was seen to accept."""
+    """The request sizes that a host accepted in earlier runs."""
 
     def __init__(self, connection: sqlite3.Connection, peer: str) -> None:
         self._connection = connection
         self._peer = peer
 
     def recall(self, name: str) -> int | None:
+        """Return a saved limit, or None if there is none or it is too old."""
         row = self._connection.execute(
             "SELECT value FROM learned WHERE peer = ? AND name = ? AND at > ?",
             (self._peer, name, time.time() - MEMORY_DAYS * DAY),
@@ -140,6 +153,7 @@ class SavedLimits:
 
 
 def connect(name: Path | str = ":memory:") -> sqlite3.Connection:
+    """Open the state database, and create its tables if they are missing."""
     connection = sqlite3.connect(name, timeout=30, isolation_level=None, check_same_thread=False)
     if isinstance(name, Path):
         connection.execute(f"PRAGMA journal_mode = {journal_mode_for(name)}")
@@ -150,7 +164,10 @@ def connect(name: Path | str = ":memory:") -> sqlite3.Connection:
 
 @contextmanager
 def open_state(folder: Path | None, peer: str) -> Iterator[tuple[RequestLog, SavedLimits]]:
-    """`peer` names a host, port and user. With no folder, nothing outlives the run."""
+    """Open the quota ledger and the saved limits of `peer`, which is `user@host:port`.
+
+    With no folder they are kept in memory, and last only for this run.
+    """
     with ExitStack() as stack:
         if folder is None:
             connection = stack.enter_context(closing(connect()))
@@ -159,7 +176,7 @@ def open_state(folder: Path | None, peer: str) -> Iterator[tuple[RequestLog, Sav
             try:
                 owners = folder / "running"
                 owners.mkdir(parents=True, exist_ok=True)
-                # Two runs that create the file at once would trip over each other.
+                # Two runs that create the file at once could fail on each other's locks.
                 with FileLock(folder / "setup.lock", timeout=30):
                     connection = stack.enter_context(closing(connect(folder / _FILE)))
                 request_log = RequestLog(connection, peer, owners)

@@ -9,7 +9,7 @@ _BUCKETS_PER_WINDOW = 12
 
 
 class Traffic:
-    """One service's requests over the run."""
+    """Counts one service's requests: in total, over time, and in the busiest quota window."""
 
     def __init__(self, rate: Rate, started: float) -> None:
         self._window = rate.seconds

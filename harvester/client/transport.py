@@ -1,4 +1,4 @@
-"""HTTPS. Nothing above this module sees an aiohttp exception."""
+"""Posts requests over HTTPS, and turns every aiohttp exception into a `Setback`."""
 
 import ssl
 import time
@@ -19,7 +19,7 @@ from harvester.settings.proxy import Proxy
 
 MAX_REPLY_BYTES = 32 * 2**20
 MAX_HEADER_BYTES = 256 * 2**10
-"""A gateway's cookies and policies outgrow the 8 KiB that aiohttp takes by default."""
+"""A gateway's cookies and policies can exceed aiohttp's default limit of 8 KiB."""
 _GZIP_MEMBER = b"\x1f\x8b"
 _CHUNK_BYTES = 16 * 2**10
 
@@ -31,6 +31,8 @@ def _too_large() -> FailQuery:
 
 @dataclass(frozen=True)
 class Response:
+    """An HTTP response whose `payload` may still be compressed."""
+
     status: int
     retry_after: float | None
     encoding: str
@@ -39,7 +41,11 @@ class Response:
     """The reply's `Date` header in seconds since 1970, or None if it is absent or unreadable."""
 
     def body(self) -> bytes:
-        """Unpacked here, one reply at a time, so that many small bombs cannot add up."""
+        """Return the decompressed payload, or raise a `Setback` if it is damaged or too large.
+
+        Replies are decompressed here, one at a time, so that their full sizes do not add up in
+        memory.
+        """
         if self.encoding in ("", "identity"):
             return self.payload
         try:
@@ -93,6 +99,7 @@ class Transport:
         await self._session.close()
 
     async def post(self, service: Service, envelope: bytes) -> Response:
+        """Post an envelope once. Return a response of any status, or raise a `Setback`."""
         try:
             async with self._session.post(
                 self._url + service.path,
@@ -114,6 +121,7 @@ class Transport:
 
 
 async def _read(response: aiohttp.ClientResponse) -> bytes:
+    """Read the whole payload, or raise `FailQuery` if it is over the size limit."""
     if (response.content_length or 0) > MAX_REPLY_BYTES:
         raise _too_large()
     parts, size = [], 0
@@ -125,6 +133,7 @@ async def _read(response: aiohttp.ClientResponse) -> bytes:
 
 
 def _seconds(retry_after: str) -> float | None:
+    """Return the wait that a `Retry-After` header asks for, as a number or as a date."""
     if not retry_after:
         return None
     with suppress(ValueError):
@@ -134,6 +143,7 @@ def _seconds(retry_after: str) -> float | None:
 
 
 def _http_date(text: str) -> float | None:
+    """Return an HTTP date in seconds since 1970, or None if it cannot be read."""
     try:
         moment = parsedate_to_datetime(text)
         # An HTTP date with no zone is in UTC, not in this machine's zone.

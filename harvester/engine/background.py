@@ -30,7 +30,10 @@ class BackgroundRun:
         self._thread = threading.Thread(target=self._work, args=(jobs, options), name="harvester")
 
     def run(self) -> Result:
-        """On Ctrl-C, publishes what is whole and lets go of the output before it raises."""
+        """Run the jobs and wait for the result.
+
+        On Ctrl-C, it first commits the complete answers and unlocks the output, and then raises.
+        """
         self._thread.start()
         try:
             self._wait()
@@ -41,6 +44,7 @@ class BackgroundRun:
         return self._outcome.result()
 
     async def arun(self) -> Result:
+        """Run the jobs without blocking the event loop. If cancelled, stop as for Ctrl-C."""
         self._thread.start()
         outcome = asyncio.wrap_future(self._outcome)
         try:

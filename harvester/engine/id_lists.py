@@ -1,8 +1,11 @@
-"""What an answer says about the ids of a list that it leaves out.
+"""Decides whether an id that is missing from the answer to a list of ids really has no data.
 
-An id may be absent because it has nothing, or because the service never read that far. And a
-"no data" for a whole list may be one id's doing. So absence is believed only on this run's
-evidence, and otherwise the id is asked for again.
+The service may have ignored the end of a long list. It may also answer "no data" for a whole list
+because of one id. So a missing id counts as empty only with evidence from this run, and otherwise
+it is requested again.
+
+The evidence is an id that did return records: if it was 40th in its list, the service reads at
+least 40 ids. An id whose records also come when it is not requested proves nothing.
 """
 
 import heapq
@@ -19,68 +22,78 @@ _MOST_PROOFS = 16
 
 
 class ListEvidence:
-    """For one dataset and id list."""
+    """What this run's answers show about how one dataset's service reads one kind of id list."""
 
     def __init__(self) -> None:
-        self._volunteered: set[Id | None] = set()
-        # An id's place in a list that it was answered in. That proves the service reads so far
-        # only once another answer's records show that the id does not come unasked.
-        self._claimed: dict[Id, int] = {}
+        self._unrequested: set[Id | None] = set()
+        # The position of each id in a list that returned its records. It becomes proven when
+        # another answer shows that the id's records do not come unless they are requested.
+        self._candidates: dict[Id, int] = {}
         self._proven: dict[Id, int] = {}
         self._first_gap = math.inf
 
     @property
     def depth(self) -> int:
-        """How far down a list the service is known to read."""
+        """The number of ids of a list that the service is known to read."""
         return max(self._proven.values(), default=1)
 
     @property
     def bears_empty_ids(self) -> bool:
-        """Whether a list was answered in spite of an id that was read and had nothing."""
+        """True if a list has returned records although one id that was read had none."""
         return self._first_gap <= self.depth
 
     def note(self, query: Query, present: Set[Id | None]) -> None:
+        """Record the evidence of an answer that has records for the ids in `present`."""
         asked = set(query.ids)
-        self._volunteered |= present - asked
-        for id in self._claimed.keys() - asked if present else ():
-            self._proven[id] = max(self._claimed.pop(id), self._proven.get(id, 0))
-        is_answered = self._answers(query, present)
+        self._unrequested |= present - asked
+        for id in self._candidates.keys() - asked if present else ():
+            self._proven[id] = max(self._candidates.pop(id), self._proven.get(id, 0))
+        is_answered = self._has_requested_records(query, present)
         for place, id in enumerate(query.ids, 1):
             if id in present:
-                self._claimed[id] = max(place, self._claimed.get(id, 0))
+                self._candidates[id] = max(place, self._candidates.get(id, 0))
             elif is_answered:
                 self._first_gap = min(self._first_gap, place)
-        self._claimed, self._proven = self._deepest(self._claimed), self._deepest(self._proven)
+        self._candidates, self._proven = (
+            self._furthest(self._candidates),
+            self._furthest(self._proven),
+        )
 
     def settled(self, query: Query, present: Set[Id | None]) -> int:
-        """How many of the list's first ids this answer speaks for."""
+        """Return how many ids, from the start of the list, this answer is reliable for."""
         ids = query.ids
-        if len(ids) > 1 and not self._answers(query, present) and not self.bears_empty_ids:
+        if (
+            len(ids) > 1
+            and not self._has_requested_records(query, present)
+            and not self.bears_empty_ids
+        ):
             return 0
         count = self.depth
-        while count < len(ids) and ids[count] in present and ids[count] not in self._volunteered:
+        while count < len(ids) and ids[count] in present and ids[count] not in self._unrequested:
             count += 1
         return min(count, len(ids))
 
     def has_volunteers_in(self, query: Query) -> bool:
-        return not self._volunteered.isdisjoint(query.ids)
+        """Return True if records of one of the query's ids have ever come unrequested."""
+        return not self._unrequested.isdisjoint(query.ids)
 
     def was_not_read(self, place: int) -> None:
-        """An id that was absent at this place turned out to have records."""
-        for proofs in (self._claimed, self._proven):
+        """Forget the evidence from this position on, because an id there was wrongly missing."""
+        for proofs in (self._candidates, self._proven):
             for id in [id for id, own in proofs.items() if own >= place]:
                 del proofs[id]
 
-    def _answers(self, query: Query, present: Set[Id | None]) -> bool:
-        return any(id in present and id not in self._volunteered for id in query.ids)
+    def _has_requested_records(self, query: Query, present: Set[Id | None]) -> bool:
+        return any(id in present and id not in self._unrequested for id in query.ids)
 
-    def _deepest(self, proofs: dict[Id, int]) -> dict[Id, int]:
-        sound = (proof for proof in proofs.items() if proof[0] not in self._volunteered)
+    def _furthest(self, proofs: dict[Id, int]) -> dict[Id, int]:
+        """Keep the few ids with the highest positions, except those that come unrequested."""
+        sound = (proof for proof in proofs.items() if proof[0] not in self._unrequested)
         return dict(heapq.nlargest(_MOST_PROOFS, sound, key=lambda proof: proof[1]))
 
 
 def ids_in(query: Query, tables: list[pa.Table]) -> set[Id | None]:
-    """Whose records these are. None stands for records that do not say."""
+    """Return the ids that these tables have records for. None stands for records with no id."""
     asked = query.scope.id_list
     if asked is None or not any(map(len, tables)):
         return set()

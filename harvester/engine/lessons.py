@@ -1,4 +1,4 @@
-"""What a run has found out about one dataset and id list, beside the sizes that it takes."""
+"""Holds what a run has learned about one dataset and id list, other than its size limits."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -13,21 +13,22 @@ from harvester.soap.query import Query
 class Lessons:
     lists: ListEvidence = field(default_factory=ListEvidence)
     bad_ids: set[Id] = field(default_factory=set)
-    """Failed when asked alone."""
+    """The ids that failed when they were requested alone."""
     empty_ids: set[Id] = field(default_factory=set)
-    """Had nothing when last asked alone."""
+    """The ids that had no data the last time that they were requested alone."""
     empty_id_fails_list: bool = False
     order_is_unstable: bool = False
     longest_page: int = 0
-    """Of those that came with no paging header."""
+    """The most records seen in a page that had no paging header."""
     refused: dict[tuple[Query, int | None], Problem] = field(default_factory=dict)
-    """By query and page size. None of these is sent again."""
+    """The refusal of each query and page size. These requests are not sent again."""
     fruitless_searches: int = 0
-    """In a row, for a size at which a lone id is not refused."""
+    """How many searches in a row found no size at which a single id is accepted."""
     searching: asyncio.Lock = field(default_factory=asyncio.Lock)
-    """Held while the service's limits are searched for."""
+    """The lock that is held during a search for the service's limits."""
 
     def spoils_lists(self, id: Id) -> bool:
+        """Return True if this id would make a whole list fail, so it must be requested alone."""
         if id in self.bad_ids:
             return True
         return self.empty_id_fails_list and id in self.empty_ids and not self.lists.bears_empty_ids

@@ -1,4 +1,4 @@
-"""Requests that are sent only to see whether the service answers. Their records are not kept."""
+"""Builds probes: requests that only test whether the service answers. Their rows are not kept."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ _MANY_IDS = 8
 
 @dataclass
 class Probe:
+    """A `Call` for the first page of a query, whose records are discarded."""
+
     context: Context
     query: Query
     page_size: int | None
@@ -34,7 +36,7 @@ class Probe:
     def envelope(self) -> bytes:
         dataset = self.query.dataset
         self.context.report.sent(dataset)
-        # Never a large page, which may itself be too slow.
+        # A large page could time out even when the service works.
         size = self.page_size and min(self.page_size, dataset.page_size or self.page_size)
         return envelope(self.query, self.context.login, 1, size)
 
@@ -51,7 +53,10 @@ class Probe:
 
 
 def offer_samples(context: Context, work: Work) -> None:
-    """Give the circuit breaker single ids from all over the work: bad ids come in runs."""
+    """Give the circuit breaker probes for single ids from all over the pending work.
+
+    They are spread out because bad ids are often next to each other.
+    """
     if blocks := work.blocks:
         fresh = {id for b in blocks if not b.failed_before for id in b.query.ids[: _MANY_IDS + 1]}
         breaker = context.client.breaker(blocks[0].query.dataset)
@@ -59,6 +64,7 @@ def offer_samples(context: Context, work: Work) -> None:
 
 
 def _samples(context: Context, blocks: Sequence[Block]) -> Iterator[Probe]:
+    """Yield probes of one id and a short window each, spread evenly over the blocks."""
     ends = list(accumulate(len(block.query.ids) for block in blocks))
     shares = [(turn * _GOLDEN_RATIO + 0.999) % 1 for turn in range(SAMPLES)]
     places = [int(share * ends[-1]) for share in shares]

@@ -1,4 +1,4 @@
-"""How far each dataset has come, what it is waiting for, and how long it has left."""
+"""Measures each dataset's progress, what it is waiting for, and the time that it still needs."""
 
 import asyncio
 import math
@@ -19,19 +19,21 @@ _TICKS_FOR_SPEED = 240
 
 @dataclass(frozen=True)
 class Progress:
+    """The state of one dataset at one moment, counted in requests."""
+
     dataset: str
     done: int
     total: int
-    """Requests, as far as they can be foreseen."""
+    """The current estimate of all the requests that the dataset needs."""
     per_second: float | None = None
-    """Of late, waits included."""
+    """The recent requests per second, including the time spent waiting."""
     wait: Wait | None = None
     seconds_left: float | None = None
-    """None where it cannot be known, as in an outage."""
+    """None if it cannot be estimated, as during an outage."""
 
 
 class Tally:
-    """One dataset's answered requests."""
+    """Counts one dataset's answered requests, and measures their recent speed."""
 
     def __init__(self) -> None:
         self.done = self.total = 0
@@ -41,13 +43,16 @@ class Tally:
 
     @property
     def left(self) -> int:
+        """The estimated requests still to send. It is at least 1 until the dataset finishes."""
         return 0 if self.is_finished else max(self.total - self.done, 1)
 
     def tick(self, seconds: float, is_waiting: bool) -> None:
+        """Record the requests that were answered in the `seconds` since the previous tick."""
         self._ticks.append((seconds, self.done - self._done_at_tick, is_waiting))
         self._done_at_tick = self.done
 
     def speed(self, *, waits: bool) -> float | None:
+        """Return the recent requests per second, with or without the time spent waiting."""
         seconds = sum(seconds for seconds, _, waited in self._ticks if waits or not waited)
         done = sum(done for _, done, _ in self._ticks)
         return done / seconds if done and seconds else None
@@ -65,7 +70,10 @@ class Tracker:
         self._in_outage: set[Dataset] = set()
 
     async def next(self) -> list[Progress]:
-        """After a moment. It also logs a line each minute, and as an outage begins and ends."""
+        """Wait half a second, and return the progress of each unfinished dataset.
+
+        It also logs the progress once a minute, and logs when an outage begins or ends.
+        """
         await asyncio.sleep(_TICK_SECONDS)
         seconds, self._ticked_at = self._now() - self._ticked_at, self._now()
         if is_due := self._ticked_at - self._logged_at >= _LOG_SECONDS:
@@ -99,7 +107,7 @@ class Tracker:
         )
 
     def _seconds_left(self, dataset: Dataset, tally: Tally, wait: Wait | None) -> float | None:
-        """The quota's time or the service's, whichever is longer."""
+        """Estimate the time left from the quota and from the recent speed, and take the longer."""
         endpoint_of = self._client.endpoint
         limiter = endpoint_of(dataset.service).limiter
         # Datasets that share a quota take turns in it.

@@ -1,4 +1,4 @@
-"""A run's log, as JSON lines. It is the run's own: nothing global is configured."""
+"""Writes a run's log as JSON lines. It changes no global logging configuration."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ class _Sink:
 
     def __getattr__(self, level: str) -> Callable[[bytes], None]:
         def write(line: bytes) -> None:
-            # A full disk is the journal's to report.
+            # If the disk is full, the journal will report it.
             with suppress(OSError):
                 if self._file:
                     self._file.write(line + b"\n")
@@ -32,6 +32,7 @@ class _Sink:
 
 
 def json_logger(echo: Echo, file: BinaryIO | None = None) -> FilteringBoundLogger:
+    """Return a logger that writes each line to `file`, and passes it to `echo` with its level."""
     processors = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso"),
@@ -48,6 +49,7 @@ def json_logger(echo: Echo, file: BinaryIO | None = None) -> FilteringBoundLogge
 
 @contextmanager
 def run_log(folder: Path, run: int, echo: Echo) -> Iterator[FilteringBoundLogger]:
+    """Yield a logger for a new file in `folder`, and delete the oldest log files."""
     folder.mkdir(exist_ok=True)
     for old in sorted(folder.glob("*.jsonl"))[:-_LOGS_KEPT]:
         # Windows cannot delete a file that another program has open. A later run deletes it.

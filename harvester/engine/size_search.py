@@ -1,7 +1,8 @@
-"""Finds out what a refused request asked too much of: the page, the period, the list, or an id.
+"""Finds out why a request was refused: its page size, its period, its number of ids, or one id.
 
-It starts from the least that the query can be cut to, and raises one measure at a time back to
-what was refused. Where that is refused too, it bisects. Only first pages are asked for.
+The search starts with the smallest form of the query: one id and the shortest period. If that is
+refused, it looks for a smaller page size. Then it restores the period and the ids, one at a time.
+When one of them is refused, a binary search finds its limit. Only first pages are requested.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
@@ -28,43 +29,50 @@ _ROUND_PERIODS = {
     Unit.YEAR: (1, 2, 5, 10),
 }
 _PRECISION = 50
-"""The search ends within one part in so many of the limit."""
+"""The search ends when it is within 1/50 of the limit."""
 _LIKELY_DAYS = (31, 60, 62, 90, 92, 120, 180, 184, 365, 366, 730, 731, 1095, 1096, 1825, 1827)
-"""Whole months leave a limit open by some weeks, and as many months may be longer elsewhere."""
+"""Common limits in days.
+
+A search by whole months is only precise to some weeks, so the largest of these below the refused
+length is assumed.
+"""
 
 
 @dataclass(frozen=True)
 class Smaller:
-    """What to ask in place of the refused query. No queries: nothing smaller is taken."""
+    """The queries to send in place of a refused one. Empty if nothing smaller is accepted."""
 
     queries: list[Query]
     page_size: int | None = None
 
 
 @dataclass(frozen=True)
-class _Edge:
+class _Bounds:
+    """The largest amount that was accepted, and the smallest that was refused."""
+
     fits: int
     refused: int
     is_sure: bool
-    """Whether a refusal came after a success, which a passing burst of them would not."""
+    """True if a refusal came after a success, so the refusals were not just temporary."""
 
 
-class _List:
-    """A measure of a query that comes in parts, here ids."""
+class _IdCount:
+    """A query's ids, as a measure that the search can reduce. Each id is one part."""
 
     def __init__(self, query: Query, size: Size) -> None:
         self.size, self.parts, self.round = size, len(query.ids), _ROUND_LISTS
         self._ids = query.ids
 
     def of(self, query: Query, first: int, end: int) -> Query:
+        """Return the query with only the ids from position `first` up to `end`."""
         return query.about(self._ids[first:end])
 
-    def amounts(self, edge: _Edge) -> tuple[int, int]:
-        return edge.fits, edge.refused
+    def amounts(self, bounds: _Bounds) -> tuple[int, int]:
+        return bounds.fits, bounds.refused
 
 
-class _Period:
-    """The same, in days, months or years."""
+class _PeriodLength:
+    """A query's period, as a measure that the search can reduce by days, months or years."""
 
     def __init__(self, query: Query, size: Size) -> None:
         windows, window = query.dataset.windows, query.window
@@ -74,11 +82,13 @@ class _Period:
         self.size, self.parts, self.round = size, len(self._ends) - 1, _ROUND_PERIODS[grain]
 
     def of(self, query: Query, first: int, end: int) -> Query:
+        """Return the query for only the parts of the period from `first` up to `end`."""
         return query.during(Span(self._ends[first], self._ends[end]))
 
-    def amounts(self, edge: _Edge) -> tuple[int, int]:
+    def amounts(self, bounds: _Bounds) -> tuple[int, int]:
+        """Convert the bounds from a number of parts to a number of days."""
         start = self._ends[0]
-        fits, refused = (days_in(Span(start, self._ends[n])) for n in (edge.fits, edge.refused))
+        fits, refused = (days_in(Span(start, self._ends[n])) for n in (bounds.fits, bounds.refused))
         return max(fits, *(days for days in (0, *_LIKELY_DAYS) if days < refused)), refused
 
 
@@ -91,11 +101,12 @@ class SizeSearch:
         self._lessons = context.lessons_of(query.scope)
 
     async def run(self) -> Smaller:
+        """Search for the limits, record them, and return the queries to send instead."""
         query, sizes = self._query, self._sizes
         is_list = len(query.ids) > 1
-        # What has worked is not in doubt, short of giving up on an id: the limit may have fallen.
+        # Sizes that have worked are tested again only before an id fails: a limit may have fallen.
         doubt_all = not is_list and self._lessons.fruitless_searches < _MOST_FRUITLESS
-        period, ids = _Period(query, sizes.days), _List(query, sizes.ids)
+        period, ids = _PeriodLength(query, sizes.days), _IdCount(query, sizes.ids)
         measures = [
             measure
             for measure, amount in ((period, days_in(query.window)), (ids, ids.parts))
@@ -104,7 +115,7 @@ class SizeSearch:
         taken = query
         for measure in measures:
             taken = measure.of(taken, 0, 1)
-        if not await self._takes(taken, self._page_size):
+        if not await self._is_accepted(taken, self._page_size):
             in_doubt = doubt_all or (self._page_size or 0) > sizes.page.proven
             if not in_doubt or not await self._find_page(taken):
                 self._lessons.fruitless_searches += not is_list
@@ -114,47 +125,57 @@ class SizeSearch:
 
         fitting: dict[Size, int] = {}
         for measure in measures:
-            edge = await self._find_edge(measure, taken)
-            taken = measure.of(taken, 0, edge.fits if edge else measure.parts)
-            if edge is None:
+            bounds = await self._find_bounds(measure, taken)
+            taken = measure.of(taken, 0, bounds.fits if bounds else measure.parts)
+            if bounds is None:
                 continue
-            if not await self._takes(measure.of(taken, edge.fits, edge.refused), self._page_size):
-                # It is that id or that day, and not how many there are.
-                ends = (0, edge.fits), (edge.fits, edge.refused), (edge.refused, measure.parts)
+            if not await self._is_accepted(
+                measure.of(taken, bounds.fits, bounds.refused), self._page_size
+            ):
+                # That one id or day is refused alone too, so the size is not the cause.
+                ends = (
+                    (0, bounds.fits),
+                    (bounds.fits, bounds.refused),
+                    (bounds.refused, measure.parts),
+                )
                 return Smaller([measure.of(query, a, b) for a, b in ends if a < b], self._page_size)
-            fits, refused = measure.amounts(edge)
-            measure.size.refused(refused, fits=fits, sure=edge.is_sure)
+            fits, refused = measure.amounts(bounds)
+            measure.size.refused(refused, fits=fits, sure=bounds.is_sure)
             fitting[measure.size] = fits
         pieces = at_most(query, fitting.get(sizes.ids, ids.parts), fitting.get(sizes.days))
         return Smaller(pieces, self._page_size)
 
     async def _find_page(self, least: Query) -> bool:
+        """Find and record the largest page size that is accepted. Return False if none is."""
         refused, page = self._page_size or 0, self._sizes.page
         for small in dict.fromkeys((page.proven, *_SMALL_PAGES)):
             if not 0 < small < refused:
                 continue
-            if await self._takes(least, small):
-                start = _Edge(small, self._page_size or 0, is_sure=False)
-                edge = await _bisect(start, _ROUND_PAGES, lambda n: self._takes(least, n))
-                page.refused(edge.refused, fits=edge.fits, sure=edge.is_sure)
-                self._page_size = edge.fits
+            if await self._is_accepted(least, small):
+                start = _Bounds(small, self._page_size or 0, is_sure=False)
+                bounds = await _bisect(start, _ROUND_PAGES, lambda n: self._is_accepted(least, n))
+                page.refused(bounds.refused, fits=bounds.fits, sure=bounds.is_sure)
+                self._page_size = bounds.fits
                 return True
             refused = small
         return False
 
-    async def _find_edge(self, measure: _List | _Period, least: Query) -> _Edge | None:
-        """None if all of the measure is taken."""
+    async def _find_bounds(self, measure: _IdCount | _PeriodLength, least: Query) -> _Bounds | None:
+        """Find how many parts of a measure are accepted. Return None if all are."""
 
-        async def takes(parts: int) -> bool:
-            return await self._takes(measure.of(least, 0, parts), self._page_size)
+        async def is_accepted(parts: int) -> bool:
+            return await self._is_accepted(measure.of(least, 0, parts), self._page_size)
 
         whole = measure.of(least, 0, measure.parts), self._page_size
-        is_news = whole not in self._lessons.refused
-        if await takes(measure.parts):
+        is_untried = whole not in self._lessons.refused
+        if await is_accepted(measure.parts):
             return None
-        return await _bisect(_Edge(1, measure.parts, is_sure=is_news), measure.round, takes)
+        return await _bisect(
+            _Bounds(1, measure.parts, is_sure=is_untried), measure.round, is_accepted
+        )
 
-    async def _takes(self, query: Query, page_size: int | None) -> bool:
+    async def _is_accepted(self, query: Query, page_size: int | None) -> bool:
+        """Request the first page and discard it. Return False if it is refused as too large."""
         attempts = self._context.job.retry.attempts
         fetched = Fetch(self._context, query, page_size, Tries(attempts, min(attempts, 2)))
         try:
@@ -166,19 +187,20 @@ class SizeSearch:
 
 
 async def _bisect(
-    edge: _Edge, round: Sequence[int], takes: Callable[[int], Awaitable[bool]]
-) -> _Edge:
-    fits, refused, is_sure = edge.fits, edge.refused, edge.is_sure
+    bounds: _Bounds, round: Sequence[int], is_accepted: Callable[[int], Awaitable[bool]]
+) -> _Bounds:
+    """Narrow the bounds by binary search, and try the `round` numbers first."""
+    fits, refused, is_sure = bounds.fits, bounds.refused, bounds.is_sure
     while refused - fits > (step := max(1, fits // _PRECISION)):
         between = [amount for amount in round if fits < amount < refused]
-        if not is_sure and fits > edge.fits:
-            guess = refused - 1  # Nothing has been refused since: it may have been chance.
+        if not is_sure and fits > bounds.fits:
+            guess = refused - 1  # The one refusal so far may have been temporary.
         elif between:
             guess = between[len(between) // 2]
         else:
             guess = fits + step if fits in round else (fits + refused) // 2
-        if await takes(guess):
+        if await is_accepted(guess):
             fits = guess
         else:
             refused, is_sure = guess, True
-    return _Edge(fits, refused, is_sure)
+    return _Bounds(fits, refused, is_sure)

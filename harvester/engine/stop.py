@@ -1,4 +1,4 @@
-"""A request to stop, from a signal handler or another thread."""
+"""Lets a signal handler or another thread ask a run to stop."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +18,7 @@ class Stop:
 
     @contextmanager
     def heard_by(self, listener: Callable[[], object]) -> Iterator[None]:
+        """Call `listener` if a stop is requested during the block, or was requested before it."""
         self._listener = listener
         try:
             if self.requested:

@@ -1,1 +1,1 @@
-"""Job files, id lists and periods, read into validated values."""
+"""Reads and validates job files, id lists and periods."""

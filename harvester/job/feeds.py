@@ -1,4 +1,4 @@
-"""Which datasets feed which through `{from: DATASET}` and through lookups."""
+"""Works out which datasets supply ids to others, through `{from: DATASET}` or a lookup."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -11,6 +11,10 @@ from harvester.job.problems import Problems
 
 
 def check_feeds(tasks: list[Task], sources: list[tuple[str, str]], problems: Problems) -> None:
+    """Report each `from:` that names a dataset outside the job, and any cycle of datasets.
+
+    `sources` has the place and the dataset name of each `from:`.
+    """
     places = {task.dataset.name: task.place for task in tasks}
     for place, name in sources:
         if name not in places:
@@ -32,7 +36,10 @@ def check_feeds(tasks: list[Task], sources: list[tuple[str, str]], problems: Pro
 
 
 def with_monthly_feeders(tasks: list[Task]) -> tuple[Task, ...]:
-    """A snapshot of the last month alone would miss the ids that left during the period."""
+    """Make each snapshot dataset that supplies ids take a snapshot of every month.
+
+    A snapshot of only the last month would miss the ids that ended during the period.
+    """
     feeders = {name for task in tasks for name in _feeders(task)}
     return tuple(
         replace(task, monthly_snapshots=True)
@@ -43,12 +50,13 @@ def with_monthly_feeders(tasks: list[Task]) -> tuple[Task, ...]:
 
 
 def with_lookups(tasks: Iterable[Task]) -> tuple[Task, ...]:
-    """The tasks, followed by those that they need in order to word their requests."""
+    """Return the tasks, followed by the lookup tasks that they need to build their requests."""
     own = [replace(task, lookups=_lookups(task)) for task in tasks]
     return (*own, *(lookup for task in own for lookup in _all_lookups(task)))
 
 
 def _lookups(task: Task) -> tuple[Task, ...]:
+    """Return the tasks that fetch what this task needs to build its requests."""
     lookup = task.dataset.lookup
     if lookup is None or (lookup.through and lookup.through not in task.lists):
         return ()
@@ -75,8 +83,10 @@ def _lookups(task: Task) -> tuple[Task, ...]:
 
 
 def _all_lookups(task: Task) -> list[Task]:
+    """Return a task's lookups at every depth, each after those that it needs."""
     return [each for lookup in task.lookups for each in (*_all_lookups(lookup), lookup)]
 
 
 def _feeders(task: Task) -> list[str]:
+    """Return the names of the datasets that this task takes ids from."""
     return [ids.dataset for ids in task.lists.values() if isinstance(ids, Discovered)]

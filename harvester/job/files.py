@@ -1,4 +1,4 @@
-"""Reading the files that users save, in whatever encoding, up to a stated size."""
+"""Reads users' files in any common encoding, up to a size limit, and interprets their paths."""
 
 import codecs
 import os
@@ -11,7 +11,7 @@ from harvester.job.problems import Mistake, closest, shown
 MIB = 2**20
 QUOTES = "\"'\u201c\u201d\u2018\u2019"
 INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
-"""What comes along, unseen, with text copied from a web page or a Windows dialog."""
+"""The invisible characters that come with text copied from a web page or a Windows dialog."""
 
 _HOME_VARIABLE = re.compile(
     r"^(\$HOME|\$\{HOME\}|\$\(HOME\)|(?i:%(USERPROFILE|HOME)%|\$env:(USERPROFILE|HOME)))(?=[\\/]|$)"
@@ -30,7 +30,7 @@ _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in rang
 
 
 def path_of(text: str, folder: Path = Path()) -> Path:
-    """A path as typed. Backslashes separate folders everywhere, so that jobs travel."""
+    """Interpret a typed path, relative to `folder`. A backslash separates folders on any system."""
     text = INVISIBLE.sub("", text).strip().strip(QUOTES)
     if not text or re.search("[\x00-\x1f]", text):
         raise Mistake("the path is blank or holds a control character: type it again")
@@ -64,6 +64,7 @@ def _expanded(text: str, folder: Path) -> Path:
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Read a file of at most `limit` bytes, or raise a `Mistake` with the remedy."""
     try:
         if path.is_dir():
             raise Mistake("is a folder: name a file")
@@ -81,7 +82,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """The text, with `\\n` for every line end."""
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and use `\\n` for every line end."""
     try:
         wide = _wide_encoding(data)
         text = data.decode(wide) if wide else _utf8_or_windows(data)
@@ -93,6 +94,7 @@ def decode(data: bytes) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
+    """Return the encoding of data that is in UTF-16 or UTF-32, or else None."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -103,7 +105,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _utf8_or_windows(data: bytes) -> str:
-    """A UTF-8 file may hold a few Windows-1252 bytes, appended by another program."""
+    """Decode UTF-8 or Windows-1252, or UTF-8 to which a program added Windows-1252 bytes."""
     text = data.decode("utf-8", "surrogateescape")
     stray = len(text) - len(data.decode("utf-8", "ignore"))
     is_utf8 = data.startswith(codecs.BOM_UTF8) or len(data) - len(text) >= stray
@@ -113,6 +115,7 @@ def _utf8_or_windows(data: bytes) -> str:
 
 
 def _where_to_look(path: Path) -> str:
+    """Return the remedy for a missing file, such as a similar name in the same folder."""
     try:
         close = closest(path.name, (each.name for each in path.parent.iterdir()), cutoff=0.8)
     except OSError:

@@ -1,4 +1,9 @@
-"""Finding a list's ids in a table, between whatever title and closing rows it has."""
+"""Finds a column of ids in a text file or a spreadsheet.
+
+An exported table often has titles above the data, and totals or notes below it. The column is found
+by its header, or as the only column. Titles and closing rows are recognised by their words and
+skipped. Any other cell that is not a valid id is an error, so that no id is lost silently.
+"""
 
 import re
 from dataclasses import dataclass
@@ -40,7 +45,7 @@ _NOTE = re.compile(
 )
 _CUT_SHORT = re.compile(r"(exported data|dados exportados) .*(exce[ed]|limit|omit)")
 _CODE = re.compile(r"(?=.*[0-9]|[A-Z]+[-_]+[A-Z]{2})(?=.*[A-Za-z]|[0-9]+$)[\w.&+-]{1,30}")
-"""A point or a meter, as opposed to a word, a date or an amount that strayed into its column."""
+"""Matches the code of a point or a meter, but not a word, a date or an amount."""
 
 
 @dataclass(frozen=True)
@@ -67,12 +72,13 @@ def read_id_file(
 
 
 def _find(tables: list[Table], kind: IdList, column: str | None) -> _Column:
+    """Choose the column of ids among the tables, or raise `Mistake` if the choice is not clear."""
     tables = [table for table in tables if table.rows]
     if not tables:
         raise Mistake(f"is empty: list at least one {kind.noun}")
     for table in tables:
         _refuse_cut_export(table)
-    named = [found for table in tables if column and (found := _under(table, column))]
+    named = [found for table in tables if column and (found := _column_named(table, column))]
     if len(named) == 1:
         return named[0]
     if named or (len(tables) > 1 and not column):
@@ -84,6 +90,7 @@ def _find(tables: list[Table], kind: IdList, column: str | None) -> _Column:
 
 
 def _refuse_cut_export(table: Table) -> None:
+    """Raise `Mistake` if a note in the table says that the export omitted some rows."""
     for row in (*table.rows[:HEADER_WITHIN], *table.rows[-HEADER_WITHIN:]):
         if _CUT_SHORT.search(_first_words(row)):
             raise Mistake(
@@ -93,18 +100,20 @@ def _refuse_cut_export(table: Table) -> None:
 
 
 def _first_words(row: Row) -> str:
+    """Return the start of a row's first cell, in lower case and without accents."""
     return fold(next(iter(row.cells.values()))[:MAX_CODE_LENGTH])
 
 
-def _spelling(cell: str) -> str:
+def _normalised(cell: str) -> str:
+    """Return a cell's letters and digits, in lower case and without accents."""
     return re.sub(r"[\W_]+", "", fold(cell[:MAX_CODE_LENGTH])) or cell.strip()
 
 
-def _under(table: Table, column: str) -> _Column | None:
-    """The column with that header."""
+def _column_named(table: Table, column: str) -> _Column | None:
+    """Return the column with this header, or None if the first rows do not have it."""
     found = None
     for position, row in enumerate(table.rows[:HEADER_WITHIN]):
-        matches = [i for i, cell in row.cells.items() if _spelling(cell) == _spelling(column)]
+        matches = [i for i, cell in row.cells.items() if _normalised(cell) == _normalised(column)]
         if len(matches) > 1:
             raise Mistake(f"row {row.number} has two columns named {shown(column)}: rename one")
         if matches:
@@ -116,12 +125,14 @@ def _under(table: Table, column: str) -> _Column | None:
 
 
 def _is_bare_list(table: Table, kind: IdList) -> bool:
+    """Return True if the table is one column of ids with no header."""
     first = next(iter(table.rows[0].cells.values()))
     one_column = len({index for row in table.rows for index in row.cells}) == 1
     return one_column and _has_digit(first) and not _is_heading(first, kind)
 
 
 def _only_column(table: Table, kind: IdList) -> _Column:
+    """Return the table's only column, without the titles and the header above the ids."""
     start = next((i for i, row in enumerate(table.rows) if not _is_above_data(row, kind)), None)
     if start is None:
         raise Mistake(f"has no {kind.noun} in it: is it the right file?")
@@ -145,11 +156,12 @@ def _is_above_data(row: Row, kind: IdList) -> bool:
 
 
 def _is_header(row: Row) -> bool:
-    return all(_HEADER.fullmatch(_spelling(cell)) for cell in row.cells.values())
+    """Return True if every cell has only words that are usual in the header of an id column."""
+    return all(_HEADER.fullmatch(_normalised(cell)) for cell in row.cells.values())
 
 
 def _is_heading(cell: str, kind: IdList) -> bool:
-    """Words, as opposed to an id or a damaged one such as `12a`."""
+    """Return True if a cell is a title or a header, and not an id or a damaged id like `12a`."""
     text = fold(clean(cell))
     if isinstance(cell, Unreadable) or SPREADSHEET_ERROR.fullmatch(cell.strip()):
         return False
@@ -159,10 +171,11 @@ def _is_heading(cell: str, kind: IdList) -> bool:
         is_title = re.match(r"\W*[a-z]{3,}\W*[ _]", text) and not re.search("[0-9]{5}$", text)
         return bool(is_title) or not _has_digit(text)
     is_phrase = " " in text and not (cell.isupper() and _has_digit(text))
-    return is_phrase or bool(_HEADER.fullmatch(_spelling(text)))
+    return is_phrase or bool(_HEADER.fullmatch(_normalised(text)))
 
 
 def _refuse_doubtful_header(rows: list[Row]) -> None:
+    """Raise `Mistake` if only the first cell has no digit, as it may be a header or a code."""
     first, *rest = (next(iter(row.cells.values())) for row in rows[:HEADER_WITHIN])
     if rest and not _has_digit(first) and all(map(_has_digit, rest)):
         raise Mistake(
@@ -180,6 +193,7 @@ def _likely_header(table: Table) -> Row:
 
 
 def _other_columns(tables: list[Table], column: str) -> str:
+    """Suggest the headers that the user may have meant by `column`."""
     headers = [cell for table in tables for cell in _likely_header(table).cells.values()]
     if close := closest(column, (header[:MAX_CODE_LENGTH] for header in headers)):
         return f"did you mean {shown(close)}?"
@@ -187,6 +201,7 @@ def _other_columns(tables: list[Table], column: str) -> str:
 
 
 def _ids(column: _Column, kind: IdList, path: Path, notes: dict[Id, str]) -> tuple[Id, ...]:
+    """Parse a column's ids, or raise a `Mistake` that lists the bad rows."""
     source = f"{path}, sheet {shown(column.table.sheet)}" if column.table.sheet else str(path)
     ids: list[Id] = []
     errors = []
@@ -220,7 +235,7 @@ def _id_in(cell: str, kind: IdList) -> Id:
 
 
 def _closing_start(column: _Column, kind: IdList) -> int:
-    """Where the totals and notes of an export begin. Only words may follow the first of them."""
+    """Return the position of the first row of the totals and notes that end an export."""
     start = len(column.rows)
     for position in reversed(range(max(start - HEADER_WITHIN, 0), start)):
         row = column.rows[position]
@@ -244,11 +259,14 @@ def _is_id(cell: str, kind: IdList) -> bool:
 
 
 def _is_total(row: Row) -> bool:
-    return bool(_TOTAL.fullmatch(_spelling(_first_words(row))))
+    return bool(_TOTAL.fullmatch(_normalised(_first_words(row))))
 
 
 def _refuse_doubtful_total(row: Row, index: int, ids: list[Id]) -> None:
-    """A client may be named Total. The ids' sum or count shows that this is no client."""
+    """Raise `Mistake` if a closing row named "Total" might hold a real id.
+
+    A client may be named Total. The row is surely a total if its number is the ids' sum or count.
+    """
     if not _is_total(row) or index == min(row.cells) or not _has_digit(row.cells.get(index, "")):
         return
     totals = (sum(each for each in ids if isinstance(each, int)), len(ids), len(set(ids)))
@@ -257,6 +275,7 @@ def _refuse_doubtful_total(row: Row, index: int, ids: list[Id]) -> None:
 
 
 def _cell(column: _Column, row: Row) -> str | None:
+    """Return a row's cell in the id column, or None if it is blank or repeats the header."""
     cell, header = row.cells.get(column.index), column.header
     if isinstance(cell, Unreadable):
         raise Mistake(f"the cell holds {cell}")

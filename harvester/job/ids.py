@@ -1,4 +1,8 @@
-"""Ids as people type them and as spreadsheets mangle them."""
+"""Reads ids, allowing for how people type them and how spreadsheets change them.
+
+A change that can be undone with certainty, such as a thousands separator or a CNPJ's lost leading
+zero, is undone. A text that could mean two different ids is refused, with the remedy.
+"""
 
 import re
 from collections.abc import Iterable
@@ -24,7 +28,7 @@ SPREADSHEET_ERROR = re.compile(r"#+|#N/[AD]|#[A-ZÚ/0]+[!?]")
 _PLAIN = re.compile(r"([0-9]+)(?:[.,]0+)?")
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([., ])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]0+)?")
 _TWO_GROUPS = re.compile("[1-9][0-9]{0,2},[0-9]{3}")
-"""One id with its thousands marked, or two ids."""
+"""This could be one id with a thousands separator, or two ids."""
 _LIST_OF_HUNDREDS = re.compile("[0-9]{3}([., ][0-9]{3}){2,}")
 _MILLIONS = re.compile("[1-9][0-9]?(,[0-9]{3}){2,}")
 _ZERO_AFTER_COMMA = re.compile("(?<![0-9])[1-9][0-9]{0,2},0[0-9]{2}(,[0-9]{3})?(?![0-9])")
@@ -35,13 +39,14 @@ _LONGEST_METER = 14
 
 
 def list_named(name: str) -> IdList:
+    """Return the id list with this name or alias, or raise JobError."""
     if kind := ID_LISTS.get(LIST_ALIASES.get(name_of(name), name_of(name))):
         return kind
     raise JobError(f"{shown(name)} is not an id list: {suggest(name, ID_LISTS)}")
 
 
 def parse_ids(list_name: str, values: object) -> tuple[Id, ...]:
-    """Ids given in Python or on a command line, where commas may separate them."""
+    """Parse ids that were given in Python or on a command line, where commas may separate them."""
     name = list_named(list_name).name
     problems = Problems()
     with problems.at(""):
@@ -99,7 +104,7 @@ def _joined_by_commas(items: Iterable[Node]) -> list[list[Node]]:
 
 
 def _note_on_commas(group: list[Node]) -> str | None:
-    """Refuse commas that more likely mark thousands than separate ids, and note a doubt."""
+    """Refuse commas that are probably thousands separators. Return a note if they might be."""
     text = ",".join(item.scalar.strip() for item in group)
     if len(group) < 2:
         return None
@@ -112,7 +117,7 @@ def _note_on_commas(group: list[Node]) -> str | None:
 
 
 def distinct(ids: Iterable[Id], kind: IdList) -> tuple[Id, ...]:
-    """Each id once, in the order written."""
+    """Return each id once, in the order written. Raise `Mistake` if there are too many."""
     unique = tuple(dict.fromkeys(ids))
     if len(unique) > MAX_IDS:
         raise Mistake(f"{kind.name} has more than {MAX_IDS:,} ids: split the job")
@@ -124,6 +129,7 @@ def read_perfil(node: Node, name: str) -> int:
 
 
 def parse_id(written: str, kind: IdList) -> Id:
+    """Convert one text to an id of this kind, or raise a `Mistake` that says how to correct it."""
     text = clean(written)
     try:
         if re.search(r"[\r\n\t]", INVISIBLE.sub("", written).strip(QUOTES + whitespace)):
@@ -139,11 +145,12 @@ def parse_id(written: str, kind: IdList) -> Id:
 
 
 def clean(text: str) -> str:
-    """Without stray spaces, nor the `'0123` and `="0123"` that keep a cell as text."""
+    """Remove extra spaces, and the marks in `'0123` and `="0123"` that keep a cell as text."""
     return " ".join(INVISIBLE.sub("", text).split()).removeprefix("=").strip(QUOTES + " ")
 
 
 def _split(item: Node) -> list[Node]:
+    """Split an item at its commas, unless it is a number in scientific notation."""
     if not item.scalar or SCIENTIFIC.fullmatch(item.scalar):
         return [item]
     return [
@@ -153,6 +160,7 @@ def _split(item: Node) -> list[Node]:
 
 
 def _refuse_damage(text: str) -> None:
+    """Raise `Mistake` for a text that is empty, too long, or damaged by a spreadsheet."""
     if not 0 < len(text) <= MAX_CODE_LENGTH:
         raise Mistake(f"an id has 1 to {MAX_CODE_LENGTH} characters")
     if SCIENTIFIC.fullmatch(text):
@@ -165,6 +173,7 @@ def _refuse_damage(text: str) -> None:
 
 
 def _number(text: str) -> int:
+    """Parse a numeric id, which may have thousands separators or end in `.0`."""
     grouped, plain = _GROUPED.fullmatch(text), _PLAIN.fullmatch(text)
     if grouped and plain:
         raise Mistake(f"it could be {plain[1]} or {plain[1]}000: write it with digits only")
@@ -181,21 +190,24 @@ def _number(text: str) -> int:
 
 
 def _cnpj(text: str) -> str:
+    """Return a CNPJ as 14 characters, without punctuation and with any lost leading zeros."""
     if re.fullmatch(r"[0-9]{3}\.[0-9]{3}\.[0-9]{3}-[0-9]{2}", text):
         raise Mistake("this is a CPF: give the company's CNPJ")
     as_number = _GROUPED.fullmatch(text) or re.fullmatch("([0-9]+)[.,]00?", text)
     code = re.sub("[-.,/ \u2010-\u2015]", "", as_number[1] if as_number else text).upper()
     if re.fullmatch("[0-9]{3,13}", code):
         # A value this short may be a CPF or a CNPJ's root: only the check digits can tell.
-        if len(code) < 12 and not _checks_out(code.zfill(14)):
-            raise Mistake("it is too short, and leading zeros do not mend it: write all 14 digits")
+        if len(code) < 12 and not _has_valid_check_digits(code.zfill(14)):
+            raise Mistake(
+                "it is too short, even if it only lost leading zeros: write all 14 digits"
+            )
         code = code.zfill(14)
     if not _CNPJ.fullmatch(code) or not code.strip("0"):
         raise Mistake("write its 14 characters, as in 12.345.678/0001-95")
     return code
 
 
-def _checks_out(cnpj: str) -> bool:
+def _has_valid_check_digits(cnpj: str) -> bool:
     def check_digit(digits: str) -> str:
         total = sum(int(d) * w for d, w in zip(reversed(digits), cycle(range(2, 10))))
         return str(0 if total % 11 < 2 else 11 - total % 11)
@@ -204,6 +216,7 @@ def _checks_out(cnpj: str) -> bool:
 
 
 def _metering_code(text: str) -> str:
+    """Return the code of a point or a meter, with plain hyphens and no `(L)` mark."""
     code = _code(re.sub("[\u2010-\u2015\u2212]", "-", _METERING_MARK.sub("", text)))
     is_phrase = " " in code and not (code.isupper() and len(code) <= _LONGEST_METER)
     if is_phrase or not code.isascii() or re.search("[():]", code):

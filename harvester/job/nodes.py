@@ -1,4 +1,4 @@
-"""What the user wrote, as a tree of text that remembers where each value stands."""
+"""Holds a job as a tree of text, in which each value knows where it was written."""
 
 import numbers
 import os
@@ -17,7 +17,10 @@ MAX_VALUES = 500_000
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    """One of text, a list or a mapping. With none of them, a blank."""
+    """A text (`scalar`), a list (`items`) or a mapping (`pairs`).
+
+    With none of them, it is blank.
+    """
 
     place: str
     scalar: str = ""
@@ -26,13 +29,14 @@ class Node:
     lines: "list[Node] | None" = None
     """The lines of a text that was written on several, which YAML joins with spaces."""
     follows_comma: bool = False
-    """Whether only a comma, with no space, separates this item from the one before it."""
+    """True if only a comma, with no space, separates this item from the one before it."""
 
     @property
     def is_blank(self) -> bool:
         return self.items is None and self.pairs is None and not self.scalar.strip()
 
     def text(self, name: str) -> str:
+        """Return the single value, or raise a `Mistake` about the key `name`."""
         if self.is_blank:
             raise Mistake(f"{name} has no value: give it one, or remove it")
         if not self.scalar:
@@ -40,19 +44,19 @@ class Node:
         return self.scalar.strip()
 
     def as_list(self, name: str) -> "list[Node]":
-        """The items, where a single value is a list of one."""
+        """Return the items. A single value is a list of one, and an empty list is a `Mistake`."""
         if self.is_blank or self.items == []:
             raise Mistake(f"{name} is empty: list at least one value, or remove it")
         return self.items or [self]
 
 
 def from_python(value: object, place: str = "") -> Node:
-    """The tree of a job, or of a part of one, that was given in Python."""
+    """Convert a job, or a part of one, from Python values to a tree of nodes."""
     return _Converter().convert(value, place, 0)
 
 
 def scalar_text(value: object) -> str | None:
-    """A single value as a job file would write it. None for anything else."""
+    """Return a single value as a job file would write it, or None if it is not a single value."""
     match value:
         case None:
             return ""
@@ -84,12 +88,12 @@ def _float_text(number: float) -> str:
         return ""
     if number.is_integer() and abs(number) < 2**53:
         return str(int(number))
-    # Never three decimals, which an id would take for a group of thousands.
+    # Three decimals are avoided, because in an id they would be read as a group of thousands.
     return f"{number:.4f}" if number == round(number, 3) and abs(number) < 2**53 else repr(number)
 
 
 def _plain(value: object) -> object:
-    """numpy, pandas and pyarrow values as Python's own, without importing them."""
+    """Convert a numpy, pandas or pyarrow value to a Python one, without importing them."""
     for method in ("to_pylist", "as_py", "tolist"):
         if callable(convert := getattr(value, method, None)):
             return convert()

@@ -1,4 +1,4 @@
-"""The values of a dataset's filters."""
+"""Reads and validates the values of a dataset's options."""
 
 from harvester.catalog.model import Option, OptionValue
 from harvester.job.ids import MAX_NUMBER
@@ -48,6 +48,10 @@ def _text(node: Node, name: str) -> str:
 
 
 def _code(text: str, option: Option) -> str:
+    """Return the option's known code that matches the text.
+
+    An unknown code is accepted in upper case, unless the list is closed or it looks like a typo.
+    """
     for code in option.known:
         if name_of(code) == name_of(text):
             return code

@@ -1,4 +1,4 @@
-"""Gathering a file's mistakes, so that the user sees them all at once, and wording them."""
+"""Collects the mistakes in a file, so that the user sees them all at once."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -12,10 +12,15 @@ MAX_SHOWN = 100
 
 
 class Mistake(Exception):
-    """What is wrong with one value, and the remedy. Whoever catches it knows the place."""
+    """Says what is wrong with one value, and the remedy.
+
+    The code that catches it adds the place.
+    """
 
 
 class Problems:
+    """The mistakes found so far, each with its place."""
+
     def __init__(self) -> None:
         self._found: dict[str, int] = {}
 
@@ -31,7 +36,7 @@ class Problems:
 
     @contextmanager
     def at(self, place: str) -> Iterator[None]:
-        """Note a `Mistake` raised in the block, and go on after it."""
+        """Record a `Mistake` that the block raises, and continue after the block."""
         try:
             yield
         except Mistake as mistake:
@@ -39,6 +44,7 @@ class Problems:
                 self.add(place, message)
 
     def raise_any(self) -> None:
+        """Raise one JobError with all the mistakes in line order, if there are any."""
         if self._found:
             raise JobError(*self._in_order())
 
@@ -47,28 +53,30 @@ class Problems:
 
 
 def shown(text: str) -> str:
-    """A value in quotes. What follows an `=` is left out: it may be a line of a `.env`."""
+    """Quote a value for a message. The text after an `=` is omitted, because it may be a secret."""
     return "'" + printable(re.sub(r"(?s)(?<=\w)\s*=.+", "=...", text[:200]), 60) + "'"
 
 
 def name_of(text: str) -> str:
-    """A name in the one spelling that we compare: `Page size` is `page_size`."""
+    """Return a name in the form used for comparing: `Page size` becomes `page_size`."""
     return re.sub(r"[\s_-]+", "_", fold(text))
 
 
 def closest(text: str, names: Iterable[str], cutoff: float = 0.7) -> str | None:
+    """Return the name that is most like `text`, or None if no name is similar enough."""
     by_spelling = {name_of(name): name for name in names}
     close = get_close_matches(name_of(text[:100]), by_spelling, n=1, cutoff=cutoff)
     return by_spelling[close[0]] if close else None
 
 
 def suggest(text: str, names: Iterable[str]) -> str:
-    """The remedy for a name that is none of `names`."""
+    """Return "did you mean X?" for an unknown name, or else a list of the valid names."""
     names = list(names)
     close = closest(text, names)
     return f"did you mean {close}?" if close else f"use {either(names)}"
 
 
 def either(names: Iterable[str]) -> str:
+    """Join names as `a, b or c`."""
     *others, last = names
     return f"{', '.join(others)} or {last}" if others else last

@@ -1,4 +1,4 @@
-"""What a job and each of its datasets can both set: periods, id lists, profile, snapshots."""
+"""Reads the keys that both a job and its datasets can set: periods, ids, profile and snapshots."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ Ids = tuple[Id, ...] | Discovered
 
 @dataclass(frozen=True)
 class Scope:
-    """None stands for a key that is absent, and an empty value for one already reported."""
+    """The values of those keys. None means absent, and an empty value means wrong and reported."""
 
     periods: tuple[Span, ...] | None
     lists: Mapping[str, Ids]
@@ -37,7 +37,7 @@ class Scope:
 
 @dataclass
 class Reading:
-    """What all parts of one job share while it is read."""
+    """The state that all parts of one job share while it is read."""
 
     folder: Path
     today: date
@@ -51,6 +51,7 @@ class Reading:
     """For each id whose text had two meanings, how it was read."""
 
     def scope(self, section: Section) -> Scope:
+        """Read the periods, id lists, profile and snapshots that a section sets."""
         no_periods: tuple[Span, ...] | None = () if section.attempts("periods") else None
         no_ids: Ids = ()
         return Scope(
@@ -64,6 +65,7 @@ class Reading:
         return read_periods(node, self.today, self.problems)
 
     def _ids(self, node: Node, name: str) -> Ids:
+        """Read an id list that is written out, is in a file, or comes from another dataset."""
         kind = ID_LISTS[name]
         if node.pairs is None:
             if node.scalar.lower().endswith((".xlsx", ".csv", ".txt")):
@@ -98,6 +100,7 @@ class Reading:
 
 
 def read_dataset(node: Node, name: str) -> Dataset:
+    """Return the dataset that a node names, or raise a `Mistake` with the closest name."""
     text = node.text(name)
     refuse_credential(text)
     if dataset := catalog.DATASETS.get(name_of(text)):

@@ -1,4 +1,4 @@
-"""One mapping of a job: its keys checked, its values read one at a time."""
+"""Reads one `key: value` mapping of a job, and reports unknown or repeated keys."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -26,7 +26,7 @@ class Section:
         aliases: Mapping[str, str] | None = None,
         misplaced: Mapping[str, str] | None = None,
     ) -> None:
-        """`misplaced` says, for keys that belong somewhere else, what to do about them."""
+        """`misplaced` gives the error message for each key that belongs somewhere else."""
         self._title = title
         self._keys = list(keys)
         self._names = {key: key for key in self._keys}
@@ -45,20 +45,26 @@ class Section:
         return name in self._entries
 
     def attempts(self, name: str) -> bool:
-        """Whether the key is there, if only mistyped: then it is not reported missing too."""
+        """Return True if the key is present, even misspelled, so it is not reported as missing."""
         return name in self._entries or name in self._mistyped
 
     def place(self, name: str) -> str:
+        """Return where the key is written, such as `job.yaml:12`."""
         return self._entries[name][0].place
 
     def read(self, name: str, reader: Callable[[Node, str], T], default: T) -> T:
-        """The key's value. Where it is absent or wrong, the default."""
+        """Return the key's value as `reader` converts it.
+
+        Return `default` if the key is absent, or if its value is wrong. A wrong value is also
+        reported.
+        """
         if name in self._entries:
             with self._problems.at(self.place(name)):
                 return reader(self._entries[name][1], name)
         return default
 
     def _name(self, key: Node) -> str:
+        """Return the standard name of a key, or raise `Mistake` if it is unknown or repeated."""
         name = self._names.get(name_of(key.scalar))
         if name is None:
             raise self._unknown(key.scalar)
@@ -67,6 +73,7 @@ class Section:
         return name
 
     def _unknown(self, written: str) -> Mistake:
+        """Build the error for an unknown key, with the closest known key if there is one."""
         refuse_credential(written)
         key = key_part(written)
         if remedy := self._misplaced.get(name_of(key)):
@@ -80,11 +87,15 @@ class Section:
 
 
 def key_part(written: str) -> str:
-    """With no space after its colon, a value is part of the key, and must not be echoed."""
+    """Return the text before any `:` or `=`.
+
+    With no space after the colon, YAML reads `key:value` as one key, and the value may be a secret.
+    """
     return re.split("[:=]", written, maxsplit=1)[0]
 
 
 def refuse_credential(written: str) -> None:
+    """Raise `Mistake` if a key looks like the name of a credential or an address."""
     if _CREDENTIAL.match(name_of(key_part(written)[:100])):
         key = shown(key_part(written).split()[0])
         raise Mistake(

@@ -1,4 +1,4 @@
-"""A text file, CSV file or workbook as rows of text."""
+"""Reads a text file, a CSV file or a workbook as rows of text."""
 
 import csv
 import re
@@ -23,23 +23,23 @@ _LONGEST_CELL = 300
 class Row(NamedTuple):
     number: int
     cells: dict[int, str]
-    """Those that are not blank, by column."""
+    """The cells that are not blank, by column."""
 
 
 @dataclass(frozen=True)
 class Table:
     rows: list[Row]
-    """Those that are not blank."""
+    """The rows that are not blank."""
     sheet: str | None = None
     delimiter: str | None = None
 
 
 def read_tables(path: Path, sheet: str | None) -> list[Table]:
-    """The file's one table; of a workbook, that sheet, or else each visible one."""
+    """Read a text file as one table. Of a workbook, read `sheet`, or else every visible sheet."""
     data = read_bytes(path, MAX_FILE_BYTES)
     try:
         if (sheets := sheets_of(data)) is not None:
-            return _chosen(sheets, sheet)
+            return _read_sheets(sheets, sheet)
     except Mistake:
         raise
     except Exception:
@@ -48,28 +48,31 @@ def read_tables(path: Path, sheet: str | None) -> list[Table]:
         ) from None
     if sheet is not None:
         raise Mistake("is not a workbook, so it has no sheets: remove `sheet`")
-    return [_delimited(decode(data))]
+    return [_read_delimited(decode(data))]
 
 
-class _Budget:
+class _CellLimit:
+    """Counts the cells that are read, and raises `Mistake` when there are too many."""
+
     def __init__(self) -> None:
         self._cells = 0
 
-    def spend(self, cells: int) -> None:
+    def add(self, cells: int) -> None:
         self._cells += max(cells, 1)
         if self._cells > MAX_CELLS:
             raise Mistake(f"has more than {MAX_CELLS:,} cells: copy the ids to a file of their own")
 
 
 def _row(number: int, cells: dict[int, str]) -> Iterator[Row]:
+    """Yield the row without its blank cells, or nothing if all of them are blank."""
     # A workbook can show one huge text in every cell. No id is that long.
     cut = {c: f"{t[:_LONGEST_CELL]}..." if len(t) > _LONGEST_CELL else t for c, t in cells.items()}
     if filled := {column: cell for column, cell in cut.items() if cell and clean(cell)}:
         yield Row(number, filled)
 
 
-def _delimited(text: str) -> Table:
-    _Budget().spend(sum(map(text.count, "\n,;\t|")))
+def _read_delimited(text: str) -> Table:
+    _CellLimit().add(sum(map(text.count, "\n,;\t|")))
     lines = ["" if _is_comment(line) else line for line in text.split("\n")]
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE):
         lines[0] = ""
@@ -92,7 +95,7 @@ def _delimited(text: str) -> Table:
 
 
 def _is_comment(line: str) -> bool:
-    """`#` alone may head a column of row numbers, and `#N/D` is a damaged cell."""
+    """Return True if a line starts with `#`, except for a lone `#` or an error like `#N/D`."""
     first_cell = re.split("[,;\t|]", line, maxsplit=1)[0].strip() if line[:1] == "#" else ""
     return bool(first_cell) and not SPREADSHEET_ERROR.fullmatch(first_cell)
 
@@ -108,16 +111,17 @@ def _guess_delimiter(lines: list[str]) -> str:
 
 
 def _is_comma_number(line: str) -> bool:
+    """Return True if the line is one number with a decimal comma, such as `123,00`."""
     return bool(re.fullmatch("[0-9.]+,00?", line.strip()) or SCIENTIFIC.fullmatch(line.strip()))
 
 
-def _chosen(sheets: list[Sheet], wanted: str | None) -> list[Table]:
+def _read_sheets(sheets: list[Sheet], wanted: str | None) -> list[Table]:
     visible = [sheet for sheet in sheets if sheet.is_visible]
-    budget, tables = _Budget(), []
+    limit, tables = _CellLimit(), []
     for sheet in visible if wanted is None else [_named(sheets, wanted)]:
         rows: list[Row] = []
         for number, cells in sheet.rows:
-            budget.spend(len(cells))
+            limit.add(len(cells))
             rows += _row(number, cells)
         tables.append(Table(rows, sheet.name))
     return tables

@@ -1,4 +1,4 @@
-"""The entries under `datasets:`, each with what it inherits from the job."""
+"""Reads the entries under `datasets:` as tasks, with the values that they inherit from the job."""
 
 from collections.abc import Iterator, Mapping
 from typing import Literal
@@ -33,7 +33,7 @@ def read_tasks(node: Node, job: Scope, reading: Reading) -> list[Task]:
 
 
 def check_readings(tasks: list[Task], problems: Problems) -> None:
-    """An option that relabels rows holds for all of its dataset."""
+    """Report entries of one dataset that disagree on an option that changes its time labels."""
     first: dict[tuple[Dataset, str], OptionValue] = {}
     for task in tasks:
         for name in (each.name for each in task.dataset.options if each.relabels):
@@ -46,7 +46,7 @@ def check_readings(tasks: list[Task], problems: Problems) -> None:
 
 
 def keys_of(dataset: Dataset) -> list[str]:
-    """All that an entry of this dataset may set."""
+    """Return all the keys that an entry of this dataset may set."""
     return [
         *(option.name for option in dataset.options),
         *(selector.list for selector in dataset.selectors),
@@ -64,7 +64,7 @@ def aliases_of(dataset: Dataset) -> dict[str, str]:
 
 
 def _entries(node: Node, problems: Problems) -> Iterator[tuple[Node, Node]]:
-    """Each dataset's name and settings."""
+    """Yield the name and the settings of each entry."""
     for item in node.as_list("datasets"):
         if not item.pairs:
             yield item, Node(item.place)
@@ -138,6 +138,7 @@ def _options(dataset: Dataset, section: Section, problems: Problems) -> Filters:
 
 
 def _periods(dataset: Dataset, options: Filters, own: Scope, job: Scope) -> tuple[Span, ...]:
+    """Return the entry's own periods, or else the job's. A dataset with no periods gets none."""
     if not dataset.takes_periods(options):
         return ()
     periods = job.periods if own.periods is None else own.periods
@@ -147,6 +148,7 @@ def _periods(dataset: Dataset, options: Filters, own: Scope, job: Scope) -> tupl
 
 
 def _lists(dataset: Dataset, everything: bool, own: Scope, job: Scope) -> Mapping[str, Ids]:
+    """Return the entry's own id lists, or else those of the job that the dataset can use."""
     itself = Discovered(dataset.name)
     if everything and own.lists:
         raise Mistake(f"{dataset.name} has both `all: true` and {either(own.lists)}: keep one")
@@ -158,13 +160,14 @@ def _lists(dataset: Dataset, everything: bool, own: Scope, job: Scope) -> Mappin
     lists = {name: job.lists[name] for name in usable if job.lists.get(name, itself) != itself}
     if not lists and not _needs_no_list(dataset):
         raise Mistake(f"{dataset.name} needs ids: add {either(usable)}, to the job or to it")
-    # A condition is no way to ask, so setting one does not stop the others being inherited.
+    # A condition only filters the rows, so an entry that sets one still inherits the job's ids.
     conditions = [selector.list for selector in dataset.selectors if selector.as_condition]
     inherited = {name: job.lists[name] for name in conditions if name in job.lists}
     return {**lists, **(own.lists or inherited)}
 
 
 def _chooses_months(dataset: Dataset) -> bool:
+    """Return True if the `snapshots` key applies to this dataset."""
     return dataset.kind is Kind.SNAPSHOT and not (dataset.windows and dataset.windows.every_month)
 
 
@@ -177,6 +180,7 @@ def _takes_several_ids(dataset: Dataset) -> bool:
 
 
 def _misplaced(dataset: Dataset) -> dict[str, str]:
+    """Return the error message for each key that is valid elsewhere, but not in this entry."""
     usable = [selector.list for selector in dataset.selectors]
     remedy = f"use {either(usable)}" if usable else "it takes no ids"
     lists = {name: name for name in ID_LISTS} | {a: n for a, n in ALIASES.items() if n in ID_LISTS}

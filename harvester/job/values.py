@@ -1,4 +1,4 @@
-"""Readers of a job's plain values: numbers, switches, choices and text."""
+"""Reads a job's simple values: numbers, switches, choices and text."""
 
 import math
 import re
@@ -18,6 +18,8 @@ _NUMBER = re.compile(r"\+?([0-9]+([.,][0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 
 
 def whole(least: int, most: int) -> Callable[[Node, str], int]:
+    """Return a reader for a whole number from `least` to `most`."""
+
     def read(node: Node, name: str) -> int:
         text = node.text(name)
         match = re.fullmatch(r"\+?([0-9][0-9_]{0,24})([.,]00?)?", text)
@@ -29,6 +31,8 @@ def whole(least: int, most: int) -> Callable[[Node, str], int]:
 
 
 def seconds(*, zero: bool, most: float) -> Callable[[Node, str], float]:
+    """Return a reader for a number of seconds up to `most`. `zero` says whether 0 is allowed."""
+
     def read(node: Node, name: str) -> float:
         text = node.text(name)
         number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
@@ -41,6 +45,7 @@ def seconds(*, zero: bool, most: float) -> Callable[[Node, str], float]:
 
 
 def switch(node: Node, name: str) -> bool:
+    """Read true or false, written in English or Portuguese."""
     text = node.text(name)
     if name_of(text) not in _SWITCH:
         raise Mistake(f"{name} is {shown(text)}: use true or false")
@@ -48,6 +53,8 @@ def switch(node: Node, name: str) -> bool:
 
 
 def choice(meanings: Mapping[str, T]) -> Callable[[Node, str], T]:
+    """Return a reader that accepts one of the keys of `meanings`, and gives that key's value."""
+
     def read(node: Node, name: str) -> T:
         text = node.text(name)
         if name_of(text) in meanings:
@@ -61,4 +68,5 @@ def choice(meanings: Mapping[str, T]) -> Callable[[Node, str], T]:
 
 
 def fits_xml(text: str) -> bool:
+    """Return True if XML allows every character of the text."""
     return not _NOT_XML.search(text)

@@ -1,7 +1,7 @@
-"""The sheets of a workbook as text, whichever program wrote it.
+"""Reads the sheets of a workbook as text: .xlsx, .xls, OpenDocument, Excel 2003 XML or HTML.
 
-An id that a cell has lost must be refused, not skipped. calamine gives an error or an uncalculated
-formula as a blank, and openpyxl refuses the files of many programs, so the XML is read here.
+A cell that has lost its id must be refused, not skipped. calamine returns an error or an
+uncalculated formula as a blank, and openpyxl refuses many programs' files. So the XML is read here.
 """
 
 import io
@@ -45,7 +45,10 @@ class Sheet(NamedTuple):
 
 
 def sheets_of(data: bytes) -> list[Sheet] | None:
-    """None for what is no workbook. A damaged one raises errors of every kind, also later."""
+    """Return a workbook's sheets, or None if the data is not a workbook.
+
+    A damaged workbook can raise any exception, here or later when its rows are read.
+    """
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         return _xls(data)
     if data.startswith(b"PK\x03\x04"):
@@ -63,6 +66,8 @@ def sheets_of(data: bytes) -> list[Sheet] | None:
 
 
 class _Archive:
+    """A zipped workbook, whose parts are found by name without regard to case."""
+
     def __init__(self, data: bytes) -> None:
         self._zip = zipfile.ZipFile(io.BytesIO(data))
         members = self._zip.infolist()
@@ -81,13 +86,14 @@ class _Archive:
         return _parsed(self._zip.read(self._members[name.lower()]))
 
     def stream(self, name: str, tag: str) -> Iterator[_Element]:
+        """Yield a part's elements with this tag one at a time, to keep memory use low."""
         with self._zip.open(self._members[name.lower()]) as part:
             for _, element in etree.iterparse(part, tag=f"{{*}}{tag}", resolve_entities=False):
                 yield element
                 element.clear()
 
     def related(self, name: str) -> dict[str, tuple[str, str]]:
-        """The kind and path of each part that this one refers to, by id."""
+        """Return the kind and the path of each part that this part refers to, by id."""
         folder, file = posixpath.split(name)
         return {
             link.get("Id", ""): (
@@ -103,7 +109,7 @@ def _parsed(xml: bytes) -> _Element:
 
 
 def _attribute(element: _Element, name: str, default: str = "") -> str:
-    """In whatever namespace."""
+    """Return the attribute with this name in any namespace."""
     return next((v for k, v in element.items() if k.rpartition("}")[2] == name), default)
 
 
@@ -122,6 +128,7 @@ def _zipped(archive: _Archive) -> list[Sheet]:
 
 
 def _number_text(number: float, format: str) -> str:
+    """Return a number as text, with any leading zeros of its format. A date is `Unreadable`."""
     if re.search("[dmyhs]", re.sub(r'"[^"]*"|\[[^\]]*\]|[\\_*].', "", format), re.I):
         return _NO_NUMBER
     text = scalar_text(number) or ""
@@ -152,7 +159,7 @@ def _xlsx_string(item: _Element) -> str:
 
 
 def _xlsx_formats(styles: _Element) -> dict[str, str]:
-    """Number formats, by a cell's style."""
+    """Return the number format of each cell style."""
     codes = {str(id): "d" for id in _BUILT_IN_DATES}
     for own in styles.iterfind("{*}numFmts/{*}numFmt"):
         codes[own.get("numFmtId", "")] = own.get("formatCode", "")
@@ -171,6 +178,7 @@ def _xlsx_rows(rows: Iterator[_Element], strings: list[str], formats: dict[str, 
 
 
 def _column_number(address: str) -> int:
+    """Return the column of a cell address: 1 for `A7`, 28 for `AB7`, and 0 for none."""
     letters = address[:10].rstrip("0123456789").upper()
     return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(reversed(letters)))
 
@@ -229,7 +237,7 @@ def _open_document(content: _Element) -> list[Sheet]:
 
 
 def _ods_rows(table: _Element) -> _Rows:
-    """Equal neighbours are stored once, and the blank ones to the sheet's edge too."""
+    """Yield an OpenDocument table's rows, expanding the repeated rows and cells."""
     start = 1
     for row in table.iter("{*}table-row"):
         column, cells = 0, dict[int, str]()
@@ -287,6 +295,8 @@ def _excel_2003_cell(cell: _Element) -> str:
 
 
 def _web_page(markup: str) -> list[Sheet]:
+    """Return each innermost table of an HTML page as a sheet."""
+
     def rows(table: _Element) -> _Rows:
         taken_until: dict[int, int] = {}
         for number, row in enumerate(table.iter("tr"), 1):

@@ -1,4 +1,4 @@
-"""A YAML file as a tree of text: `0123` stays `0123`, and every value keeps its line."""
+"""Reads a YAML file as a tree of text, so `0123` stays `0123` and each value keeps its line."""
 
 import re
 import warnings
@@ -69,7 +69,7 @@ def _spaces_after_indent(line: str) -> str:
 
 
 def _keep_backslashes(match: re.Match[str]) -> str:
-    """In `"C:\\temp\\new.csv"` YAML would read a tab and a line end."""
+    """Put a Windows path in single quotes, so that YAML does not read `\\t` or `\\n` in it."""
     key, path = match.groups()
     if "\\" not in _DELIBERATE_ESCAPE.sub("", path):
         return match[0]
@@ -77,6 +77,7 @@ def _keep_backslashes(match: re.Match[str]) -> str:
 
 
 def _explain(error: Exception, text: str) -> tuple[int, str]:
+    """Return the line of a YAML error, and a remedy that does not quote the file."""
     if isinstance(error, ReaderError):
         return text.count("\n", 0, error.position) + 1, "remove the control character"
     context = getattr(error, "context", None) or ""
@@ -92,7 +93,7 @@ def _explain(error: Exception, text: str) -> tuple[int, str]:
 
 
 class _Builder:
-    """Builds from the parser's events, so that a limit stops the parsing at once."""
+    """Builds the tree from the parser's events, so that a size limit stops the parsing at once."""
 
     def __init__(self, name: str, text: str) -> None:
         self._name = name
@@ -145,6 +146,7 @@ class _Builder:
         return Node(place, event.value, lines=self._lines(event), follows_comma=bool(follows_comma))
 
     def _lines(self, event: Any) -> list[Node] | None:
+        """Return the separate lines of a value that was written on several, or else None."""
         start, end = event.start_mark, event.end_mark
         if start.line == end.line:
             return None
@@ -155,6 +157,7 @@ class _Builder:
         return lines if len(lines) > 1 else None
 
     def _alias(self, anchor: str, place: str) -> Node:
+        """Return the node that a `*name` alias refers to, and count its size again."""
         self._aliases += 1
         if self._aliases > MAX_ALIASES:
             raise JobError(f"{place}: more than {MAX_ALIASES} YAML aliases: write values out")
@@ -171,7 +174,7 @@ class _Builder:
 
 
 def _merged(pairs: list[tuple[Node, Node]]) -> list[tuple[Node, Node]]:
-    """Apply `<<: *anchor`. A blank value stands on its key's line, not on the next one."""
+    """Apply `<<: *anchor`, and give each blank value the line number of its key."""
     own = [(k, Node(k.place) if v.is_blank else v) for k, v in pairs if k.scalar != "<<"]
     taken = {key.scalar for key, _ in own}
     for key, value in pairs:

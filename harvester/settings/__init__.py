@@ -1,1 +1,1 @@
-"""Credentials, certificate, address and proxy."""
+"""Reads the credentials, the certificate, the server's address and the proxy."""

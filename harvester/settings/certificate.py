@@ -1,4 +1,4 @@
-"""The client certificate, and the TLS context that presents it."""
+"""Loads the client certificate, and builds the TLS context that presents it."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from harvester.settings.keystore import KeyPair
 
-# For a Python whose OpenSSL was built to look somewhere that this system does not use.
+# These are tried if Python's OpenSSL finds no trusted roots in its own default location.
 _SYSTEM_BUNDLES = (
     "/etc/ssl/certs/ca-certificates.crt",
     "/etc/pki/tls/certs/ca-bundle.crt",
@@ -33,6 +33,8 @@ _SYSTEM_BUNDLES = (
 
 @dataclass(frozen=True)
 class Identity:
+    """The client certificate with its private key."""
+
     subject: str
     expires: datetime
     key_pair: KeyPair = field(repr=False)
@@ -43,10 +45,11 @@ class Identity:
 
 
 class CertificateRefused(ssl.SSLError):
-    """The server ended the handshake on seeing our certificate."""
+    """The server ended the TLS handshake after it received our certificate."""
 
 
 def load_identity(settings: Settings) -> Identity:
+    """Read the client certificate. Raise JobError if it is missing, unreadable or not valid now."""
     from harvester.settings.keystore import place_of, read_key_pair
 
     source = settings.certificate or settings.certificate_base64
@@ -71,7 +74,10 @@ def load_identity(settings: Settings) -> Identity:
 
 
 def tls_context(settings: Settings, identity: Identity | None) -> ssl.SSLContext:
-    """Build a context by hand: `create_default_context` leaks session keys under SSLKEYLOGFILE."""
+    """Build the TLS context that verifies the server and presents the client certificate.
+
+    `ssl.create_default_context` is not used, because it writes session keys to SSLKEYLOGFILE.
+    """
     from cryptography.hazmat.primitives.serialization import Encoding
 
     from harvester.settings.keystore import read_roots
@@ -100,6 +106,7 @@ def _system_can_verify(bundle: list[x509.Certificate]) -> bool:
 
 
 def _system_context() -> ssl.SSLContext:
+    """Return a context in which Windows or macOS verifies the server's certificate."""
     import truststore
 
     class SystemContext(_DetectsRefusals, truststore.SSLContext):
@@ -109,6 +116,7 @@ def _system_context() -> ssl.SSLContext:
 
 
 def _openssl_context() -> ssl.SSLContext:
+    """Return a context in which OpenSSL verifies the server, using the system's roots."""
     context = _OpenSslContext(ssl.PROTOCOL_TLS_CLIENT)
     context.set_default_verify_paths()
     # Only Windows has this. `load_default_certs` would also trust every cached intermediate.
@@ -140,6 +148,7 @@ class _OpenSslContext(_DetectsRefusals, ssl.SSLContext):
 
 
 def _handshake(session: ssl.SSLObject) -> None:
+    """Do the TLS handshake, and raise `CertificateRefused` if our certificate made it fail."""
     try:
         type(session).do_handshake(session)
     except ssl.SSLError as error:
@@ -154,7 +163,11 @@ def _handshake(session: ssl.SSLObject) -> None:
 
 
 def _present(context: ssl.SSLContext, identity: Identity) -> None:
-    """`ssl` takes keys from files only, so it gets one that nobody else can decrypt."""
+    """Load the client certificate and its key into the context.
+
+    `ssl` reads keys only from files. So the key goes to a temporary file, encrypted with a random
+    password that is never stored.
+    """
     password = secrets.token_hex(32).encode()
     try:
         with TemporaryDirectory(prefix="harvester-") as folder:

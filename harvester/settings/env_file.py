@@ -1,7 +1,7 @@
-"""A `.env` file, with each value as typed.
+"""Reads a `.env` file, and keeps each value as it was typed.
 
-python-dotenv would turn the `\\n` of `"C:\\novo\\a.pfx"` into a line end, cut a password at ` #`
-and drop one that starts with a quote.
+python-dotenv is not used. It would turn the `\\n` of `"C:\\novo\\a.pfx"` into a line end, cut a
+password at ` #`, and drop one that starts with a quote.
 """
 
 import re
@@ -53,6 +53,7 @@ def _visible(text: str) -> str:
 
 
 def _value(name: str, written: str) -> str:
+    """Return the text after `=` without its quotes or its trailing comment."""
     for form in _QUOTED:
         if quoted := form.fullmatch(written.strip()):
             return _unescaped(quoted[2], quoted[1])
@@ -68,7 +69,7 @@ def _value(name: str, written: str) -> str:
 
 
 def _unescaped(text: str, quote: str) -> str:
-    """Backslashes stand for themselves, unless one guards each quote inside the quotes."""
+    """Remove backslash escapes, but only if every quote inside the text is escaped."""
     if quote in text and text.count(quote) == text.count("\\" + quote):
         return re.sub(rf"\\([\\{quote}])", r"\1", text)
     return text

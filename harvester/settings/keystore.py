@@ -1,4 +1,8 @@
-"""Keys and certificates out of PKCS#12, PEM and DER files, told apart by their content."""
+"""Reads keys and certificates from PKCS#12, PEM and DER files.
+
+The format is recognised from the content, not from the file's name. A file may hold several keys
+and certificates. Of the pairs that match, the one that is valid today and expires last is used.
+"""
 
 import re
 import warnings
@@ -46,13 +50,16 @@ class _Damaged(Mistake):
 
 @dataclass(frozen=True, repr=False)
 class KeyPair:
+    """A private key, its certificate, and the certificates of its issuers."""
+
     key: PrivateKeyTypes
     certificate: x509.Certificate
     chain: tuple[x509.Certificate, ...]
     has_valid_sibling: bool
-    """Whether the file has another certificate that is valid today, and no authority's."""
+    """True if the file has another certificate that is valid today and is not an issuer's."""
 
     def as_pem(self, password: bytes) -> bytes:
+        """Return the key, encrypted with `password`, followed by the certificate and its chain."""
         encryption = serialization.BestAvailableEncryption(password)
         key = self.key.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, encryption)
         return key + b"".join(c.public_bytes(Encoding.PEM) for c in (self.certificate, *self.chain))
@@ -70,7 +77,7 @@ def read_key_pair(source: Path | bytes, key_path: Path | None, password: str | N
                 keys = _private_keys(_read(key_path), password)
         if not keys:
             raise Mistake(_NO_KEY)
-        return _paired(keys, certificates)
+        return _best_pair(keys, certificates)
 
 
 def place_of(source: Path | bytes) -> str:
@@ -79,6 +86,7 @@ def place_of(source: Path | bytes) -> str:
 
 
 def read_roots(path: Path) -> list[x509.Certificate]:
+    """Read the certificates to trust from the file that CCEE_CA_BUNDLE names."""
     with _reading(f"CCEE_CA_BUNDLE: {path}"):
         roots = _certificates(_read(path))
         if not roots:
@@ -95,6 +103,7 @@ def _read(path: Path) -> bytes:
 
 @contextmanager
 def _reading(place: str) -> Iterator[None]:
+    """Turn a `Mistake` in the block into a JobError that starts with `place`."""
     try:
         # cryptography warns of encodings that Windows and Java write and that work.
         with warnings.catch_warnings(action="ignore"):
@@ -117,6 +126,7 @@ def _contents_of_variable(value: bytes, password: str | None) -> _Contents:
 
 
 def _contents(data: bytes, password: str | None) -> _Contents:
+    """Return the private keys and the certificates in data of any supported format."""
     if data.startswith(_JAVA_KEYSTORES):
         raise Mistake(
             "is a Java keystore (.jks): convert it with `keytool -importkeystore"
@@ -154,6 +164,7 @@ def _pkcs12_contents(data: bytes, password: bytes | None) -> _Contents:
 
 
 def _certificates(data: bytes) -> list[x509.Certificate]:
+    """Return the certificates in DER, PEM or PKCS#7 data, or an empty list."""
     with suppress(ValueError, x509.InvalidVersion):
         return [x509.load_der_x509_certificate(data)]
     for load in (
@@ -167,7 +178,7 @@ def _certificates(data: bytes) -> list[x509.Certificate]:
 
 
 def _private_keys(data: bytes, password: str | None) -> list[PrivateKeyTypes]:
-    """Those that open: an old key may have had another password."""
+    """Return the keys that the password opens. An older key may have another password."""
     if b"-----BEGIN" not in data and data.startswith(b"\x30"):
         return [unlocked(serialization.load_der_private_key, data, password)]
     keys, refusal = [], Mistake("has no private key that can be read: give the key's PEM file")
@@ -181,7 +192,8 @@ def _private_keys(data: bytes, password: str | None) -> list[PrivateKeyTypes]:
     return keys
 
 
-def _paired(keys: list[PrivateKeyTypes], certificates: list[x509.Certificate]) -> KeyPair:
+def _best_pair(keys: list[PrivateKeyTypes], certificates: list[x509.Certificate]) -> KeyPair:
+    """Choose a certificate that has its key: one that is valid today, with the latest expiry."""
     pairs = [(k, c) for k in keys for c in certificates if c.public_key() == k.public_key()]
     if not pairs:
         raise Mistake(
@@ -203,7 +215,7 @@ def _is_valid(certificate: x509.Certificate) -> bool:
 def _issuers_first(
     certificate: x509.Certificate, others: list[x509.Certificate]
 ) -> tuple[x509.Certificate, ...]:
-    """TLS 1.2 wants each certificate followed by its issuer; files hold them in any order."""
+    """Order the other certificates so that each is followed by its issuer, as TLS 1.2 requires."""
     chain, left = [certificate], list(others)
     while issuer := next((each for each in left if each.subject == chain[-1].issuer), None):
         chain.append(issuer)

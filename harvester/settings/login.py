@@ -1,4 +1,4 @@
-"""Mistakes that can be seen in a user name or a password. No message shows the value."""
+"""Finds visible mistakes in a user name or a password. No message shows the value."""
 
 import os
 import re
@@ -37,6 +37,7 @@ def login_hints(variables: Variables) -> Iterator[str]:
 
 
 def _mistake_in(value: str, name: str) -> str | None:
+    """Describe what is certainly wrong with the value of the setting `name`, or return None."""
     if not fits_xml(value):
         return "holds a character that XML cannot carry: type it again"
     if re.search("[\r\n]", value):

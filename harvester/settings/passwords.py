@@ -1,4 +1,4 @@
-"""Opening a key or a PKCS#12 file with its password, and telling truly why it stays shut."""
+"""Opens a key or a PKCS#12 file with its password, and explains the cause if that fails."""
 
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -19,7 +19,10 @@ _ENCODINGS = ("utf-8", "cp1252", "cp850")
 
 
 def unlocked(load: Callable[[bytes, bytes | None], T], data: bytes, password: str | None) -> T:
-    """A file with no password opens whatever is set."""
+    """Return `load(data, password)`, trying each likely encoding of the password and then none.
+
+    Raise `Mistake`, with the most likely cause, if nothing opens the data.
+    """
     errors = []
     for attempt in (*dict.fromkeys(_spellings(password) if password else ()), None):
         try:
@@ -32,7 +35,10 @@ def unlocked(load: Callable[[bytes, bytes | None], T], data: bytes, password: st
 
 
 def _spellings(password: str) -> Iterator[bytes]:
-    """Programs disagree on the bytes of an accent, and a shell may leave quotes or a space."""
+    """Yield the bytes that a password may stand for.
+
+    Programs encode accents in different ways, and a shell may leave quotes or a space around it.
+    """
     for typed in (password, password.strip().strip("\"'")):
         for text in (typed, *(unicodedata.normalize(form, typed) for form in ("NFC", "NFD"))):
             for encoding in _ENCODINGS:
@@ -42,6 +48,7 @@ def _spellings(password: str) -> Iterator[bytes]:
 
 
 def _cause(errors: list[str], data: bytes, password: str | None) -> str:
+    """Explain to the user why a file did not open, from the errors of all the attempts."""
     if any(scheme in data for scheme in _RC2_AND_RC4) and not _has_old_ciphers():
         return (
             "is encrypted with RC2 or RC4, which this machine's OpenSSL lacks: export it again"

@@ -1,4 +1,4 @@
-"""A proxy's address, with its login as people type it."""
+"""Parses a proxy's address, whose login may or may not be percent-encoded."""
 
 import re
 from base64 import b64encode
@@ -8,7 +8,7 @@ from urllib.parse import unquote_to_bytes, urlsplit
 
 from harvester.errors import JobError
 
-# Up to the last `@`, so that no symbol in a login needs encoding.
+# The login extends to the last `@`, so that its symbols need no encoding.
 _PARTS = re.compile(r"(?is)(https?)://(?:([^:]*)(?::(.*))?@)?([\w.:\[\]-]+)/?")
 
 
@@ -19,11 +19,11 @@ class Proxy:
     port: int
     user: str = field(default="", repr=False)
     password: str = field(default="", repr=False)
-    """Both as typed, which may be percent-encoded."""
+    """The user and the password are kept as typed, so they may be percent-encoded."""
 
     @classmethod
     def at(cls, address: str) -> "Proxy":
-        """The address is never quoted: it may hold a password."""
+        """Parse an address. The error never quotes it, because it may hold a password."""
         with suppress(ValueError):
             if parts := _PARTS.fullmatch(address):
                 scheme, user, password, place = parts.groups("")
@@ -38,14 +38,15 @@ class Proxy:
 
     @property
     def url(self) -> str:
-        """Without the login."""
+        """The proxy's address without the login."""
         return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
 
     @property
     def headers(self) -> dict[str, str]:
+        """The header that logs in to the proxy, or nothing if it has no login."""
         if not self.user:
             return {}
         login = unquote_to_bytes(f"{self.user}:{self.password}".encode("utf-8", "surrogateescape"))
-        with suppress(UnicodeError):  # Basic logins are Latin-1 by custom, where that will do
+        with suppress(UnicodeError):  # Basic logins usually use Latin-1, where it fits.
             login = login.decode().encode("latin-1")
         return {"Proxy-Authorization": f"Basic {b64encode(login).decode()}"}

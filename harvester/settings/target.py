@@ -1,4 +1,4 @@
-"""Where a job's requests go, and whose data comes back."""
+"""Decides which server a job's requests go to, from its `environment` and CCEE_URL."""
 
 import re
 from dataclasses import dataclass
@@ -20,10 +20,12 @@ class _HasUrl(Protocol):
 
 @dataclass(frozen=True)
 class Target:
+    """The server that a job calls."""
+
     url: str | None
-    """The base URL, with no trailing slash. None: start the built-in sandbox."""
+    """The base URL, with no trailing slash. None means that the built-in sandbox is started."""
     origin: str
-    """Whose data this is: sandbox, production, pilot or another host's name."""
+    """The source of the data: sandbox, production, pilot or another host's name."""
     default_output: Path
     is_ccee: bool
     host: str
@@ -35,6 +37,10 @@ _BUILT_IN = Target(None, "sandbox", Path("output", "sandbox"), False, "127.0.0.1
 
 
 def resolve_target(environment: Environment, settings: _HasUrl) -> Target:
+    """Return the server for an environment.
+
+    CCEE_URL replaces the usual address. A sandbox job accepts it only if it is a loopback address.
+    """
     if environment == "sandbox" and not _names_loopback(settings.url or ""):
         return _BUILT_IN
     parts = _checked(settings.url or f"https://{CCEE_HOSTS[environment]}")
@@ -67,18 +73,19 @@ def _names_loopback(url: str) -> bool:
 
 
 def _checked(url: str) -> SplitResult:
-    """The URL is never quoted: it may hold a password."""
+    """Parse CCEE_URL or raise JobError. The error never quotes it, as it may hold a password."""
     if "@" in url:
         raise JobError("CCEE_URL holds a user or password: use CCEE_USERNAME and CCEE_PASSWORD")
     parts = _split(url)
     if parts is None or parts.scheme not in ("http", "https") or parts.query or parts.fragment:
         raise JobError("CCEE_URL is not a base URL: write https://host or https://host:port")
     if parts.scheme == "http" and not is_loopback(parts.hostname or ""):
-        raise JobError("CCEE_URL would send the password in the clear: use https, off loopback")
+        raise JobError("CCEE_URL would send the password unencrypted: use https")
     return parts
 
 
 def _split(url: str) -> SplitResult | None:
+    """Split a URL into its parts, or return None if it is malformed."""
     try:
         parts = urlsplit(url)
         whole = re.fullmatch(r"[\w.:-]+", parts.hostname or "") and parts.port != 0

@@ -1,4 +1,4 @@
-"""Certificates and keys that were turned into text, to fit in a vault or in a variable."""
+"""Decodes certificates and keys that were turned into text to fit in a vault or a variable."""
 
 import base64
 import re
@@ -8,7 +8,7 @@ from harvester.job.files import INVISIBLE, QUOTES, decode
 from harvester.job.problems import Mistake
 
 PKCS12 = re.compile(rb"(?s)\x30(\x80|\x81.|\x82..|\x83...)\x02\x01\x03")
-"""How a .pfx or .p12 file begins."""
+"""The first bytes of a .pfx or .p12 file."""
 
 _BASE64 = re.compile(r"(?:data:[^,]*,)?([A-Za-z0-9+/_-]{40,})=*")
 _PEM_MARKER = re.compile(r"(-----(?:BEGIN|END) [A-Z0-9 ]+-----)")
@@ -41,6 +41,7 @@ def is_certificate_text(text: str) -> bool:
 
 
 def _from_pem(text: str) -> bytes:
+    """Return clean PEM, or the PKCS#12 bytes if the PEM markers only wrap those."""
     # Windows' `certutil -encode` puts the markers of a certificate around any file.
     parts = _PEM_MARKER.split(text)
     if len(parts) == 5 and PKCS12.match(content := _from_base64(parts[2]) or b""):

@@ -1,4 +1,4 @@
-"""Credentials and addresses, from the environment or a `.env` file and never from a job."""
+"""Loads credentials and addresses from the environment or a `.env` file, never from a job."""
 
 import os
 import re
@@ -51,7 +51,7 @@ class Settings:
     proxy: str | None = field(default=None, repr=False)
     no_proxy: str | None = None
     folder: Path = Path()
-    """Where `.env` was looked for."""
+    """The folder in which `.env` was looked for."""
     given_as: Mapping[str, str] = field(default_factory=dict, hash=False)
     """For each setting that was read from a file, the `NAME_FILE` variable that named the file."""
     login_hints: tuple[str, ...] = ()
@@ -59,7 +59,7 @@ class Settings:
 
     @property
     def secrets(self) -> tuple[str, ...]:
-        """All that must never be shown, longest first so that none is left half hidden."""
+        """The values that must never be shown. The longest is first, as one may contain another."""
         found = [self.password, self.certificate_password]
         found += [self.aws.get("AWS_SECRET_ACCESS_KEY"), self.aws.get("AWS_SESSION_TOKEN")]
         for address in (self.proxy, self.url, self.publish, self.database):
@@ -68,7 +68,10 @@ class Settings:
         return tuple(sorted(dict.fromkeys(filter(None, found)), key=len, reverse=True))
 
     def require_login(self, target: Target, *, needs_perfil: bool = False) -> None:
-        """Name every missing setting. `needs_perfil` is for a job that names no profile."""
+        """Raise a JobError that names every setting that the login lacks.
+
+        Pass `needs_perfil` for a job that names no profile.
+        """
         if target.url is None:
             return
         has_certificate = self.certificate or self.certificate_base64
@@ -90,6 +93,10 @@ class Settings:
         return self.state_dir
 
     def proxy_for(self, url: str) -> str | None:
+        """Return the proxy to use for a URL.
+
+        None if there is none, or for loopback and NO_PROXY.
+        """
         parts = urlsplit(url)
         host = parts.hostname or ""
         if not self.proxy or is_loopback(host):
@@ -120,6 +127,7 @@ class Settings:
 def load_settings(
     environ: Mapping[str, str] | None = None, folder: str | os.PathLike[str] | None = None
 ) -> Settings:
+    """Read the settings from `environ` and the `.env` in `folder`, and raise for all mistakes."""
     problems = Problems()
     base = Path(folder or "")
     variables = read_variables(os.environ if environ is None else environ, base, problems)
@@ -160,7 +168,7 @@ def _perfil(text: str | None, problems: Problems) -> int | None:
     try:
         return None if text is None else int(parse_id(text, ID_LISTS["perfis"]))
     except Mistake:
-        # Not quoted: it may be the password, pasted a line too low.
+        # The value is not shown, because it may be the password, pasted on the wrong line.
         problems.add("CCEE_PERFIL", "is not a profile's code: write one whole number, in digits")
         return None
 

@@ -1,4 +1,4 @@
-"""The variables that hold the settings, read from the environment, `.env` and secret files."""
+"""Reads the variables that hold the settings from the environment, `.env` and secret files."""
 
 import os
 import re
@@ -13,15 +13,15 @@ from harvester.settings.env_file import read_env_file
 VARIABLES = {
     "CCEE_USERNAME": "the system user's name",
     "CCEE_PASSWORD": "the system user's password",
-    "CCEE_PERFIL": "the code of the profile to ask under (codigoPerfilAgente)",
+    "CCEE_PERFIL": "the code of the profile that makes the requests (codigoPerfilAgente)",
     "CCEE_CERTIFICATE": "the path of your .pfx, .p12 or PEM certificate",
     "CCEE_CERTIFICATE_PASSWORD": "the certificate's password",
-    "CCEE_CERTIFICATE_KEY": "the key file, where a PEM key stands apart",
-    "CCEE_CA_BUNDLE": "more trusted roots, beside the system's",
+    "CCEE_CERTIFICATE_KEY": "the key file, if a PEM key is in a separate file",
+    "CCEE_CA_BUNDLE": "root certificates to trust, in addition to the system's",
     "CCEE_URL": "a base URL to use in place of the environment's",
     "HARVESTER_PUBLISH": "a folder or URI to mirror the datasets to",
     "HARVESTER_DATABASE": "the URL of a database to load the datasets into",
-    "HARVESTER_STATE_DIR": "where the quota ledger lives",
+    "HARVESTER_STATE_DIR": "the folder of the quota ledger",
     "HTTPS_PROXY": "the proxy to go through",
     "NO_PROXY": "hosts to reach without the proxy",
 }

@@ -1,1 +1,1 @@
-"""Bytes in, bytes out: envelopes, replies, faults and records. No I/O and no asyncio."""
+"""Writes SOAP requests, and reads replies into Arrow tables. It uses no I/O and no asyncio."""

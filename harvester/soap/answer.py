@@ -1,4 +1,4 @@
-"""An answer's pages as one table."""
+"""Joins the pages of one answer into one table."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,10 @@ from harvester.timeline import HOUR, Unit, widen
 
 
 def distinct_rows(query: Query, pages: Sequence[pa.Table]) -> tuple[pa.Table, int]:
-    """The pages' rows with identical ones collapsed, and how many more still share a key."""
+    """Join the pages, and keep one of each set of identical rows.
+
+    Return the table, and the number of its rows that repeat the key of an earlier row.
+    """
     dataset = query.dataset
     if dataset.table_key and pages:
         return numbered(dataset, pages), 0
@@ -34,7 +37,7 @@ def distinct_rows(query: Query, pages: Sequence[pa.Table]) -> tuple[pa.Table, in
 
 
 def _without_neighbours(query: Query, rows: pa.Table) -> pa.Table:
-    """Less the hours beside the window, which came only because the request reached past it."""
+    """Drop the hours outside the window, which came because the request asked for a margin."""
     window, days = query.window, widen(query.reach, Unit.DAY)
     hours = [*range(days.start - HOUR, window.start, HOUR)]
     if days.end > window.end:

@@ -1,4 +1,8 @@
-"""Reads CCEE's quoted tables: `'a','b'`, where a cell may hold commas and apostrophes."""
+"""Reads the tables of CCEE's reports, whose lines are quoted cells such as `'a','b'`.
+
+A cell may hold commas and apostrophes, and an apostrophe may or may not be doubled. So a line is
+split in several ways, and the first that gives as many cells as the header is used.
+"""
 
 import re
 from collections.abc import Sequence
@@ -20,7 +24,7 @@ class Table:
     header: str
     headings: Cells
     lines: Sequence[tuple[str, Cells | None]]
-    """Each row's text, and its cells if they match the headings."""
+    """The text of each line, with its cells, or with None if they do not match the headings."""
 
 
 def read_table(record: etree._Element, paths: TablePaths) -> Table:
@@ -31,6 +35,7 @@ def read_table(record: etree._Element, paths: TablePaths) -> Table:
 
 
 def elements_at(record: etree._Element, path: str) -> list[etree._Element]:
+    """Return the elements at a path such as `a/b`, in any namespace."""
     return record.findall("/".join(f"{{*}}{name}" for name in path.split("/")))
 
 
@@ -39,20 +44,24 @@ def _text(element: etree._Element) -> str:
 
 
 def split_cells(line: str, width: int | None = None) -> Cells | None:
-    """The line's cells, or None if it cannot be read as that many: never shifted ones."""
+    """Split a line into cells. Return None if it cannot be split into exactly `width`."""
     commas = (_SPACED_COMMA,) if width is None else (_COMMA, _SPACED_COMMA)
-    readings = (read(line, comma) for comma in commas for read in (_doubled, _raw))
+    readings = (
+        read(line, comma) for comma in commas for read in (_split_doubled, _split_unescaped)
+    )
     return next((cells for cells in readings if cells and width in (None, len(cells))), None)
 
 
-def _doubled(line: str, comma: str) -> Cells | None:
+def _split_doubled(line: str, comma: str) -> Cells | None:
+    """Split a line in which each apostrophe inside a cell is written twice."""
     cell = _DOUBLED_CELL.pattern
     if not re.fullmatch(f"{cell}(?:{comma}{cell})*", line):
         return None
     return tuple(text.replace("''", "'") for text in _DOUBLED_CELL.findall(line))
 
 
-def _raw(line: str, comma: str) -> Cells | None:
+def _split_unescaped(line: str, comma: str) -> Cells | None:
+    """Split a line whose apostrophes are not escaped. Return None if that is ambiguous."""
     if len(line) < 2 or line[0] != "'" or line[-1] != "'":
         return None
     cells = tuple(re.split(f"'{comma}'", line[1:-1]))

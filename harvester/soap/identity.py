@@ -1,4 +1,4 @@
-"""What makes two rows the same row, and when a row holds."""
+"""Computes the key, the content and the period of each row, so that rows can be compared."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -19,20 +19,26 @@ _YEARS = range(1900, 2200)
 
 
 def content_columns(dataset: Dataset) -> list[str]:
-    """What CCEE said: all but provenance and the ids that depend on how we asked."""
+    """Return the columns that hold CCEE's data: all except provenance and `added_columns`."""
     added = added_columns(dataset)
     return [name for name in (*dataset.column_names, "_extra") if name not in added]
 
 
 def added_columns(dataset: Dataset) -> list[str]:
-    """Columns outside the key that only the request fills, and another may fill otherwise."""
+    """Return the columns outside the key whose values come only from the request.
+
+    Two queries can return the same row with different values in these columns.
+    """
     settled = {*dataset.key, *(c.name for c in dataset.columns if isinstance(c, Field))}
     asked = (c for c in dataset.columns if isinstance(c, Asked) and not c.of)
     return [column.name for column in asked if column.name not in settled]
 
 
 def keys_of(dataset: Dataset, rows: pa.Table) -> pa.Array:
-    """One text for each row, equal where the key is."""
+    """Return each row's key as one text.
+
+    If the key columns cannot identify a row, as when one is null, a hash of its content is added.
+    """
     keys = _joined(rows, dataset.key)
     required = [name for name in dataset.key if name not in dataset.key_may_lack]
     lacking = [rows[name].is_null() for name in required if rows[name].null_count]
@@ -46,16 +52,17 @@ def keys_of(dataset: Dataset, rows: pa.Table) -> pa.Array:
 
 
 def contents_of(dataset: Dataset, rows: pa.Table) -> pa.Array:
-    """One text for each row, equal where CCEE said the same."""
+    """Return one text for each row. Two texts are equal if CCEE's data in the rows is equal."""
     return _joined(rows, content_columns(dataset))
 
 
 def any_of(masks: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+    """Combine boolean masks with OR."""
     return masks[0] if len(masks) == 1 else pc.or_(masks[0], any_of(masks[1:]))
 
 
 def first_positions(values: pa.Array) -> pa.Array:
-    """For each value, the position where it first occurs."""
+    """Return, for each value, the position where it first occurs."""
     return pc.index_in(values, values)
 
 
@@ -64,7 +71,11 @@ def has_repeats(values: pa.Array) -> bool:
 
 
 def keys_ascend(dataset: Dataset, rows: pa.Table) -> bool:
-    """A quick proof that no key repeats. Most answers come in that order."""
+    """Return True if the keys are in strictly ascending order, which proves that none repeats.
+
+    This is much faster than building the keys, and most answers are in that order. False proves
+    nothing.
+    """
     ascends, tied = pa.scalar(False), pa.scalar(True)
     for name in dataset.key:
         column = rows[name].combine_chunks()
@@ -77,7 +88,7 @@ def keys_ascend(dataset: Dataset, rows: pa.Table) -> bool:
 
 
 def spans_of(dataset: Dataset, rows: pa.Table) -> tuple[pa.Array, pa.Array]:
-    """Each row's start and end in epoch seconds. Null where its start is not known."""
+    """Return each row's start and end in epoch seconds. Both are null if the start is unknown."""
     if not dataset.span:
         return (pa.nulls(len(rows), pa.int64()),) * 2
     stated = _span(dataset, rows, dataset.span[:2])
@@ -88,13 +99,14 @@ def spans_of(dataset: Dataset, rows: pa.Table) -> tuple[pa.Array, pa.Array]:
 
 
 def placed_at(dataset: Dataset, rows: pa.Table) -> pa.Array:
-    """The epoch second that picks each row's partition. Null where it is not known."""
+    """Return the epoch second that decides each row's partition, or null if it is unknown."""
     if dataset.placed_by is None:
         return spans_of(dataset, rows)[0]
     return _span(dataset, rows, (dataset.placed_by,))[0]
 
 
 def _span(dataset: Dataset, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Array, pa.Array]:
+    """Return starts and ends in epoch seconds, from a year column or one or two time columns."""
     first, *last = (rows[name].combine_chunks() for name in names)
     if pa.types.is_integer(first.type):
         year = pc.index_in(first, pa.array(_YEARS, pa.int64()))
@@ -108,7 +120,7 @@ def _span(dataset: Dataset, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Ar
 
 @cache
 def _year_starts() -> pa.Array:
-    # Not at import: the first `pa.array` may load pandas, which a run with nothing to do can skip.
+    # This is not built at import, because the first `pa.array` may load pandas, which is slow.
     return pa.array([start_of(date(year, 1, 1)) for year in (*_YEARS, _YEARS.stop)], pa.int64())
 
 
@@ -117,6 +129,7 @@ def _seconds(times: pa.Array) -> pa.Array:
 
 
 def _joined(rows: pa.Table, names: Sequence[str]) -> pa.Array:
+    """Join the values of these columns into one text for each row."""
     texts = [_as_text(rows[name].combine_chunks()) for name in names]
     return pc.binary_join_element_wise(*texts, _SEPARATOR, null_handling="replace")
 
@@ -130,6 +143,7 @@ def _as_text(column: pa.Array) -> pa.Array:
 
 
 def _with_digest(dataset: Dataset, rows: pa.Table, keys: pa.Array) -> pa.Array:
+    """Append a hash of each row's content to its key."""
     columns = {name: plain_values(rows[name]) for name in content_columns(dataset)}
     # Nulls are left out, so that a column added later changes no key.
     records = (

@@ -1,4 +1,4 @@
-"""What a query asks."""
+"""Defines a query: a query template, the requested ids and a window of time."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,27 +11,29 @@ from harvester.catalog.model import ID_LISTS, Dataset, Filters, Id, IdList
 from harvester.timeline import Span, Unit, cut, merge
 
 PROBE, ONE_DAY = "probe", "one_day"
-"""Filters that are never sent. They keep such queries apart from those of whole periods."""
+"""Filters that are never sent. They give probe and one-day queries templates of their own."""
 
 
 @dataclass(frozen=True)
 class Scope:
-    """All of a query but its ids and window. Coverage is kept per scope."""
+    """A query template: all of a query except its ids and window. Coverage is kept for each."""
 
     dataset: Dataset
     by: str | None
-    """The id list that it is asked by."""
+    """The name of the id list that the requested ids belong to, or None if it takes no ids."""
     filters_json: str
     profile: int
 
     @classmethod
     def of(cls, dataset: Dataset, by: str | None, filters: Filters, profile: int) -> "Scope":
+        """Build a template from a mapping of filters."""
         return cls(
             dataset, by, orjson.dumps(filters, option=orjson.OPT_SORT_KEYS).decode(), profile
         )
 
     @classmethod
     def stored(cls, dataset: str, by: str, filters_json: str, profile: int) -> "Scope":
+        """Build a template from the values that the journal stores."""
         return cls(DATASETS[dataset], by or None, filters_json, profile)
 
     @cached_property
@@ -45,7 +47,7 @@ class Scope:
 
     @property
     def is_probe(self) -> bool:
-        """It only finds out how the service answers, and so keeps no row by itself."""
+        """True if its queries only test the service. A row that only they return is not kept."""
         return PROBE in self.filters
 
     @property
@@ -54,26 +56,29 @@ class Scope:
 
     @property
     def as_sent(self) -> tuple[Filters, int]:
-        """Equal for the scopes that CCEE should answer alike, whatever ids they ask by."""
+        """The filters and the profile that CCEE receives.
+
+        Templates that are equal in these should get the same rows, whichever id list they use.
+        """
         return {name: v for name, v in self.filters.items() if name != ONE_DAY}, self.profile
 
     def windows(self, spans: Iterable[Span]) -> list[Span]:
-        """The fewest in which these spans may be asked for."""
+        """Return the fewest windows that cover the spans. A one-day template gets one per day."""
         whole = merge(spans)
         return [day for span in whole for day in cut(span, Unit.DAY)] if self.is_one_day else whole
 
     def id_of(self, subject: str) -> Id:
-        """The id that a subject, its text form in the journal, stands for."""
+        """Convert a requested id from the text that the journal stores to its own type."""
         return int(subject) if self.id_list and self.id_list.numeric else subject
 
 
 NO_ID = ""
-"""The one subject of a query that is asked by nothing."""
+"""Stands for the requested id of a query that takes no ids."""
 
 
 @dataclass(frozen=True)
 class Query:
-    """One scope, some ids and one window: all the pages of one query."""
+    """A query template with some ids and one window. Its answer may have several pages."""
 
     scope: Scope
     ids: tuple[Id, ...]
@@ -85,17 +90,20 @@ class Query:
 
     @property
     def reach(self) -> Span:
-        """What a request asks for, to be sure of the window."""
+        """The period to request: the window, with a margin if the dataset needs one."""
         windows = self.dataset.windows
         widen = windows.reach if windows else None
         return widen(self.scope.filters, self.window) if widen else self.window
 
     @property
     def subjects(self) -> list[str]:
+        """The requested ids as text, which is how the journal stores them."""
         return [str(each) for each in self.ids]
 
     def about(self, ids: tuple[Id, ...]) -> "Query":
+        """Return the same query for other ids."""
         return replace(self, ids=ids)
 
     def during(self, window: Span) -> "Query":
+        """Return the same query for another window."""
         return replace(self, window=window)

@@ -13,6 +13,8 @@ _PASSWORD_ELEMENT = re.compile(rb"(<[\w.:-]*Password\b[^>]*>)[^<]+")
 
 
 class Redactor:
+    """Replaces secrets with a mask, also where they are escaped for XML, HTML or a URL."""
+
     def __init__(self, secrets: Iterable[str]) -> None:
         forms = {
             form
@@ -28,10 +30,10 @@ class Redactor:
         return text
 
     def fault(self, document: etree._Element) -> bytes:
-        """A fault's XML, cleaned after parsing so that no way of escaping hides a secret."""
+        """Return a fault's XML with no secrets. It works on parsed text, so escapes hide none."""
         for element in document.iter():
             element.tail = element.tail and self.text(element.tail)
-            # A short numeric password must not blot the codes that support asks for.
+            # A short numeric password must not hide the codes that CCEE's support asks for.
             if not str(element.tag).endswith(("faultcode", "errorCode", "transactionId")):
                 element.text = element.text and self.text(element.text)
             for name, value in element.items():
@@ -40,7 +42,7 @@ class Redactor:
 
     @staticmethod
     def reply(body: bytes) -> bytes:
-        """A data reply without an echoed token. Its values stay, even one equal to a secret."""
+        """Mask any `Password` element of a data reply. Other values never change."""
         if body.rfind(b"Password") < 0:  # Twice as quick as `in`, on a large page.
             return body
         return _PASSWORD_ELEMENT.sub(rb"\1" + _MASK.encode(), body)

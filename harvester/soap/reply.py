@@ -1,4 +1,8 @@
-"""A reply's envelope: a page of records, a fault, or something unreadable."""
+"""Parses a response body into a page of records or a SOAP fault.
+
+A large page is first tried with a stencil, which is faster. Any other is parsed whole by lxml. If
+that fails, wrong encodings and forbidden characters are repaired, and it is parsed again.
+"""
 
 import codecs
 import math
@@ -10,12 +14,12 @@ from lxml import etree
 
 from harvester.catalog.model import Service, TablePaths
 from harvester.soap.cells import Table, elements_at, read_table
-from harvester.soap.stencil import Stencilled, trace
+from harvester.soap.stencil import Stencilled, match_stencil
 
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _REFERENCE = re.compile(r"&#(?:x([0-9a-fA-F]{1,8})|([0-9]{1,10}));")
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
-_WORTH_A_STENCIL = 8192
+_MIN_STENCIL_BYTES = 8192
 _STRICT = {
     "resolve_entities": False,
     "load_dtd": False,
@@ -28,7 +32,7 @@ _STRICT = {
 
 
 class Unreadable(Exception):
-    """Not a whole answer from the service. Ask again."""
+    """The body is not a complete answer from the service. The request should be sent again."""
 
 
 @dataclass(frozen=True)
@@ -41,15 +45,18 @@ class Fault:
 
 @dataclass(frozen=True)
 class Reply:
+    """One page of an answer. The page number and the totals are None if it does not state them."""
+
     transaction_id: str | None
     number: int | None
     total_records: int | None
     total_pages: int | None
     records: Sequence[etree._Element]
-    """What the paging counts."""
+    """The elements that the paging totals count."""
     unknown: tuple[str, ...]
-    """Paths of elements that stand beside the records."""
+    """The paths of unexpected elements outside the records."""
     repairs: tuple[str, ...]
+    """A warning for each defect that was tolerated."""
     tables: Sequence[Table] = ()
 
 
@@ -58,24 +65,26 @@ def local_name(element: etree._Element) -> str:
 
 
 def parse_reply(body: bytes, service: Service) -> Reply | Fault:
+    """Parse a response body, or raise `Unreadable` if it is neither a page nor a fault."""
     return _by_stencil(body, service) or parse_whole(body, service)
 
 
 def _by_stencil(body: bytes, service: Service) -> Reply | None:
+    """Read a page with a stencil. Return None if it must be parsed whole."""
     declared = _DECLARED.match(body.removeprefix(codecs.BOM_UTF8))
     is_utf8 = not declared or declared[1].lower() == b"utf-8"
-    if len(body) < _WORTH_A_STENCIL or not is_utf8 or service.table:
+    if len(body) < _MIN_STENCIL_BYTES or not is_utf8 or service.table:
         return None
     try:
-        tracing = trace(body.decode(), service.records.rpartition("/")[2])
-        reply = tracing and parse_whole(tracing.skeleton, service)
+        matched = match_stencil(body.decode(), service.records.rpartition("/")[2])
+        reply = matched and parse_whole(matched.skeleton, service)
     except (UnicodeError, Unreadable):
         return None
-    if not tracing or not isinstance(reply, Reply) or reply.repairs:
+    if not matched or not isinstance(reply, Reply) or reply.repairs:
         return None
-    if not tracing.is_borne_out_by(reply.records):
+    if not matched.is_confirmed_by(reply.records):
         return None
-    records = Stencilled(tracing, reply.records, lambda: _records(body, service))
+    records = Stencilled(matched, reply.records, lambda: _records(body, service))
     return replace(reply, records=records)
 
 
@@ -86,6 +95,7 @@ def _records(body: bytes, service: Service) -> Sequence[etree._Element]:
 
 
 def parse_whole(body: bytes, service: Service) -> Reply | Fault:
+    """Parse a response body into a full XML tree, with no stencil."""
     root, repairs = _parse(body)
     if root.getroottree().docinfo.doctype and local_name(root) == "Envelope":
         raise Unreadable("the reply has a DTD, which is refused")
@@ -114,18 +124,19 @@ def parse_whole(body: bytes, service: Service) -> Reply | Fault:
 
 
 def _with_tables(reply: Reply, paths: TablePaths, root: etree._Element) -> Reply:
+    """Return the reply of a report service with its quoted tables read."""
     tables = [read_table(record, paths) for record in reply.records]
     lines = [line for record in reply.records for line in elements_at(record, paths.lines)]
     size = _text(root, "{*}Header/{*}paginacao/{*}quantidadeItens")
-    # Paging may count rows or whole tables: go by the one that its figures bear out.
-    counted = max(lines, reply.records, key=lambda each: _bears_out(reply, len(each), size))
+    # Paging may count rows or whole tables: use the one that agrees with its totals.
+    counted = max(lines, reply.records, key=lambda each: _count_fits_paging(reply, len(each), size))
     unfit = any(cells is None for table in tables for _, cells in table.lines)
     note = "a row's cells do not match its header: it is kept whole in _extra, with no value"
     return replace(reply, records=counted, tables=tables, repairs=reply.repairs + (note,) * unfit)
 
 
-def _bears_out(reply: Reply, count: int, stated_size: str | None) -> tuple[bool, bool]:
-    """Whether this page can have so many records, and whether its stated size then fits too."""
+def _count_fits_paging(reply: Reply, count: int, stated_size: str | None) -> tuple[bool, bool]:
+    """Return whether `count` records agree with the totals, and also with the stated page size."""
     total, pages = reply.total_records, reply.total_pages or 1
     if total is None or not count or pages == 1:
         return count == total, False
@@ -155,6 +166,7 @@ def _text(element: etree._Element, path: str) -> str | None:
 
 
 def _paging(root: etree._Element, name: str) -> int | None:
+    """Return a number from the paging header, or None if it is absent."""
     text = _text(root, f"{{*}}Header/{{*}}paginacao/{{*}}{name}")
     if text is not None and not re.fullmatch("[0-9]{1,18}", text):
         raise Unreadable(f"the reply's {name} is not a count")
@@ -174,6 +186,7 @@ def _fault(root: etree._Element, fault: etree._Element) -> Fault:
 
 
 def _parse(body: bytes) -> tuple[etree._Element, tuple[str, ...]]:
+    """Return the root element, and a description of each repair that the body needed."""
     if not body or body.isspace():
         raise Unreadable("the reply is empty")
     try:
@@ -200,11 +213,15 @@ codecs.register_error("harvester-latin-1", _as_latin1)
 
 
 def reply_text(body: bytes) -> str:
+    """Decode a body for display, with the same repairs as for parsing."""
     return _repair(body)[0]
 
 
 def _repair(body: bytes) -> tuple[str, tuple[str, ...]]:
-    """Mend the text, never the structure: a cut-off reply must stay unreadable."""
+    """Decode a body and replace forbidden characters. Return the text and the repairs made.
+
+    The markup is never repaired, because an incomplete reply must stay unreadable.
+    """
     repairs = []
     declared = _DECLARED.match(body)
     try:
@@ -219,6 +236,7 @@ def _repair(body: bytes) -> tuple[str, tuple[str, ...]]:
 
 
 def _legal_reference(match: re.Match[str]) -> str:
+    """Keep a character reference such as `&#10;` if XML allows it, or else return U+FFFD."""
     code = int(match[1], 16) if match[1] else int(match[2])
     illegal = code > 0x10FFFF or 0xD800 <= code <= 0xDFFF or _FORBIDDEN.match(chr(code))
     return "\ufffd" if illegal else match[0]

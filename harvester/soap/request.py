@@ -1,4 +1,4 @@
-"""A query as a SOAP envelope."""
+"""Writes the SOAP envelope that asks for one page of a query."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -23,9 +23,9 @@ class Login:
 
 
 def envelope(query: Query, login: Login, page: int, page_size: int | None) -> bytes:
-    """The request for one page. It holds the password: never store or log it."""
+    """Return the request for one page. It holds the password, so never store or log it."""
     service, root = query.dataset.service, deepcopy(_with_empty_header(query))
-    header, spaces = root[0], _spaces(service)
+    header, spaces = root[0], _namespaces(service)
     message = _add(header, spaces["mh"], "messageHeader")
     _add(message, spaces["mh"], "codigoPerfilAgente", query.scope.profile)
     if service.version:
@@ -45,9 +45,9 @@ def envelope(query: Query, login: Login, page: int, page_size: int | None) -> by
 
 @lru_cache(maxsize=32)
 def _with_empty_header(query: Query) -> etree._Element:
-    """What all of a query's pages share."""
+    """Build the envelope without its header's content, which is the same for all pages."""
     service = query.dataset.service
-    spaces = _spaces(service)
+    spaces = _namespaces(service)
     root = etree.Element(f"{{{_SOAP}}}Envelope", nsmap={"soap": _SOAP, "sec": _SECURITY, **spaces})
     _add(root, _SOAP, "Header")
     request = _add(_add(root, _SOAP, "Body"), spaces["bm"], service.action + service.request_suffix)
@@ -58,7 +58,7 @@ def _with_empty_header(query: Query) -> etree._Element:
     return root
 
 
-def _spaces(service: Service) -> dict[str, str]:
+def _namespaces(service: Service) -> dict[str, str]:
     return {p: f"http://xmlns.energia.org.br/{p.upper()}/{service.namespaces}" for p in _PREFIXES}
 
 
@@ -69,6 +69,7 @@ def _add(parent: etree._Element, space: str, name: str, text: object = None) -> 
 
 
 def _steps(path: str, service: Service, spaces: dict[str, str]) -> list[str]:
+    """Return the qualified tag of each element of a path such as `a/b`."""
     return [
         f"{{{spaces['bm' if depth < service.message_depth else 'bo']}}}{name}"
         for depth, name in enumerate(path.split("/"))
@@ -76,7 +77,10 @@ def _steps(path: str, service: Service, spaces: dict[str, str]) -> list[str]:
 
 
 def _place(parent: etree._Element, steps: list[str], value: object) -> None:
-    """Append a value, inside the elements that the previous one opened where they are the same."""
+    """Add a value at a path of tags, reusing the last child at each level if its tag matches.
+
+    A tag that ends in `*` never matches, so it makes a new element for each value.
+    """
     for step in steps:
         if len(parent) and parent[-1].tag == step:
             parent = parent[-1]
@@ -86,6 +90,7 @@ def _place(parent: etree._Element, steps: list[str], value: object) -> None:
 
 
 def _values(slot: Slot, query: Query) -> Sequence[object]:
+    """Return the values that this query puts at one path of the request. There may be none."""
     match slot[1]:
         case Ids(list=name, unless=unless):
             return query.ids if name == query.scope.by and unless not in query.scope.filters else ()
@@ -100,14 +105,14 @@ def _values(slot: Slot, query: Query) -> Sequence[object]:
             windows = query.dataset.windows
             if windows is None or query.window == ALWAYS:
                 return ()
-            start, end = _stated(query.reach, windows)
+            start, end = _requested_instants(query.reach, windows)
             return (wall_clock(start if edge is Edge.START else end).strftime("%Y-%m-%dT%H:%M:%S"),)
         case constant:
             return (constant,)
 
 
-def _stated(window: Span, windows: Windows) -> tuple[int, int]:
-    """The two instants that a request names for this window."""
+def _requested_instants(window: Span, windows: Windows) -> tuple[int, int]:
+    """Return the start and the end to write in a request, in the service's own convention."""
     start, after = window
     if days := windows.margin_days:
         start, after = advance(start, Unit.DAY, -days), advance(after, Unit.DAY, days)
@@ -117,5 +122,5 @@ def _stated(window: Span, windows: Windows) -> tuple[int, int]:
         End.LAST_HOUR: after - HOUR,
         End.LAST_DAY: advance(after, Unit.DAY, -1),
     }[windows.end]
-    # A time in the repeated hour could mean either; the next midnight is sure to hold both.
+    # When summer time ends, one hour occurs twice. The next midnight includes both.
     return start, after if is_ambiguous(end) else end

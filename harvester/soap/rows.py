@@ -1,4 +1,4 @@
-"""A reply's records as rows of the dataset's schema."""
+"""Converts the records of a reply into rows of the dataset's Arrow schema."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,14 +20,19 @@ from harvester.soap.walk import Cells, Extra, cells_of
 
 @dataclass(frozen=True)
 class Rows:
+    """The rows of one page, and the XML paths whose text went into `_extra`."""
+
     table: pa.Table
     extra_paths: frozenset[str]
     record_of_row: Sequence[int] | None
-    """None where each record is one row."""
+    """The position of the record that each row came from. None if each record is one row."""
 
 
 def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
-    """`harvested_at` is in epoch microseconds."""
+    """Build a page's rows: CCEE's fields, the derived columns and the provenance columns.
+
+    `harvested_at` is in epoch microseconds.
+    """
     dataset, filters = query.dataset, query.scope.filters
     is_table = dataset.service.table is not None
     cells = table_cells(query, reply.tables) if is_table else cells_of(dataset, reply.records)
@@ -51,7 +56,7 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
     for column in row_columns(dataset):
         match column:
             case Parsed(type=Type.TEXT) if column.name in cells.columns:
-                # As sent: neither trimmed, nor null where it is empty.
+                # The text stays as CCEE sent it: it is not trimmed, and "" does not become null.
                 columns[column.name] = pa.array(cells.columns[column.name], pa.string())
             case Field() | Parsed() if column.name in cells.columns:
                 columns[column.name] = _typed(column, cells)
@@ -69,7 +74,7 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
                 fill(column.name, filters.get(column.option))
             case Asked() if column.of:
                 fill(column.name, column.of(filters, query.window))
-    # Any other column is the store's to fill, since it must know that CCEE did not say it.
+    # The store fills any other id column, because it must know that CCEE did not send the value.
     asked, ours = query.scope.id_list, (*dataset.key, *added_columns(dataset))
     if asked and asked.column in ours and len(query.ids) == 1:
         fill(asked.column, query.ids[0])
@@ -90,6 +95,7 @@ def _shifted(times: pa.Array, seconds: int) -> pa.Array:
 
 
 def _typed(column: Field | Parsed, cells: Cells) -> pa.Array:
+    """Convert a column's texts, and add those that do not fit its type to `cells.extras`."""
     texts = cells.columns[column.name]
     typed, unfit = read_column(texts, column.type)
     for row in unfit:

@@ -1,4 +1,4 @@
-"""A dataset's Arrow schema."""
+"""Builds a dataset's Arrow schema from its declared columns."""
 
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -24,7 +24,10 @@ PROVENANCE = {"_transaction_id": pa.string(), "_harvested_at": TIME}
 
 
 def row_columns(dataset: Dataset) -> Iterator[Column]:
-    """The declarations behind a row. A later one of the same name fills the earlier's gaps."""
+    """Yield the declarations of a row's columns.
+
+    If a name appears twice, the later declaration fills the nulls of the earlier one.
+    """
     for column in dataset.columns:
         if isinstance(column, Group) and column.name == dataset.rows_from:
             yield from column.members
@@ -47,7 +50,7 @@ def schema_of(dataset: Dataset) -> pa.Schema:
 
 
 def plain_values(column: pa.Array | pa.ChunkedArray) -> list[object]:
-    """A column as Python values, with times as epoch microseconds."""
+    """Return a column as Python values, with times as epoch microseconds."""
     plain = retyped(column.type, pa.types.is_timestamp, pa.int64())
     values: list[object] = column.cast(plain).to_pylist()
     return values
@@ -56,7 +59,7 @@ def plain_values(column: pa.Array | pa.ChunkedArray) -> list[object]:
 def retyped(
     type: pa.DataType, matches: Callable[[pa.DataType], bool], to: pa.DataType
 ) -> pa.DataType:
-    """A type with another in place of each that matches, however deep it lies."""
+    """Replace each type that `matches` with `to`, also inside lists and structs."""
     if pa.types.is_list(type):
         return pa.list_(retyped(type.value_type, matches, to))
     if pa.types.is_struct(type):

@@ -1,8 +1,14 @@
-"""Reads a page whose records repeat the same markup, without building a tree for each.
+"""Reads a page whose records repeat the same markup, without building an XML tree for each.
 
-lxml parses the envelope with one record of each shape, a mark in place of each plain text. Every
-other record is shown to be that markup to the letter, around texts that XML takes as they stand.
-So the page is well formed, and means what the marked records do. Any other page is parsed whole.
+A record's "shape" is its markup without the texts. The shape of `<r><a>1</a></r>` is `("<r><a>",
+"</a></r>")`. The "stencil" is a regular expression that matches the page's few shapes and captures
+the texts.
+
+lxml then parses only a "skeleton": the envelope with one record of each shape, in which a unique
+mark replaces each text. The marks show which element each captured text belongs to.
+
+This is safe because every record has exactly the markup of a parsed one, and its texts have no
+character that XML treats specially. Any page that does not match in this way is parsed whole.
 """
 
 import re
@@ -17,43 +23,45 @@ from lxml import etree
 _MOST_SHAPES = 4
 _LONGEST_RECORD = 4096
 _BLANK = " \t\r\n"
-# No markup, no reference, and nothing that a parser would refuse or normalise.
+# A plain text has no markup, no reference, and nothing that a parser would refuse or change.
 _PLAIN = r"[^<>&\x00-\x08\x0b-\x1f\ufffe\uffff]"
 _TEXT = re.compile(rf"(?<=>)(?![{_BLANK}]*<){_PLAIN}+(?=</)")
-# Comments and their like, whose text only looks like markup.
+# Comments, CDATA and processing instructions can hold text that only looks like markup.
 _NOT_ELEMENTS = ("<!", "<?", "-->", "]]>", "?>")
 _MARK = uuid4().hex
 
 Shape = tuple[str, ...]
-"""A record's markup, cut at each plain text."""
+"""A record's markup, split at each plain text."""
 Texts = dict[str, list[str | None]]
-"""For each mark of one shape, its text in every record: None in those of another shape."""
+"""For each mark of one shape, its text in every record. A record of another shape has None."""
 
 
 @dataclass(frozen=True)
-class Tracing:
+class StencilMatch:
+    """The texts that a stencil captured from a page of `count` records."""
+
     skeleton: bytes
     """The page with one marked record of each shape."""
     count: int
     texts: list[Texts]
 
-    def is_borne_out_by(self, marked: Sequence[etree._Element]) -> bool:
-        """Whether the parser found each mark as an element's whole text, in its own record."""
+    def is_confirmed_by(self, marked: Sequence[etree._Element]) -> bool:
+        """Return True if the parser found each mark as an element's whole text, in its record."""
         found = [[e.text for e in each.iter() if _MARK in (e.text or "")] for each in marked]
         return found == [list(texts) for texts in self.texts]
 
 
 class Stencilled(Sequence[etree._Element]):
-    """A page's records, which are parsed only if someone looks at them."""
+    """The records of a stencilled page. The page is parsed whole only if one is accessed."""
 
     def __init__(
         self,
-        tracing: Tracing,
+        matched: StencilMatch,
         marked: Sequence[etree._Element],
         parse: Callable[[], Sequence[etree._Element]],
     ) -> None:
-        self.shapes = list(zip(marked, tracing.texts, strict=True))
-        self._count = tracing.count
+        self.shapes = list(zip(marked, matched.texts, strict=True))
+        self._count = matched.count
         self._parse = parse
         self._parsed: Sequence[etree._Element] = ()
 
@@ -65,7 +73,12 @@ class Stencilled(Sequence[etree._Element]):
         return self._parsed[position]
 
 
-def trace(page: str, record_name: str) -> Tracing | None:
+def match_stencil(page: str, record_name: str) -> StencilMatch | None:
+    """Find the shapes of a page's records, and capture their texts.
+
+    It starts with the first record's shape, and adds that of the first record that does not match.
+    Return None if a few shapes do not match all the records.
+    """
     if not (first := _opening(record_name).search(page)):
         return None
     tag, unread, shapes = first[1], page[first.start() :][:_LONGEST_RECORD], list[Shape]()
@@ -79,16 +92,18 @@ def trace(page: str, record_name: str) -> Tracing | None:
         elif f"</{tag}>" in parts[-1]:
             unread = parts[-1].lstrip(_BLANK)
         else:
-            return _tracing(shapes, parts, stride)
+            return _build_match(shapes, parts, stride)
     return None
 
 
 @cache
 def _opening(record_name: str) -> re.Pattern[str]:
+    """Return a pattern for a record's opening tag, with any namespace prefix."""
     return re.compile(rf"<((?:[\w.-]{{1,40}}:)?{record_name})[{_BLANK}>]")
 
 
 def _shape_at_start(text: str, tag: str) -> Shape | None:
+    """Return the shape of the record that `text` starts with, or None if it is not simple."""
     inner, closing, _ = text[:_LONGEST_RECORD].partition(f"</{tag}>")
     openings = [match.start() for match in re.finditer(f"<{re.escape(tag)}[{_BLANK}/>]", inner)]
     if not closing or openings != [0] or any(each in inner for each in _NOT_ELEMENTS):
@@ -99,11 +114,13 @@ def _shape_at_start(text: str, tag: str) -> Shape | None:
 
 @lru_cache(maxsize=64)
 def _pattern(shapes: tuple[Shape, ...]) -> re.Pattern[str]:
+    """Return the stencil: a pattern that matches any of the shapes, with a group for each text."""
     text = f"({_PLAIN}{{0,{_LONGEST_RECORD}}})"
     return re.compile("|".join(text.join(map(re.escape, shape)) for shape in shapes))
 
 
-def _tracing(shapes: list[Shape], parts: list[Any], stride: int) -> Tracing | None:
+def _build_match(shapes: list[Shape], parts: list[Any], stride: int) -> StencilMatch | None:
+    """Build the skeleton and the texts from `re.split`'s result, of `stride` parts per record."""
     if len(parts) == 1:
         return None
     groups, skeleton, texts = iter(range(1, stride)), [parts[0]], list[Texts]()
@@ -111,4 +128,4 @@ def _tracing(shapes: list[Shape], parts: list[Any], stride: int) -> Tracing | No
         own = [next(groups) for _ in rest]
         texts.append({f"{_MARK}{group}": parts[group::stride] for group in own})
         skeleton += [first, *(mark + markup for mark, markup in zip(texts[-1], rest, strict=True))]
-    return Tracing("".join([*skeleton, parts[-1]]).encode(), len(parts) // stride, texts)
+    return StencilMatch("".join([*skeleton, parts[-1]]).encode(), len(parts) // stride, texts)

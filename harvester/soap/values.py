@@ -1,4 +1,9 @@
-"""XML text into typed values. The caller keeps the text of what does not fit exactly."""
+"""Converts XML text into typed values.
+
+Arrow casts a whole column at once if all its texts have the usual form. Otherwise each text is
+converted in Python. The caller is told which texts did not fit their type, so that it can keep
+them.
+"""
 
 import re
 from collections.abc import Callable
@@ -30,7 +35,7 @@ _PLAIN = {
     Type.TIME: r"(?:19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:Z|[+-]\d\d:\d\d)",
     Type.TEXT: r"(?![ \t\r\n])[^\0]+(?<![ \t\r\n])",
 }
-# Each finds a text of another shape, in a column that has a NUL before and after every text.
+# Each pattern finds a text of any other shape, in a column whose texts are joined with NULs.
 _NOT_PLAIN = {
     type: re.compile(rf"\0(?!(?:{shape})\0|\Z)", re.ASCII) for type, shape in _PLAIN.items()
 }
@@ -42,7 +47,7 @@ class Unfit(Exception):
 
     def __init__(self, nearest: Decimal | None = None) -> None:
         self.nearest = nearest
-        """What the column holds instead."""
+        """The rounded value to store in its place, or None."""
 
 
 def _integer(text: str) -> int:
@@ -73,7 +78,10 @@ def _boolean(text: str) -> bool:
 
 
 def _time(text: str) -> int:
-    """Epoch microseconds. A time with no offset is Brasília's; hour 24 is the next midnight."""
+    """Return a time in epoch microseconds.
+
+    A time with no offset is in Brasília's zone. Hour 24 is midnight of the next day.
+    """
     if not (match := _TIME.fullmatch(text)):
         raise Unfit
     month, day, hour, rest, offset = match.groups()
@@ -95,10 +103,12 @@ _READERS: dict[Type, Callable[[str], object]] = {
 
 
 def trimmed(text: str | None) -> str | None:
+    """Strip XML white space, and return None if nothing is left."""
     return (text.strip(" \t\r\n") or None) if text else None
 
 
 def read_value(text: str | None, type: Type) -> object:
+    """Convert one text. Return None for a blank, and raise `Unfit` if it does not fit the type."""
     if (text := trimmed(text)) is None:
         return None
     try:
@@ -108,7 +118,7 @@ def read_value(text: str | None, type: Type) -> object:
 
 
 def repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
-    """Page after page has the same constant columns, so small ones are kept."""
+    """Return an array of `count` copies of a value. Small ones are cached, as pages repeat them."""
     small = max(count, len(str(value))) <= _CACHED_LENGTH
     return (_repeated if small else _repeated.__wrapped__)(value, type, count)
 
@@ -119,13 +129,14 @@ def _repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
 
 
 def _are_plain(texts: list[str | None], type: Type) -> bool:
+    """Return True if every text has the usual form of its type, which Arrow can cast safely."""
     present: list[Any] = texts if all(texts) else [text for text in texts if text is not None]
     joined = "\0".join(["", *present, ""])  # XML text cannot hold a NUL.
     return _NOT_PLAIN[type].search(joined) is None
 
 
 def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int]]:
-    """The typed column, and the positions of the texts that were rounded or became null."""
+    """Convert texts to a column. Also return the positions that were rounded or became null."""
     target = ARROW_TYPES[type]
     try:
         if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):

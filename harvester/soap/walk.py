@@ -1,4 +1,9 @@
-"""Reads records of any shape, one element at a time."""
+"""Reads the text of each column from XML records of any shape.
+
+The dataset's column paths form a tree of `Node`. Each record is visited element by element along
+that tree. Text that belongs to no column is collected by its path, for the `_extra` column. When a
+page was read with a stencil, only one record of each shape is visited.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,25 +20,25 @@ from harvester.soap.values import Unfit, read_value, trimmed
 
 XSI = "http://www.w3.org/2001/XMLSchema-instance"
 Extra = dict[str, list[str]]
-"""XML path to the texts found there that no column holds."""
+"""For each XML path, the texts found there that belong to no column."""
 
 
 @dataclass
 class Cells:
-    """A page's rows before typing: text for each field, finished lists for each group."""
+    """A page's values by column: text for each field, and typed lists for each group."""
 
     count: int
     columns: dict[str, list[Any]]
     paths: dict[str, str]
-    """Where each field was found, as this reply spells it."""
+    """The XML path at which this reply has each field."""
     extras: dict[int, Extra] = field(default_factory=dict)
     record_of_row: list[int] | None = None
-    """None where each record is one row."""
+    """The position of the record that each row came from. None if each record is one row."""
 
 
 @dataclass(eq=False)
 class Node:
-    """An element that the dataset knows."""
+    """An XML element that the dataset declares, with its column if it has one."""
 
     path: str
     column: Field | Group | None = None
@@ -42,23 +47,25 @@ class Node:
 
 @cache
 def tree_of(dataset: Dataset) -> Node:
+    """Return the root of the tree that the XML paths of a dataset's columns form."""
     root = Node("")
-    _graft(root, dataset.columns)
+    _add_columns(root, dataset.columns)
     return root
 
 
-def _graft(root: Node, columns: Sequence[Column]) -> None:
+def _add_columns(root: Node, columns: Sequence[Column]) -> None:
     for column in columns:
         if isinstance(column, Field):
             for path in column.paths:
-                _descend(root, path).column = column
+                _node_at(root, path).column = column
         elif isinstance(column, Group):
-            member = _descend(root, column.path)
+            member = _node_at(root, column.path)
             member.column = column
-            _graft(member, column.members)
+            _add_columns(member, column.members)
 
 
-def _descend(node: Node, path: str) -> Node:
+def _node_at(node: Node, path: str) -> Node:
+    """Return the node at a path below `node`, and create the nodes that are missing."""
     for name in path.split("/"):
         node = node.children.setdefault(name, Node(f"{node.path}/{name}".lstrip("/")))
     return node
@@ -66,7 +73,7 @@ def _descend(node: Node, path: str) -> Node:
 
 @dataclass
 class _Item:
-    """A record, or one member of a group, being read."""
+    """The values read so far from a record, or from one member of a repeated group."""
 
     typed: bool
     values: dict[str, Any] = field(default_factory=dict)
@@ -80,6 +87,7 @@ class _Walk:
         self.paths: dict[str, str] = {}
 
     def visit(self, element: etree._Element, node: Node, item: _Item) -> None:
+        """Read an element and all its descendants into `item`."""
         _keep_attributes(element, node.path, item.extra)
         if text := trimmed(element.text):
             self._store(text, node, item)
@@ -87,31 +95,33 @@ class _Walk:
         for child in element:
             known = node.children.get(local_name(child))
             if known is None or known in seen:
-                _keep(child, node.path, item.extra)
+                _keep_unknown(child, node.path, item.extra)
             elif isinstance(known.column, Group):
                 self._member(child, known, known.column, item)
             else:
                 seen.add(known)
                 self.visit(child, known, item)
             if tail := trimmed(child.tail):
-                _note(item.extra, node.path, tail)
+                _add_extra(item.extra, node.path, tail)
 
     def _store(self, text: str, node: Node, item: _Item) -> None:
+        """Store a text in its column, or as extra if it has none, does not fit or conflicts."""
         if not isinstance(column := node.column, Field):
-            return _note(item.extra, node.path, text)
+            return _add_extra(item.extra, node.path, text)
         try:
             value = read_value(text, column.type) if item.typed else text
         except Unfit as misfit:
             if misfit.nearest is not None:
                 item.values.setdefault(column.name, misfit.nearest)
-            return _note(item.extra, node.path, text)
+            return _add_extra(item.extra, node.path, text)
         if item.values.setdefault(column.name, value) != value:
-            return _note(item.extra, node.path, text)
+            return _add_extra(item.extra, node.path, text)
         if not item.typed:
             self.paths[column.name] = node.path
         return None
 
     def _member(self, element: etree._Element, node: Node, group: Group, item: _Item) -> None:
+        """Read one member of a repeated group, as a row of its own or as an item of a list."""
         is_row = group.name == self._rows_from
         member = _Item(typed=False) if is_row else _Item(typed=True, extra=item.extra)
         self.visit(element, node, member)
@@ -121,33 +131,38 @@ class _Walk:
             item.values.setdefault(group.name, []).append(member.values)
 
 
-def _note(extra: Extra, path: str, text: str) -> None:
+def _add_extra(extra: Extra, path: str, text: str) -> None:
     extra.setdefault(path or ".", []).append(text)
 
 
 def _keep_attributes(element: etree._Element, path: str, extra: Extra) -> None:
     for name, value in element.items():
         if not name.startswith(f"{{{XSI}}}"):
-            _note(extra, f"{path}/@{name.rpartition('}')[2]}".lstrip("/"), value)
+            _add_extra(extra, f"{path}/@{name.rpartition('}')[2]}".lstrip("/"), value)
 
 
-def _keep(element: etree._Element, above: str, extra: Extra) -> None:
+def _keep_unknown(element: etree._Element, above: str, extra: Extra) -> None:
+    """Add all the text and attributes of an undeclared element to `extra`."""
     path = f"{above}/{local_name(element)}".lstrip("/")
     _keep_attributes(element, path, extra)
     for text in (element.text, *(child.tail for child in element)):
         if text := trimmed(text):
-            _note(extra, path, text)
+            _add_extra(extra, path, text)
     for child in element:
-        _keep(child, path, extra)
+        _keep_unknown(child, path, extra)
 
 
 def cells_of(dataset: Dataset, records: Sequence[etree._Element]) -> Cells:
+    """Read a page's records into columns, using its stencil if it has one."""
     stencilled = isinstance(records, Stencilled) and _walk_shapes(dataset, records)
     return stencilled or walk(dataset, records)
 
 
 def _walk_shapes(dataset: Dataset, records: Stencilled) -> Cells | None:
-    """One walk for all the records of a shape. None where they hold more than plain fields."""
+    """Read a stencilled page by visiting one record of each shape.
+
+    Return None if the records have groups or undeclared elements, which need the full walk.
+    """
     cells = Cells(len(records), {}, {})
     for marked, texts in records.shapes:
         sample = walk(dataset, [marked])
@@ -157,18 +172,19 @@ def _walk_shapes(dataset: Dataset, records: Stencilled) -> Cells | None:
             path = sample.paths.get(name)
             if path is None or cells.paths.setdefault(name, path) != path:
                 return None
-            own = texts.get(value) or _wherever(next(iter(texts.values())), value)
+            own = texts.get(value) or _constant_where_present(next(iter(texts.values())), value)
             if others := cells.columns.get(name):
                 own = [text or other for text, other in zip(own, others, strict=True)]
             cells.columns[name] = own
     return cells
 
 
-def _wherever(texts: list[str | None], constant: str) -> list[str | None]:
+def _constant_where_present(texts: list[str | None], constant: str) -> list[str | None]:
     return [None if text is None else constant for text in texts]
 
 
 def walk(dataset: Dataset, records: Sequence[etree._Element]) -> Cells:
+    """Read records into columns by visiting every element."""
     walker, root = _Walk(dataset), tree_of(dataset)
     rows: list[dict[str, Any]] = []
     extras: dict[int, Extra] = {}

@@ -101,9 +101,9 @@ OLD_HELLO = b"\x16\x03\x03\x00\x2a\x02\x00\x00\x26\x03\x03" + bytes(32) + b"\x00
     ("reply", "cause"),
     [
         (OLD_HELLO, "lacks secure renegotiation"),
-        (b"", "hung up during the TLS handshake"),
-        (b"\x15\x03\x01\x00\x02\x02\x46", "speaks no TLS 1.2"),
-        (b"HTTP/1.1 400 Bad Request\r\n\r\n", "does not speak TLS"),
+        (b"", "closed the connection during the TLS handshake"),
+        (b"\x15\x03\x01\x00\x02\x02\x46", "lacks TLS 1.2"),
+        (b"HTTP/1.1 400 Bad Request\r\n\r\n", "does not use TLS"),
         (b"\x15\x03\x03\x00\x02\x02\x50", "TLSV1_ALERT_INTERNAL_ERROR"),
     ],
 )
@@ -137,7 +137,7 @@ def test_a_proxy_login_arrives_as_meant(desk, at_proxy, typed, sent):
         (b"HTTP/1.1 407 No\r\nProxy-Authenticate: Basic\r\n\r\n", "the login in HTTPS_PROXY"),
         (b"HTTP/1.1 407 No\r\nProxy-Authenticate: NTLM\r\n\r\n", "only a NTLM login"),
         (b"HTTP/1.1 403 No\r\n\r\n", "the proxy answered HTTP 403"),
-        (b"", "the proxy hung up"),
+        (b"", "the proxy closed the connection"),
         (b"SSH-2.0\r\n\r\n", "through the proxy"),
     ],
 )

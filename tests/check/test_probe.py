@@ -33,7 +33,7 @@ CASES = [
     (
         "readings",
         {"hour_label": "end", "not_granted": ["medidas_cinco_minutos"]},
-        "hour label: not settled: it takes five-minute readings",
+        "hour label: not settled: it needs five-minute readings",
     ),
     (
         "readings",
@@ -172,7 +172,7 @@ def test_a_whole_portfolio_stays_within_the_budget_and_its_report_is_safe(desk):
 
     report = done.stdout.partition("begin report")[2]
     assert (done.exit_code, "hour_label: end" in done.stdout) == (0, True)
-    assert "left for a job of fewer datasets" in report
+    assert "skipped: probe fewer datasets" in report
     ids = {str(id) for id in desk.asked() if len(str(id)) > 2}
     private = (*ids, "127.0.0.1", "2024", os.environ["CCEE_PASSWORD"])
     assert [value for value in private if re.search(rf"\b{value}\b", report)] == []

@@ -1,4 +1,9 @@
-"""Settles what CCEE's documents leave open, by experiments on a job's own ids."""
+"""Finds out what CCEE's documents do not say, by experiments with a job's own ids.
+
+Each experiment answers one question about one dataset, such as its largest page. It returns a
+`Finding`, or raises `Unsettled` if the replies do not show the answer. The requests are limited, so
+the questions that affect the meaning of the data come before those about size limits.
+"""
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
@@ -24,10 +29,10 @@ _HOUR_LABEL_IN_DOUBT = (
 @dataclass(frozen=True)
 class _Question:
     topic: str
-    concerns: Callable[[Task], object]
+    applies_to: Callable[[Task], object]
     settle: Callable[[Sampler, Task], Awaitable[Finding]]
     once: bool = False
-    """Whether an answer for one dataset holds for the others of its service."""
+    """True if the answer for one dataset also holds for the others of its service."""
 
 
 def _has_period(task: Task) -> bool:
@@ -43,6 +48,7 @@ def _is_hourly_reading(task: Task) -> bool:
 
 
 def _has_open_fim(task: Task) -> bool:
+    """Return True if the documents do not say whether this dataset's `fim` is inclusive."""
     windows = task.dataset.windows
     if not (windows and task.dataset.span and _takes_long_periods(task)):
         return False
@@ -55,7 +61,7 @@ def _takes_long_periods(task: Task) -> bool:
     return bool(windows and _has_period(task) and windows.step is not Unit.DAY)
 
 
-_OF_MEANING = (
+_MEANING_QUESTIONS = (
     _Question(_HOUR_LABEL, _is_hourly_reading, hour_label, once=True),
     _Question("tipos", _is_contratos, conventions.tipos),
     _Question("layout", _is_contratos, conventions.layout),
@@ -64,7 +70,7 @@ _OF_MEANING = (
         "nao_validados", lambda task: has_option(task, "nao_validados"), conventions.nao_validados
     ),
 )
-_OF_LIMITS = (
+_LIMIT_QUESTIONS = (
     _Question("page limit", lambda task: task.dataset.page_size, limits.page),
     _Question("list limit", takes_lists, limits.id_list),
     _Question("period limit", _takes_long_periods, limits.period),
@@ -74,11 +80,12 @@ _OF_LIMITS = (
 
 
 async def probe(sampler: Sampler) -> None:
+    """Run every experiment that applies to the job, and add the results to the sampler's report."""
     report = sampler.report
     settled: set[tuple[str, str]] = set()
     unsettled: dict[tuple[Dataset, str], list[str]] = defaultdict(list)
     untried = 0
-    for question, task in _agenda(sampler.job.tasks):
+    for question, task in _questions_in_order(sampler.job.tasks):
         subject = question.topic, task.dataset.service.action
         if question.once and subject in settled:
             continue
@@ -100,18 +107,19 @@ async def probe(sampler: Sampler) -> None:
     report.probed(sampler.caller.sent, untried)
 
 
-def _agenda(tasks: tuple[Task, ...]) -> Iterator[tuple[_Question, Task]]:
-    """What could make the data wrong comes first, and then the datasets with the most rows."""
+def _questions_in_order(tasks: tuple[Task, ...]) -> Iterator[tuple[_Question, Task]]:
+    """Yield the questions about meaning and then about limits, the largest datasets first."""
     first_of: dict[Dataset, Task] = {}
     for task in tasks:
         if not task.joined:
             first_of.setdefault(task.dataset, task)
     ranked = sorted(first_of.values(), key=_rows_per_id, reverse=True)
-    for questions in (_OF_MEANING, _OF_LIMITS):
-        yield from ((q, task) for task in ranked for q in questions if q.concerns(task))
+    for questions in (_MEANING_QUESTIONS, _LIMIT_QUESTIONS):
+        yield from ((q, task) for task in ranked for q in questions if q.applies_to(task))
 
 
 def _rows_per_id(task: Task) -> tuple[bool, float]:
+    """Return a sort key that is higher for datasets with more rows for each id."""
     windows = task.dataset.windows
     seconds = windows and windows.record_seconds
     return task.dataset.needs_ids, 1 / seconds if seconds else 0

@@ -1,4 +1,4 @@
-"""What a request's words mean to the service, and how it lays out a contract."""
+"""Finds out how the service interprets a request's fields, and how it structures a contract."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -15,6 +15,7 @@ _MOST_PATHS = 60
 
 
 async def nao_validados(sampler: Sampler, task: Task) -> Finding:
+    """Find out whether `nao_validados: true` also returns the validated amounts."""
     sample = await sampler.sample(task)
     query = sample.query.during(unit_around(sample))
 
@@ -33,7 +34,10 @@ async def nao_validados(sampler: Sampler, task: Task) -> Finding:
 
 
 async def fim(sampler: Sampler, task: Task) -> Finding:
-    """Asks for the time up to a row's start, and looks for that row."""
+    """Find out whether the end of a period, `fim`, is inclusive.
+
+    It requests a period that ends where a known row starts, and looks for that row in the reply.
+    """
     sample, windows = await sampler.sample(task), task.dataset.windows
     assert windows
 
@@ -59,6 +63,7 @@ async def fim(sampler: Sampler, task: Task) -> Finding:
 
 
 async def tipos(sampler: Sampler, task: Task) -> Finding:
+    """Find out whether contracts can be listed without giving their types."""
     typed = sampler.trials.trial(task)
     untyped = with_filters(typed.query, tipos=None, codigos_tipo=None, subtipo=None)
     if (await sampler.modest_page(untyped, typed.page_size)).query.scope == untyped.scope:
@@ -71,6 +76,7 @@ async def tipos(sampler: Sampler, task: Task) -> Finding:
 
 
 async def layout(sampler: Sampler, task: Task) -> Finding:
+    """List the XML elements of a contract, and say whether its id and dates were found."""
     sample = await sampler.sample(task)
     assert sample.reply
     paths = sorted({path for record in sample.reply.records for path in _leaf_paths(record)})
@@ -91,7 +97,7 @@ def _leaf_paths(element: etree._Element) -> Iterator[str]:
 
 
 async def vigencias(sampler: Sampler, task: Task) -> Finding:
-    """Asks for one day of a contract that has several."""
+    """Find out whether a request for one day returns all of a contract's vigências."""
     sample = await sampler.sample(task)
     several = next((row for row in sample.rows if len(_vigencia_starts(row)) > 1), None)
     if several is None:

@@ -1,4 +1,9 @@
-"""Which edge of its hour a reading's label marks, told from the same meter's five minutes."""
+"""Finds out whether the time of an hourly reading marks the start or the end of its hour.
+
+It sums the same meter's five-minute readings by hour, and compares the sums with the hourly
+readings under each of the two meanings. If that is not conclusive, a day whose times run from 01:00
+to 24:00 shows that they mark the end.
+"""
 
 import math
 from collections import defaultdict
@@ -26,30 +31,31 @@ _FIVE_MINUTES = DATASETS["medidas_cinco_minutos"]
 _SHIFTS = {"start": 0, "end": HOUR}
 _MOST_DAYS = 4
 _MOST_PAGES = 15
-_STAMPS_IN_A_DAY = 288
+_READINGS_IN_A_DAY = 288
 _FEWEST_HOURS = 12
 _CLOSE = 0.05
 """CCEE adjusts hourly readings, so they need not be the exact sums."""
 _CLEARLY_FARTHER = 3
 
 _Energy = dict[int, float]
-"""By the start of the hour."""
+"""The energy of each hour, by the hour's start."""
 
 
 async def hour_label(sampler: Sampler, task: Task) -> Finding:
+    """Find out which end of the hour a reading's time marks, and suggest `hour_label`."""
     sample = await sampler.sample(task)
-    # The labels as they come, whatever the job says of them.
+    # The job's own `hour_label` is removed, so that the times stay as CCEE sent them.
     query = with_filters(sample.query, hour_label=None, status_medida=None)
-    reason = Unsettled("no day that was tried has both readings, and a shape that tells")
+    reason = Unsettled("no day that was tried has both kinds of reading, with enough variation")
     for each in islice(_days(sampler, task, sample, query), _MOST_DAYS):
         hourly = await sampler.page(each, None)
         if not hourly.count:
             continue
         try:
-            verdict = _by_shape(hourly, await _five_minute_rows(sampler, each))
+            verdict = _label_from_sums(hourly, await _five_minute_rows(sampler, each))
         except Unsettled as cause:
-            verdict, reason = None, Unsettled(f"it takes five-minute readings, and {cause}")
-        if verdict := verdict or _by_edges(hourly):
+            verdict, reason = None, Unsettled(f"it needs five-minute readings, and {cause}")
+        if verdict := verdict or _label_from_times(hourly):
             label, evidence = verdict
             text = f"periodo/fim marks the {label} of the hour, {evidence}"
             return Finding(text, tuple(_settings(sampler, label)))
@@ -57,7 +63,7 @@ async def hour_label(sampler: Sampler, task: Task) -> Finding:
 
 
 def _days(sampler: Sampler, task: Task, sample: Page, query: Query) -> Iterator[Query]:
-    """Two days of this point, in case its meter missed one, and then other points."""
+    """Yield one-day queries: two days of the sample's point, and then other points."""
     starts = sorted(sample.starts) or [query.window.start]
     days = dict.fromkeys(floor(starts[len(starts) * part // 4], Unit.DAY) for part in (2, 1))
     own = [query.during(Span(day, advance(day, Unit.DAY))) for day in days]
@@ -66,17 +72,19 @@ def _days(sampler: Sampler, task: Task, sample: Page, query: Query) -> Iterator[
 
 
 async def _five_minute_rows(sampler: Sampler, hourly: Query) -> list[Row]:
+    """Fetch the five-minute readings of the point's main meter for the same window."""
     scope = Scope.of(_FIVE_MINUTES, "medidores", {}, hourly.scope.profile)
     query = replace(hourly, scope=scope, ids=(f"{hourly.ids[0]}P",))
     pages = [await sampler.modest_page(query, _FIVE_MINUTES.page_size)]
     first = pages[0]
-    needed = math.ceil((first.total or _STAMPS_IN_A_DAY) / first.count) if first.count else 1
+    needed = math.ceil((first.total or _READINGS_IN_A_DAY) / first.count) if first.count else 1
     for number in range(2, min(needed, _MOST_PAGES) + 1):
         pages.append(await sampler.page(query, first.size, number))
     return [row for page in pages for row in page.rows]
 
 
-def _by_shape(hourly: Page, five_minutes: list[Row]) -> tuple[str, str] | None:
+def _label_from_sums(hourly: Page, five_minutes: list[Row]) -> tuple[str, str] | None:
+    """Return "start" or "end" with the evidence, or None unless one clearly fits the sums."""
     hours = _by_hour(hourly.rows, "sub_tipo", ("consumo_ativo", "geracao_ativa"), 1)
     flows = ("energia_ativa_consumo_valor", "energia_ativa_geracao_valor")
     pairs = list(product(hours, _by_hour(five_minutes, "tipo_energia_codigo", flows, 12)))
@@ -95,7 +103,7 @@ def _by_shape(hourly: Page, five_minutes: list[Row]) -> tuple[str, str] | None:
 
 
 def _by_hour(rows: list[Row], kind: str, flows: tuple[str, str], parts: int) -> list[_Energy]:
-    """One series for each kind of energy, of the hours that have all their parts."""
+    """Sum the rows by hour, for each kind of energy. Keep only hours with `parts` readings."""
     values: dict[object, dict[int, dict[int, float]]] = defaultdict(lambda: defaultdict(dict))
     for row in rows:
         if row["intervalo_inicio"]:
@@ -109,7 +117,10 @@ def _by_hour(rows: list[Row], kind: str, flows: tuple[str, str], parts: int) -> 
 
 
 def _fit(hourly: _Energy, summed: _Energy, shift: int) -> tuple[float, float]:
-    """How far apart the two shapes are, as a share of the energy, and the ratio of their sizes."""
+    """Compare two series with one shifted by `shift` seconds.
+
+    Return their difference after both are scaled to a total of 1, and the ratio of their totals.
+    """
     pairs = [(value, summed[at - shift]) for at, value in hourly.items() if at - shift in summed]
     own, other = (sum(abs(pair[side]) for pair in pairs) for side in (0, 1))
     if len(pairs) < _FEWEST_HOURS or not (own and other):
@@ -117,8 +128,11 @@ def _fit(hourly: _Energy, summed: _Energy, shift: int) -> tuple[float, float]:
     return sum(abs(a / own - b / other) for a, b in pairs), own / other
 
 
-def _by_edges(hourly: Page) -> tuple[str, str] | None:
-    """Labels from 00:00 prove nothing: the service may choose hours by their labels."""
+def _label_from_times(hourly: Page) -> tuple[str, str] | None:
+    """Return "end" with the evidence if a day's times run from 01:00 to 24:00, or else None.
+
+    Times from 00:00 prove nothing, because the service may select the hours by those times.
+    """
     day = hourly.query.window
     labels = set(range(day.start + HOUR, day.end + HOUR, HOUR))
     if set(hourly.starts) == labels and not wall_clock(day.start).dst():
@@ -127,6 +141,7 @@ def _by_edges(hourly: Page) -> tuple[str, str] | None:
 
 
 def _settings(sampler: Sampler, label: str) -> Iterator[Setting]:
+    """Yield a `hour_label` setting for each task that does not have this label yet."""
     for task in sampler.job.tasks:
         if has_option(task, "hour_label") and task.options.get("hour_label", "start") != label:
             yield Setting(task, "hour_label", label, "NEEDED: without it, rows are an hour off")

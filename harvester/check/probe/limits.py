@@ -1,4 +1,4 @@
-"""How much one request may ask for, and whether pages can be trusted."""
+"""Finds how much one request may ask for, and whether the order of the pages is stable."""
 
 from collections.abc import Awaitable, Callable
 
@@ -21,11 +21,11 @@ from harvester.timeline import DAY, Span, Unit, advance, cut
 
 _ROUND = (2, 5, 10, 20, 25, 30, 31, 50, 60, 90, 99, 100, 180, 200, 250, 365, 366, 500, 1000)
 _LARGER_PAGE = 1000
-_SPARES_REFUSALS = "optional: the run would learn this by itself"
+_OPTIONAL = "optional: the run would learn this by itself"
 
 
 async def _largest(accepts: Callable[[int], Awaitable[bool]], good: int, bad: int) -> int:
-    """Between an amount that is accepted and one that is not. Limits tend to be round numbers."""
+    """Find the largest accepted amount between `good` and `bad`, trying round numbers first."""
     while bad - good > 1:
         likely = [n for n in _ROUND if good < n < bad] or [good + 1] * (good in _ROUND)
         amount = likely[len(likely) // 2] if likely else (good + bad) // 2
@@ -41,7 +41,7 @@ async def _unless_refused(sampler: Sampler, query: Query, size: int | None) -> P
 
 
 def _longest_window(sampler: Sampler, task: Task) -> Span:
-    """Of those that a run would ask for."""
+    """Return the longest window that a run of this task would request."""
     windows, spans = task.dataset.windows, list(spans_of(task, sampler.trials.now))
     if windows and windows.step:
         years = [y for s in spans for y in cut(s, Unit.YEAR)] if windows.within_year else spans
@@ -52,7 +52,7 @@ def _longest_window(sampler: Sampler, task: Task) -> Span:
 
 
 async def _fullest(sampler: Sampler, task: Task) -> Page:
-    """A page of as large a result as the job easily gives."""
+    """Return the first page of the largest answer that a few requests can find."""
     sample = await sampler.sample(task)
     if not takes_lists(task) or (sample.total or 0) > _LARGER_PAGE:
         return sample
@@ -66,6 +66,7 @@ async def _fullest(sampler: Sampler, task: Task) -> Page:
 
 
 async def page(sampler: Sampler, task: Task) -> Finding:
+    """Find the largest page that the service returns, and suggest `page_size` if it differs."""
     first, wanted = await _fullest(sampler, task), wanted_page_size(task)
     query, accepted = first.query, first.size
     assert wanted and accepted
@@ -87,13 +88,14 @@ async def page(sampler: Sampler, task: Task) -> Finding:
     else:
         largest, text = size, f"a page of {size} is accepted, and comes full"
     if largest < wanted:
-        return Finding(text, (Setting(task, "page_size", largest, _SPARES_REFUSALS),))
+        return Finding(text, (Setting(task, "page_size", largest, _OPTIONAL),))
     if largest > wanted and task.page_size != "max":
         return Finding(text, (Setting(task, "page_size", "max", "optional: fewer requests"),))
     return Finding(text)
 
 
 async def _is_cut(sampler: Sampler, first: Page) -> bool:
+    """Return True if the service sent fewer records than requested although it has more."""
     if not 0 < first.count < (first.size or 0):
         return False
     if first.total is not None:
@@ -103,7 +105,7 @@ async def _is_cut(sampler: Sampler, first: Page) -> bool:
 
 
 async def order(sampler: Sampler, task: Task) -> Finding:
-    """Two small pages should be the start of one large page."""
+    """Test whether two small pages have the same rows, in order, as the start of a large page."""
     whole = await _fullest(sampler, task)
     if whole.count < 4 or whole.query.dataset.service.table:
         raise Unsettled("there are too few records to make two pages of")
@@ -121,7 +123,10 @@ async def order(sampler: Sampler, task: Task) -> Finding:
 
 
 async def id_list(sampler: Sampler, task: Task) -> Finding:
-    """An id that has rows goes last in the list: if they come, the whole list was read."""
+    """Find how many ids of a list the service reads.
+
+    An id that has rows is put last in the list. If its rows come, the whole list was read.
+    """
     sample = await sampler.sample(task)
     query, ids = sample.query.during(unit_around(sample)), sample.query.scope.id_list
     assert ids
@@ -131,7 +136,7 @@ async def id_list(sampler: Sampler, task: Task) -> Finding:
         raise Unsettled("the job asks for one id at a time")
     refused = set()
 
-    async def honours(count: int) -> bool:
+    async def is_read_to_the_end(count: int) -> bool:
         before = tuple(others[: count - 1])
         found = await _unless_refused(sampler, query.about((*before, known)), sample.size)
         if found is None:
@@ -146,18 +151,19 @@ async def id_list(sampler: Sampler, task: Task) -> Finding:
         return found.total > ((await sampler.page(query.about(before), sample.size)).total or 0)
 
     count = len(others) + 1
-    if await honours(count):
+    if await is_read_to_the_end(count):
         return Finding(f"a list of {count} is read to its end")
     known_first = await _unless_refused(sampler, query.about((known, *others)), sample.size)
     if known_first and not known_first.count:
         return Finding("one id with no data makes the whole list answer 3001")
-    largest = await _largest(honours, 1, count)
+    largest = await _largest(is_read_to_the_end, 1, count)
     beyond = "a longer one is refused" if largest + 1 in refused else "further ids are ignored"
-    setting = Setting(task, "ids_per_request", largest, _SPARES_REFUSALS)
+    setting = Setting(task, "ids_per_request", largest, _OPTIONAL)
     return Finding(f"a list of {largest} is read, and {beyond}", (setting,))
 
 
 async def period(sampler: Sampler, task: Task) -> Finding:
+    """Find how many days one request may cover, up to the longest window that the job needs."""
     sample, window = await sampler.sample(task), _longest_window(sampler, task)
     assert task.dataset.windows
     margins = 2 * task.dataset.windows.margin_days

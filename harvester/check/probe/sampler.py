@@ -1,4 +1,4 @@
-"""Pages as rows, and for each dataset a small query that is known to have some."""
+"""Fetches pages for the probe, and finds for each dataset a small query that returns rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -35,13 +35,17 @@ class Refused(Unsettled):
 
 @dataclass(frozen=True)
 class Finding:
+    """The result of one experiment, with the job settings that it suggests."""
+
     text: str
-    """For a public report: counts and our own words, and nothing of the user's."""
+    """This is published, so it has only counts and our own words."""
     settings: tuple[Setting, ...] = ()
 
 
 @dataclass(frozen=True)
 class Page:
+    """One reply with its rows. `reply` and `table` are None for "no data"."""
+
     query: Query
     size: int | None
     reply: Reply | None
@@ -53,12 +57,12 @@ class Page:
 
     @property
     def total(self) -> int | None:
-        """None where the reply does not say."""
+        """The total number of records of the answer, or None if the reply does not state it."""
         return self.reply.total_records if self.reply else 0
 
     @property
     def rows(self) -> list[Row]:
-        """Without what tells one reply from another."""
+        """The rows as dicts, without the provenance columns and `_extra`."""
         rows = json_rows(self.table) if self.table else []
         return [{k: v for k, v in row.items() if not k.startswith("_")} for row in rows]
 
@@ -68,6 +72,7 @@ class Page:
 
     @property
     def starts(self) -> list[int]:
+        """The start of each row that has a real date, in epoch seconds."""
         if not self.table:
             return []
         starts = spans_of(self.query.dataset, self.table)[0].drop_null().to_pylist()
@@ -75,7 +80,7 @@ class Page:
 
 
 def with_filters(query: Query, **changes: OptionValue | None) -> Query:
-    """None removes a filter."""
+    """Return the query with some filters changed. A value of None removes the filter."""
     scope = query.scope
     filters = {k: v for k, v in {**scope.filters, **changes}.items() if v is not None}
     return replace(query, scope=Scope.of(scope.dataset, scope.by, filters, scope.profile))
@@ -88,21 +93,25 @@ class Sampler:
     trials: Trials
     report: Report
     failed: dict[str, str]
-    """Operations that are asked nothing more, with the code of their failure."""
+    """The operations that get no more requests, each with the code of its failure."""
     _samples: dict[Task, Page | None] = field(default_factory=dict)
 
     async def page(self, query: Query, size: int | None, number: int = 1) -> Page:
+        """Fetch one page.
+
+        Raise `Refused` if it is too large, and `Unsettled` for other failures.
+        """
         self._require_working(query.dataset)
         return self._read(query, size, await self.caller.ask(query, size, number))
 
     async def modest_page(self, query: Query, size: int | None) -> Page:
-        """Of a smaller request, where this one is refused."""
+        """Fetch the first page of the query, or of a smaller query if this one is refused."""
         self._require_working(query.dataset)
         trial, content = await self.caller.attempt(Trial(query, size))
         return self._read(trial.query, trial.page_size, content)
 
     async def sample(self, task: Task) -> Page:
-        """A page with rows, for one id."""
+        """Return a page that has rows for one id, or raise `Unsettled` if none is found."""
         if task not in self._samples:
             self._samples[task] = await self._search(task)
         if (sample := self._samples[task]) is None:
@@ -110,12 +119,13 @@ class Sampler:
         return sample
 
     def ids_beside(self, task: Task, query: Query) -> list[Id]:
-        """The task's other ids that can be asked for in the same request."""
+        """Return the task's other ids that could go in the same request as the query's."""
         asked_alike = query.scope.by, query.scope.profile
         wants = [w for w in self.trials.wants(task) if (w.scope.by, w.scope.profile) == asked_alike]
         return list(dict.fromkeys(id for want in wants for id in want.ids if id not in query.ids))
 
     async def _search(self, task: Task) -> Page | None:
+        """Try a few ids and windows, and return the first page that has rows."""
         if not self.trials.wants(task):
             parents = {parent for _, parent in sources_of(task)}
             for parent in (each for each in self.job.tasks if each.dataset in parents):
@@ -136,13 +146,14 @@ class Sampler:
         return None
 
     async def _for_one_id(self, query: Query, size: int | None) -> Page:
+        """Fetch a page for one of the query's ids, preferably one that has rows."""
         if len(query.ids) > 1 and (ids := query.scope.id_list):
             named = (row[ids.column] for row in (await self.page(query, size)).rows)
             query = query.about((next((id for id in named if id in query.ids), query.ids[0]),))
         return await self.modest_page(query, size)
 
     def _candidates(self, task: Task) -> Iterator[Query]:
-        """An id may have nothing, and the latest month may not be published yet."""
+        """Yield queries for various ids and windows, because any one of them may have no data."""
         wants = self.trials.wants(task)
         for want in wants[:1]:
             latest, earliest = self.trials.windows(want)
@@ -179,11 +190,12 @@ def has_option(task: Task, name: str) -> bool:
 
 
 def takes_lists(task: Task) -> bool:
+    """Return True if one request of this task can have several ids."""
     return any(task.dataset.selector(by).per_request > 1 for by in task.lists)
 
 
 def unit_around(page: Page) -> Span:
-    """The shortest window, within the page's own, that one of its rows is in."""
+    """Return the shortest window, inside the page's own, that contains one of its rows."""
     windows, window = page.query.dataset.windows, page.query.window
     assert windows
     start = max(window.start, min((s for s in page.starts if s < window.end), default=0))
