@@ -43,7 +43,7 @@ from harvester.job.model import Job
 T = TypeVar("T")
 Post = Callable[[Service, bytes], Awaitable[Response]]
 
-DRAIN_SECONDS = 20
+_DRAIN_SECONDS = 20
 _MOST_QUOTA_REFUSALS = 50
 _MOST_OUTAGES = 10
 """After an outage a request gets all its attempts again, but only this many times."""
@@ -107,12 +107,12 @@ class Client:
         """Return the counts of requests sent, by service name."""
         return {name: endpoint.traffic.summary() for name, endpoint in self._endpoints.items()}
 
-    def stop(self, reason: Setback | Interrupted, drain: float = DRAIN_SECONDS) -> None:
-        """Send no more requests. Cancel those in progress after `drain` seconds."""
+    def stop(self, reason: Setback | Interrupted) -> None:
+        """Send no more requests. Cancel those in progress if they do not finish soon."""
         self._stop_reason = self._stop_reason or reason
         for endpoint in self._endpoints.values():
             endpoint.cancel_scope.set(reason)
-        asyncio.get_running_loop().call_later(drain, self._in_flight.set, Interrupted())
+        asyncio.get_running_loop().call_later(_DRAIN_SECONDS, self._in_flight.set, Interrupted())
 
     @property
     def is_interrupted(self) -> bool:

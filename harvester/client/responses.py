@@ -89,7 +89,7 @@ def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Outcome:
     problem = Problem(fault.code, printable(redactor.text(fault.message)), transaction_id)
     body = redactor.fault(fault.document)
     if response.status == 429:
-        return Outcome(_for_status(429)[0](problem, response.retry_after), body)
+        return Outcome(SlowDown(problem, response.retry_after), body)
     setback = _for_fault(fault.code, fold(fault.message))
     return Outcome(setback(problem, response.retry_after) if setback else problem, body)
 

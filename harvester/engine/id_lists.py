@@ -38,7 +38,7 @@ class ListEvidence:
         return max(self._proven.values(), default=1)
 
     @property
-    def bears_empty_ids(self) -> bool:
+    def allows_empty_ids(self) -> bool:
         """True if a list has returned records although one id that was read had none."""
         return self._first_gap <= self.depth
 
@@ -65,7 +65,7 @@ class ListEvidence:
         if (
             len(ids) > 1
             and not self._has_requested_records(query, present)
-            and not self.bears_empty_ids
+            and not self.allows_empty_ids
         ):
             return 0
         count = self.depth

@@ -22,7 +22,7 @@ class Lessons:
     """The most records seen in a page that had no paging header."""
     refused: dict[tuple[Query, int | None], Problem] = field(default_factory=dict)
     """The refusal of each query and page size. These requests are not sent again."""
-    fruitless_searches: int = 0
+    failed_searches: int = 0
     """How many searches in a row found no size at which a single id is accepted."""
     searching: asyncio.Lock = field(default_factory=asyncio.Lock)
     """The lock that is held during a search for the service's limits."""
@@ -31,4 +31,4 @@ class Lessons:
         """Return True if this id would make a whole list fail, so it must be requested alone."""
         if id in self.bad_ids:
             return True
-        return self.empty_id_fails_list and id in self.empty_ids and not self.lists.bears_empty_ids
+        return self.empty_id_fails_list and id in self.empty_ids and not self.lists.allows_empty_ids

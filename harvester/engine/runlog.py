@@ -16,7 +16,7 @@ _LOGS_KEPT = 20
 
 
 class _Sink:
-    def __init__(self, file: BinaryIO | None, echo: Echo) -> None:
+    def __init__(self, file: BinaryIO, echo: Echo) -> None:
         self._file = file
         self._echo = echo
 
@@ -24,14 +24,13 @@ class _Sink:
         def write(line: bytes) -> None:
             # If the disk is full, the journal will report it.
             with suppress(OSError):
-                if self._file:
-                    self._file.write(line + b"\n")
+                self._file.write(line + b"\n")
             self._echo(level, line)
 
         return write
 
 
-def json_logger(echo: Echo, file: BinaryIO | None = None) -> FilteringBoundLogger:
+def _json_logger(echo: Echo, file: BinaryIO) -> FilteringBoundLogger:
     """Return a logger that writes each line to `file`, and passes it to `echo` with its level."""
     processors = [
         structlog.processors.add_log_level,
@@ -57,4 +56,4 @@ def run_log(folder: Path, run: int, echo: Echo) -> Iterator[FilteringBoundLogger
             old.unlink()
     name = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{run}.jsonl"
     with (folder / name).open("ab", buffering=0) as file:
-        yield json_logger(echo, file)
+        yield _json_logger(echo, file)

@@ -18,7 +18,7 @@ from harvester.plan.splitting import at_most, halves
 from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, Span, Unit, cut
 
-_MOST_FRUITLESS = 3
+_MOST_FAILED_SEARCHES = 3
 _SMALL_PAGES = (50, 5)
 # People set limits at round numbers, so those are tried first.
 _ROUND_PAGES = (10, 20, 25, 50, 99, 100, 200, 250, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000)
@@ -105,7 +105,7 @@ class SizeSearch:
         query, sizes = self._query, self._sizes
         is_list = len(query.ids) > 1
         # Sizes that have worked are tested again only before an id fails: a limit may have fallen.
-        doubt_all = not is_list and self._lessons.fruitless_searches < _MOST_FRUITLESS
+        doubt_all = not is_list and self._lessons.failed_searches < _MOST_FAILED_SEARCHES
         period, ids = _PeriodLength(query, sizes.days), _IdCount(query, sizes.ids)
         measures = [
             measure
@@ -118,10 +118,10 @@ class SizeSearch:
         if not await self._is_accepted(taken, self._page_size):
             in_doubt = doubt_all or (self._page_size or 0) > sizes.page.proven
             if not in_doubt or not await self._find_page(taken):
-                self._lessons.fruitless_searches += not is_list
+                self._lessons.failed_searches += not is_list
                 return Smaller(halves(query) if is_list else [])
         if not is_list:
-            self._lessons.fruitless_searches = 0
+            self._lessons.failed_searches = 0
 
         fitting: dict[Size, int] = {}
         for measure in measures:

@@ -24,9 +24,6 @@ class Problems:
     def __init__(self) -> None:
         self._found: dict[str, int] = {}
 
-    def __len__(self) -> int:
-        return len(self._found)
-
     def add(self, place: str, message: str) -> None:
         line = re.search(r":([0-9]+)$", place)
         text = printable(f"{place}: {message}" if place else message, 1000)

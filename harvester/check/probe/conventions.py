@@ -66,7 +66,7 @@ async def tipos(sampler: Sampler, task: Task) -> Finding:
     """Find out whether contracts can be listed without giving their types."""
     typed = sampler.trials.trial(task)
     untyped = with_filters(typed.query, tipos=None, codigos_tipo=None, subtipo=None)
-    if (await sampler.modest_page(untyped, typed.page_size)).query.scope == untyped.scope:
+    if (await sampler.page_or_smaller(untyped, typed.page_size)).query.scope == untyped.scope:
         return Finding("may be left out")
     if "tipos" in task.options:
         return Finding("required")

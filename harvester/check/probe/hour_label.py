@@ -75,7 +75,7 @@ async def _five_minute_rows(sampler: Sampler, hourly: Query) -> list[Row]:
     """Fetch the five-minute readings of the point's main meter for the same window."""
     scope = Scope.of(_FIVE_MINUTES, "medidores", {}, hourly.scope.profile)
     query = replace(hourly, scope=scope, ids=(f"{hourly.ids[0]}P",))
-    pages = [await sampler.modest_page(query, _FIVE_MINUTES.page_size)]
+    pages = [await sampler.page_or_smaller(query, _FIVE_MINUTES.page_size)]
     first = pages[0]
     needed = math.ceil((first.total or _READINGS_IN_A_DAY) / first.count) if first.count else 1
     for number in range(2, min(needed, _MOST_PAGES) + 1):

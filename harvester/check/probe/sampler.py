@@ -104,7 +104,7 @@ class Sampler:
         self._require_working(query.dataset)
         return self._read(query, size, await self.caller.ask(query, size, number))
 
-    async def modest_page(self, query: Query, size: int | None) -> Page:
+    async def page_or_smaller(self, query: Query, size: int | None) -> Page:
         """Fetch the first page of the query, or of a smaller query if this one is refused."""
         self._require_working(query.dataset)
         trial, content = await self.caller.attempt(Trial(query, size))
@@ -150,7 +150,7 @@ class Sampler:
         if len(query.ids) > 1 and (ids := query.scope.id_list):
             named = (row[ids.column] for row in (await self.page(query, size)).rows)
             query = query.about((next((id for id in named if id in query.ids), query.ids[0]),))
-        return await self.modest_page(query, size)
+        return await self.page_or_smaller(query, size)
 
     def _candidates(self, task: Task) -> Iterator[Query]:
         """Yield queries for various ids and windows, because any one of them may have no data."""
