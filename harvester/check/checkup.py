@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 
 from harvester.check.caller import Caller, Content, OutOfRequests
+from harvester.check.database import database_checks
 from harvester.check.diagnosis import diagnose, is_in_doubt
 from harvester.check.lake import lake_checks
 from harvester.check.probe import MOST_REQUESTS, probe
@@ -67,6 +68,7 @@ def check_access(
         # Each is a step's name, and a function that returns what it tried or raises its error.
         storage_checks = [
             *lake_checks(destination, publish, output),
+            *database_checks(destination.settings),
         ]
     # These steps do not depend on CCEE or on each other, so a failure hides no other.
     errors: list[HarvesterError] = []

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import math
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -19,10 +20,8 @@ from ruamel.yaml import YAML
 
 import harvester
 from harvester.catalog import DATASETS
-from harvester.check.database import database_checks
 from harvester.database import loading
 from harvester.database.connection import Database
-from harvester.settings.values import Settings
 from tests.database.servers import PASSWORD
 from tests.support.desk import HOURLY, MONTHLY
 from tests.support.harvested import harvest_from_built_in_sandbox
@@ -437,12 +436,16 @@ def test_a_wrong_option_gets_a_remedy(desk, job, arguments, remedy):
     assert (done.exit_code, remedy in done.stderr, "hunter2" in done.output) == (2, True, False)
 
 
-def test_the_check_connects_and_changes_nothing(database, tmp_path):
+def test_check_tries_the_database_and_changes_nothing(desk, database, monkeypatch):
+    monkeypatch.setenv("HARVESTER_DATABASE", database.url)
+    passed = desk.command("check")
     wrong = database.url.replace("db_", "absent_").replace("ccee.db", "absent/ccee.db")
-    ((_, attempt),), ((_, fail),) = (
-        database_checks(Settings(database=url)) for url in (database.url, wrong)
-    )
-    assert database.kind in attempt()
-    with pytest.raises(harvester.HarvesterError, match="cannot open"):
-        fail()
-    assert list(tmp_path.iterdir()) == []
+    monkeypatch.setenv("HARVESTER_DATABASE", wrong)
+    failed = desk.command("check")
+
+    assert (passed.exit_code, failed.exit_code) == (0, 1)
+    assert re.search(rf"ok +database +{database.kind}:", passed.stdout)
+    assert re.search(r"FAILED +database", failed.stdout)
+    assert "cannot open" in failed.stderr
+    assert PASSWORD[:4] not in passed.output + failed.output
+    assert list(desk.folder.iterdir()) == []
