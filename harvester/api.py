@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from harvester.database.after_run import FinalLoad
     from harvester.engine.background import BackgroundRun
     from harvester.fetching.answer import Fetch
+    from harvester.store.opening import Place
     from harvester.store.read.partitions import PartitionInfo
 
 StrPath = str | os.PathLike[str]
@@ -33,6 +34,7 @@ def run(
     allow_incomplete: bool = False,
     accept_withdrawals: bool = False,
     strict: bool = False,
+    wait: float = 0,
 ) -> Result:
     """Harvest what the output lacks. Works inside a running event loop, such as Jupyter's.
 
@@ -40,13 +42,14 @@ def run(
 
     Args:
         job: A job file's path, a dict with the same keys, or a list of either.
-        output: The output folder, in place of the job's.
+        output: The output folder or a lake's URI, in place of the job's.
         refresh: Ask for everything again.
         refresh_since: Ask again from this period on.
         publish: A folder or `pyarrow.fs` URI to mirror the datasets to.
         allow_incomplete: Return an incomplete result instead of raising it.
         accept_withdrawals: Let rows go although CCEE no longer returns most of them.
         strict: Count an id with no rows, or a hole in a series, as a failure.
+        wait: The seconds to wait for an output folder that another run is using.
 
     Raises:
         JobError: The job or a setting is wrong. Nothing was sent.
@@ -54,7 +57,7 @@ def run(
         OutputError: The output folder cannot be written.
     """
     running, final_load = _prepared(
-        job, output, refresh, refresh_since, publish, accept_withdrawals, strict
+        job, output, refresh, refresh_since, publish, accept_withdrawals, strict, wait
     )
     result = running.run()
     final_load.after(result)
@@ -71,12 +74,13 @@ async def arun(
     allow_incomplete: bool = False,
     accept_withdrawals: bool = False,
     strict: bool = False,
+    wait: float = 0,
 ) -> Result:
     """`run`, without blocking the event loop. If cancelled, it first publishes what is whole."""
     import asyncio
 
     running, final_load = await asyncio.to_thread(
-        _prepared, job, output, refresh, refresh_since, publish, accept_withdrawals, strict
+        _prepared, job, output, refresh, refresh_since, publish, accept_withdrawals, strict, wait
     )
     result = await running.arun()
     await asyncio.to_thread(final_load.after, result)
@@ -301,10 +305,10 @@ def load(
     """
     from harvester.database.connection import Database
     from harvester.database.loading import load_output
-    from harvester.store.locate import existing_output
+    from harvester.lake.locate import existing_output
 
     names = [datasets] if isinstance(datasets, str) else datasets
-    result = load_output(Database(database, schema), existing_output(_expanded(output)), names)
+    result = load_output(Database(database, schema), existing_output(_named(output)), names)
     if not result.complete:
         raise IncompleteLoad(result)
     return result
@@ -318,6 +322,7 @@ def _prepared(
     publish: StrPath | None,
     accept_withdrawals: bool,
     strict: bool,
+    wait: float,
 ) -> "tuple[BackgroundRun, FinalLoad]":
     from harvester.database.after_run import FinalLoad
     from harvester.engine.background import BackgroundRun
@@ -329,12 +334,13 @@ def _prepared(
     jobs, lake = load_jobs(sources), None if publish is None else os.fspath(publish)
     options = Options(
         load_settings(),
-        _folder(output),
+        _named(output),
         refresh,
         refresh_since,
         lake,
         accept_withdrawals=accept_withdrawals,
         strict=strict,
+        wait=wait,
     )
     return BackgroundRun(jobs, options), FinalLoad(jobs, options)
 
@@ -350,7 +356,7 @@ def _fetch(
     from harvester.fetching.answer import Fetch
 
     arguments = {"periods": periods, "environment": environment, **options}
-    return Fetch(dataset, arguments, _folder(output), refresh)
+    return Fetch(dataset, arguments, _named(output), refresh)
 
 
 def _accepted(result: Result, allow_incomplete: bool) -> Result:
@@ -394,21 +400,22 @@ def _totals(
     return pyarrow.concat_tables(batches or [request.series.schema.empty_table()])
 
 
-def _existing(output: StrPath | None, stacklevel: int) -> Path | None:
+def _existing(output: StrPath | None, stacklevel: int) -> "Place | None":
     from harvester.errors import JobError
-    from harvester.store.locate import existing_output
+    from harvester.lake.locate import existing_output
 
     try:
-        return existing_output(_expanded(output))
+        return existing_output(_named(output))
     except JobError as error:
         warnings.warn(str(error), stacklevel=stacklevel)
         return None
 
 
-def _folder(output: StrPath | None) -> Path | None:
-    return None if (text := _expanded(output)) is None else Path(text)
+def _named(output: StrPath | None) -> Path | str | None:
+    """Return a lake's URI as it is, and a folder as a path with its `~` expanded."""
+    from harvester.job.files import argument_path
+    from harvester.objects.address import is_uri
 
-
-def _expanded(output: StrPath | None) -> str | None:
-    # No shell has expanded a `~` here.
-    return None if output is None else os.path.expanduser(output)  # noqa: PTH111
+    if output is None or (isinstance(output, str) and is_uri(output)):
+        return output
+    return argument_path(output, "output")

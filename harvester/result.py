@@ -84,7 +84,7 @@ FLAGGED_REMEDY = (
 @dataclass
 class DatasetResult:
     dataset: str
-    path: Path
+    path: Path | str
     requests: int = 0
     rows: int = 0
     """Fetched by this run, whether or not they were already held."""
@@ -125,8 +125,8 @@ class DatasetResult:
 
 @dataclass
 class Result:
-    output: Path
-    """The output folder; with several jobs, the first's."""
+    output: Path | str
+    """The output folder, or a lake's URI. With several jobs, it is the first one's."""
     synthetic: bool = False
     """Whether the rows came from a sandbox."""
     datasets: list[DatasetResult] = field(default_factory=list)

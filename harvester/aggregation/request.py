@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import pyarrow as pa
 
@@ -11,6 +10,7 @@ from harvester.aggregation.intervals import interval_named
 from harvester.aggregation.series import Series, series_of
 from harvester.aggregation.sums import add_up
 from harvester.aggregation.values import default_unit
+from harvester.store.opening import Place
 from harvester.store.read.rows import Selection, read_batches
 
 
@@ -36,5 +36,5 @@ class TotalsRequest:
         selection = Selection.of(dataset, ids, periods, series.source_columns, as_of)
         return cls(series, selection, interval_named(by), default_unit(series, unit))
 
-    def batches(self, place: Path) -> Iterator[pa.Table]:
+    def batches(self, place: Place) -> Iterator[pa.Table]:
         return add_up(self.series, read_batches(place, self.selection), self.by, self.unit)

@@ -120,7 +120,7 @@ def _raise_together(errors: list[HarvesterError]) -> None:
 
 
 def _complete_destination(job: Job) -> Destination:
-    destination = Destination.of(job, load_settings(), None)
+    destination = Destination.of(job, load_settings())
     target, settings = destination.target, destination.settings
     needs_profile = job.perfil is None and any(task.perfil is None for task in job.tasks)
     settings.require_login(target, needs_perfil=needs_profile)

@@ -7,16 +7,12 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import orjson
-
 from harvester.client.access import Destination
 from harvester.errors import OutputError
-from harvester.lake.manifest import MANIFEST
-from harvester.lake.mirror import Lake
+from harvester.lake.manifest import MANIFEST, Manifest
+from harvester.lake.mirror import require_apart
 from harvester.objects.address import Folder, Remote, address_of
 from harvester.objects.base import Conflict, Objects, TooLarge
-from harvester.store.layout import Layout
-from harvester.store.parquet import SANDBOX
 from harvester.text import printable
 
 # The name is fixed, because a role may have no right to delete the object afterwards.
@@ -37,15 +33,15 @@ def lake_checks(
             name, folder = "output", address.path
         yield name, partial(try_lake, address, origin)
     if publish := publish or destination.settings.publish:
-        Lake.at(publish).require_apart_from(folder)
+        require_apart(address_of(publish), folder)
         yield "lake", partial(try_lake, address_of(publish), origin)
 
 
 def try_lake(address: Folder | Remote, origin: str) -> str:
     """Return what was tried, or raise OutputError. `origin` is the host whose data would go in."""
     objects = address.connect()
-    names = objects.top_names()
-    held = _origin_of(objects, names)
+    manifest = Manifest(objects)
+    names, held = manifest.names, manifest.origin
     if held not in (None, origin):
         raise OutputError(
             f"{address}: it holds {printable(str(held), 80)} data and cannot take {origin} data: "
@@ -56,15 +52,6 @@ def try_lake(address: Folder | Remote, origin: str) -> str:
     else:
         _write_and_read_back(objects, str(address))
     return f"{address} can be listed, written and read"
-
-
-def _origin_of(objects: Objects, names: set[str]) -> str | None:
-    """Return the source of a lake's data, such as production or sandbox, or None if unknown."""
-    if MANIFEST in names:
-        # A run does not stop at a damaged manifest, so the check does not either.
-        with suppress(ValueError, KeyError, TypeError, FileNotFoundError, TooLarge):
-            return str(orjson.loads(objects.read(MANIFEST, _MOST_BYTES)[0])["origin"])
-    return SANDBOX if Layout(Path()).synthetic_notice.name in names else None
 
 
 def _try_in_a_temporary_folder(folder: Path) -> None:

@@ -12,7 +12,7 @@ from harvester.text import printable
 _COMMANDS = (
     *("demo", "init", "check", "datasets", "plan", "run", "fetch"),
     *("status", "changes", "export", "totals", "load"),
-    *("verify", "rebuild", "trace", "prune", "sandbox"),
+    *("verify", "rebuild", "trace", "prune", "drop", "sandbox"),
 )
 
 

@@ -14,6 +14,7 @@ from harvester.export.cells import in_batches, with_offsets
 from harvester.export.tables import write_table
 from harvester.export.terminal import ROWS_SHOWN, table_lines
 from harvester.export.text_files import write_csv
+from harvester.store.opening import Place
 from harvester.store.parquet import SYNTHETIC_NOTICE
 from harvester.store.read.rows import is_synthetic
 from harvester.text import counted, printable
@@ -22,7 +23,7 @@ _BYTES_IN_MEMORY = 8 * 2**20
 
 
 def deliver(
-    place: Path,
+    place: Place,
     dataset: Dataset,
     schema: pa.Schema,
     batches: Iterable[pa.Table],

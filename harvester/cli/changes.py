@@ -8,6 +8,7 @@ import click
 
 from harvester.cli.common import (
     PATH,
+    Named,
     chosen_output,
     comma_items,
     excel_br_option,
@@ -37,8 +38,8 @@ _ROWS_SHOWN = 20
 @excel_br_option
 @json_option
 def command(
-    folder: Path | None,
-    output: Path | None,
+    folder: Named | None,
+    output: Named | None,
     since: str | None,
     dataset: str | None,
     periods: tuple[str, ...],
@@ -49,7 +50,7 @@ def command(
 ) -> None:
     """Show what CCEE has restated: old and new value."""
     from harvester.job.periods import parse_moment
-    from harvester.store.output import reading
+    from harvester.store.opening import reading
     from harvester.store.parquet import SYNTHETIC_NOTICE
     from harvester.store.read.changes import Changes, selections_of
     from harvester.timeline import ALWAYS
@@ -60,6 +61,8 @@ def command(
     selections = selections_of(dataset, {n: v for n, v in ids.items() if v}, comma_items(periods))
     with reading(root := chosen_output(folder, output)) as opened:
         changes = Changes(opened, selections, start)
+        for warning in changes.warnings():
+            click.echo(printable(f"Warning: {warning}", 2000), err=True)
         notice = SYNTHETIC_NOTICE if opened.is_synthetic else None
         if to:
             from harvester.export.changes import export_changes

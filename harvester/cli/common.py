@@ -11,6 +11,8 @@ from harvester.catalog.model import ID_LISTS
 if TYPE_CHECKING:
     from rich.console import Console
 
+    from harvester.store.opening import Place
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -23,10 +25,34 @@ class _UserPath(click.Path):
         return super().convert(argument_path(value, param.opts[0] if param else "path"), param, ctx)
 
 
-PATH = _UserPath(path_type=Path)
+class _PathOrUri(_UserPath):
+    """A lake's URI stays text, since a path would lose one of its slashes."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from harvester.objects.address import is_uri
+
+        return (
+            value
+            if isinstance(value, str) and is_uri(value)
+            else super().convert(value, param, ctx)
+        )
+
+
+Named = Path | str
+"""An output as the user named it: a folder, or a lake's URI."""
+PATH, _OUTPUT = _UserPath(path_type=Path), _PathOrUri(path_type=Path)
 _ALSO = {"contracts": ("--contract", "--contratos"), "perfis": ("--perfil",)}
 
-output_option = click.option("--output", "-o", type=PATH, metavar="DIR", help="The output folder.")
+output_option = click.option(
+    "--output", "-o", type=_OUTPUT, metavar="DIR", help="The output folder, or a lake's URI."
+)
+wait_option = click.option(
+    "--wait",
+    type=click.FloatRange(0, 10**7),
+    default=0,
+    metavar="SECONDS",
+    help="If another run is using the output folder, wait this long for it.",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 excel_br_option = click.option(
     "--excel-br", is_flag=True, help="CSV with semicolons, decimal commas and a BOM."
@@ -48,7 +74,7 @@ def job_options(command: F) -> F:
 
 def folder_options(command: F) -> F:
     """`[DIR]` and `--output DIR`, which mean the same."""
-    return click.argument("folder", required=False, type=PATH, metavar="[DIR]")(
+    return click.argument("folder", required=False, type=_OUTPUT, metavar="[DIR]")(
         output_option(command)
     )
 
@@ -68,11 +94,11 @@ def comma_items(values: tuple[str, ...]) -> list[str] | None:
     return [item.strip() for value in values for item in value.split(",")] or None
 
 
-def chosen_output(folder: Path | None, output: Path | None) -> Path:
-    from harvester.store.locate import existing_output
+def chosen_output(folder: Named | None, output: Named | None) -> "Place":
+    from harvester.lake.locate import existing_output
 
     if folder and output and folder != output:
-        raise click.UsageError(f"two output folders, {folder} and {output}: give one")
+        raise click.UsageError("DIR and --output name two different outputs: give one")
     return existing_output(folder or output)
 
 

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import click
 
-from harvester.cli.common import json_option, output_option, print_json
+from harvester.cli.common import Named, json_option, output_option, print_json
 from harvester.text import printable
 
 
 @click.command()
 @output_option
 @json_option
-def command(output: Path | None, as_json: bool) -> None:
+def command(output: Named | None, as_json: bool) -> None:
     """Harvest a synthetic market from the built-in sandbox."""
     from importlib.resources import as_file, files
 
@@ -24,7 +24,8 @@ def command(output: Path | None, as_json: bool) -> None:
         job = load_job(path)
     # Blank settings: the demo must not reach the user's server or lake.
     result = run_watched([job], Options(Settings(), output, sandbox_faults=True))
-    page = None if result.interrupted else _status_page(result.output)
+    is_folder = isinstance(result.output, Path) and not result.interrupted
+    page = _status_page(Path(result.output)) if is_folder else None
     if as_json:
         print_json(result.to_dict() | {"status_page": page})
     else:
@@ -37,7 +38,7 @@ def command(output: Path | None, as_json: bool) -> None:
 def _status_page(root: Path) -> Path:
     from harvester.status.page import write_page
     from harvester.status.survey import survey
-    from harvester.store.output import reading
+    from harvester.store.opening import reading
 
     path = root / "status.html"
     with reading(root) as output:

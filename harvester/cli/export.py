@@ -6,6 +6,7 @@ import click
 
 from harvester.cli.common import (
     PATH,
+    Named,
     chosen_output,
     comma_items,
     excel_br_option,
@@ -39,7 +40,7 @@ from harvester.text import counted, fold, printable
 def command(
     dataset: str,
     to: Path,
-    output: Path | None,
+    output: Named | None,
     periods: tuple[str, ...],
     columns: tuple[str, ...],
     as_of: str | None,

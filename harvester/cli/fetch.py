@@ -6,7 +6,14 @@ import click
 
 from harvester import catalog
 from harvester.catalog.model import Dataset
-from harvester.cli.common import PATH, comma_items, excel_br_option, filter_options, output_option
+from harvester.cli.common import (
+    PATH,
+    Named,
+    comma_items,
+    excel_br_option,
+    filter_options,
+    output_option,
+)
 from harvester.errors import JobError
 
 
@@ -29,7 +36,7 @@ def command(
     dataset: str,
     settings: tuple[str, ...],
     to: Path | None,
-    output: Path | None,
+    output: Named | None,
     environment: str | None,
     refresh: bool,
     excel_br: bool,

@@ -1,6 +1,5 @@
 """`harvester init`: the files that a first harvest starts from."""
 
-import os
 from pathlib import Path
 
 import click
@@ -78,9 +77,10 @@ Next:
 @click.argument("folder", default=".", type=click.Path(file_okay=False, path_type=Path))
 def command(folder: Path) -> None:
     """Write a commented starter job and .env.example. Overwrites nothing."""
+    from harvester.job.files import argument_path
     from harvester.job.schema import SCHEMA_PATH, schema_text
 
-    folder = Path(os.path.expanduser(folder))  # noqa: PTH111  (Path's raises on ~nobody)
+    folder = argument_path(folder, "FOLDER")
     files = {"job.yaml": STARTER_JOB, ".env.example": ENV_EXAMPLE, SCHEMA_PATH.name: schema_text()}
     for name, text in files.items():
         path = folder / name

@@ -1,10 +1,9 @@
 """`harvester load`."""
 
-from pathlib import Path
-
 import click
 
 from harvester.cli.common import (
+    Named,
     chosen_output,
     comma_items,
     folder_options,
@@ -33,8 +32,8 @@ from harvester.text import counted
 )
 @json_option
 def command(
-    folder: Path | None,
-    output: Path | None,
+    folder: Named | None,
+    output: Named | None,
     database: str | None,
     schema: str | None,
     datasets: tuple[str, ...],
@@ -77,7 +76,7 @@ def summary_of(result: LoadResult) -> str:
     return f"Loaded {rows} of {partitions} into {result.database}."
 
 
-def _is_database_url(folder: Path | None) -> bool:
+def _is_database_url(folder: Named | None) -> bool:
     """Recognise this mistake early, as an error about the folder would repeat the password."""
     from harvester.database.dialects import DIALECTS
 

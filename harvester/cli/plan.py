@@ -1,11 +1,10 @@
 """`harvester plan`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from harvester.cli.common import console, job_options, print_json, print_table
+from harvester.cli.common import Named, console, job_options, print_json, print_table
 from harvester.text import counted, duration, printable
 
 if TYPE_CHECKING:
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
 @job_options
 def command(
     jobs: tuple[str, ...],
-    output: Path | None,
+    output: Named | None,
     refresh: bool,
     refresh_since: str | None,
     as_json: bool,

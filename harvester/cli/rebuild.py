@@ -1,29 +1,28 @@
 """`harvester rebuild`."""
 
-from pathlib import Path
-
 import click
 
-from harvester.cli.common import chosen_output, console, folder_options
+from harvester.cli.common import Named, chosen_output, console, folder_options
 from harvester.errors import OutputError
 
 
 @click.command()
 @folder_options
-def command(folder: Path | None, output: Path | None) -> None:
+def command(folder: Named | None, output: Named | None) -> None:
     """Write the Parquet files again from the archived replies, offline.
 
     A file whose checksum holds, and whose rows this release read, would come out the same, and
     is left alone.
     """
+    from harvester.lake.locate import require_archive
     from harvester.store.journal.archive import DAMAGED_REPLY_REMEDY
     from harvester.store.layout import Layout
     from harvester.store.lost import losses
-    from harvester.store.output import writing
+    from harvester.store.opening import writing
     from harvester.store.write.repair import repair
     from harvester.text import printable
 
-    root, out = chosen_output(folder, output), console()
+    root, out = require_archive(chosen_output(folder, output), "rebuild"), console()
     if not Layout(root).journal.exists():
         raise OutputError(
             f"{root}: no journal to rebuild from: run the job again. Its rows are kept"
@@ -31,7 +30,7 @@ def command(folder: Path | None, output: Path | None) -> None:
     with writing(root) as opened:
         datasets = opened.datasets()
         repairs = repair(opened, datasets, rebuild=True)
-        files = sum(len(opened.records.of(dataset)) for dataset in datasets)
+        files = sum(len(opened.files.present(dataset)) for dataset in datasets)
         rows = sum(map(opened.files.row_count, datasets))
         troubles = [
             *repairs.blocked.values(),

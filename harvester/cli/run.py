@@ -1,10 +1,8 @@
 """`harvester run`."""
 
-from pathlib import Path
-
 import click
 
-from harvester.cli.common import job_options, print_json
+from harvester.cli.common import Named, job_options, print_json, wait_option
 from harvester.cli.load import summary_of
 from harvester.errors import AccessError
 
@@ -20,15 +18,17 @@ from harvester.errors import AccessError
     is_flag=True,
     help="Let rows go although CCEE no longer returns most of them.",
 )
+@wait_option
 def command(
     jobs: tuple[str, ...],
-    output: Path | None,
+    output: Named | None,
     refresh: bool,
     refresh_since: str | None,
     as_json: bool,
     publish: str | None,
     strict: bool,
     accept_withdrawals: bool,
+    wait: float,
 ) -> None:
     """Harvest what the output lacks."""
     from harvester.job.loader import load_jobs
@@ -48,6 +48,7 @@ def command(
         publish,
         accept_withdrawals=accept_withdrawals,
         strict=strict,
+        wait=wait,
     )
     final_load = FinalLoad(loaded, options)
     result = run_watched(loaded, options)

@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from harvester.cli.common import console, print_table
 from harvester.cli.progress import watching
@@ -77,7 +78,8 @@ def print_summary(result: Result) -> None:
     if result.published_files is not None:
         out.print(f"Sent {counted(result.published_files, 'changed file')} to the lake.")
     out.print(_verdict(result), style="bold green" if result.complete else "bold red")
-    for folder in dict.fromkeys(dataset.path.parent for dataset in result.datasets):
+    places = (dataset.path for dataset in result.datasets)
+    for folder in dict.fromkeys(p.parent if isinstance(p, Path) else result.output for p in places):
         out.print(printable(f"Files: {folder}", 2000))
     if result.synthetic:
         out.print(SYNTHETIC_NOTICE, style="yellow")

@@ -8,6 +8,7 @@ import click
 
 from harvester.cli.common import (
     PATH,
+    Named,
     chosen_output,
     console,
     folder_options,
@@ -33,11 +34,11 @@ _CASES_SHOWN = 20
     help="Also write a page with coverage grids and charts.",
 )
 @json_option
-def command(folder: Path | None, output: Path | None, html: Path | None, as_json: bool) -> None:
+def command(folder: Named | None, output: Named | None, html: Path | None, as_json: bool) -> None:
     """Show whether anything is wrong, and what is held, empty, failed or missing."""
     from harvester.status.survey import survey
     from harvester.status.troubles import troubles_of
-    from harvester.store.output import reading
+    from harvester.store.opening import reading
 
     with reading(chosen_output(folder, output)) as opened:
         found = survey(opened)

@@ -6,6 +6,7 @@ import click
 
 from harvester.cli.common import (
     PATH,
+    Named,
     chosen_output,
     comma_items,
     excel_br_option,
@@ -27,7 +28,7 @@ def command(
     dataset: str,
     by: str,
     to: Path | None,
-    output: Path | None,
+    output: Named | None,
     periods: tuple[str, ...],
     as_of: str | None,
     unit: str | None,

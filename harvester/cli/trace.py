@@ -1,12 +1,11 @@
 """`harvester trace`."""
 
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from harvester.cli.common import chosen_output, folder_options
+from harvester.cli.common import Named, chosen_output, folder_options
 from harvester.errors import HarvesterError
 from harvester.text import printable
 
@@ -18,11 +17,15 @@ if TYPE_CHECKING:
 @click.argument("transaction_id")
 @folder_options
 @click.option("--raw", is_flag=True, help="Print only the reply, byte for byte, to save it.")
-def command(transaction_id: str, folder: Path | None, output: Path | None, raw: bool) -> None:
+def command(transaction_id: str, folder: Named | None, output: Named | None, raw: bool) -> None:
     """Show the query and the reply behind a row or a failure."""
-    from harvester.store.output import reading
+    from harvester.lake.locate import require_archive
+    from harvester.store.opening import reading
 
-    root, wanted = chosen_output(folder, output), printable(transaction_id)
+    root, wanted = (
+        require_archive(chosen_output(folder, output), "trace"),
+        printable(transaction_id),
+    )
     with reading(root) as opened:
         replies = list(opened.journal.replies_to(wanted))
         if not replies:

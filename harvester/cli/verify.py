@@ -1,25 +1,30 @@
 """`harvester verify`."""
 
-from pathlib import Path
-
 import click
 
-from harvester.cli.common import chosen_output, console, folder_options, json_option, print_json
+from harvester.cli.common import (
+    Named,
+    chosen_output,
+    console,
+    folder_options,
+    json_option,
+    print_json,
+)
 
 
 @click.command()
 @folder_options
 @json_option
-def command(folder: Path | None, output: Path | None, as_json: bool) -> None:
+def command(folder: Named | None, output: Named | None, as_json: bool) -> None:
     """Check the files against the journal, the calendar and each other, offline."""
-    from harvester.store.output import reading_at_rest
+    from harvester.store.opening import reading
     from harvester.store.read.verify import verify
     from harvester.text import counted, printable
 
-    with reading_at_rest(chosen_output(folder, output)) as opened:
+    with reading(chosen_output(folder, output)) as opened:
         verdict = verify(opened)
     if as_json:
-        print_json({"sound": not verdict.faults, **vars(verdict)})
+        print_json(verdict.to_dict())
     else:
         out = console()
         for note in verdict.notes:

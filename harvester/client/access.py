@@ -25,13 +25,13 @@ class Destination:
     profile: int | None
 
     @classmethod
-    def of(cls, job: Job, settings: Settings, output: Path | None) -> "Destination":
+    def of(cls, job: Job, settings: Settings) -> "Destination":
         target, profile = resolve_target(job.environment, settings), settings.perfil
         if target.url is None:
             from harvester.sandbox import Market
 
             profile = Market.profile
-        folder = output or job.output or target.default_output
+        folder = job.output or target.default_output
         return cls(target, settings, folder, job.perfil or profile)
 
     @property

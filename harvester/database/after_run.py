@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from harvester.client.access import Destination
 from harvester.database.result import LoadResult
 from harvester.errors import HarvesterError, JobError
 from harvester.job.model import Job
@@ -19,7 +18,7 @@ class FinalLoad:
         # Importing SQLAlchemy takes longer than a run that has nothing to do.
         from harvester.database.connection import Database
 
-        outputs = [Destination.of(job, options.settings, options.output).output for job in jobs]
+        outputs = list(map(options.place, jobs))
         self._place = outputs[0]
         if other := next((output for output in outputs if output != self._place), None):
             raise JobError(

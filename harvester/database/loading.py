@@ -1,7 +1,6 @@
 """Loads each dataset in one transaction, writing only the partitions that differ."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 
 import sqlalchemy as sa
 
@@ -13,6 +12,7 @@ from harvester.database.tables import add_columns, missing_columns, table_of
 from harvester.database.versions import Versions
 from harvester.errors import HarvesterError, JobError, OutputError
 from harvester.result import Failure
+from harvester.store.opening import Place
 from harvester.store.read.partitions import (
     PartitionInfo,
     datasets_in,
@@ -28,7 +28,7 @@ class _OutputChanged(OutputError):
     """A run replaced a partition while it was being loaded."""
 
 
-def load_output(database: Database, place: Path, names: Iterable[str] | None = None) -> LoadResult:
+def load_output(database: Database, place: Place, names: Iterable[str] | None = None) -> LoadResult:
     """Load the named datasets, or all that the output holds. One that fails stops no other."""
     result, origin = LoadResult(database.name), origin_of_output(place) or ""
     for dataset in _chosen(place, names):
@@ -44,7 +44,7 @@ def load_output(database: Database, place: Path, names: Iterable[str] | None = N
     return result
 
 
-def _chosen(place: Path, names: Iterable[str] | None) -> Sequence[Dataset]:
+def _chosen(place: Place, names: Iterable[str] | None) -> Sequence[Dataset]:
     held = datasets_in(place)
     if names is None:
         return held
@@ -57,7 +57,7 @@ def _chosen(place: Path, names: Iterable[str] | None) -> Sequence[Dataset]:
 
 
 def _load_with_retries(
-    database: Database, place: Path, dataset: Dataset, origin: str
+    database: Database, place: Place, dataset: Dataset, origin: str
 ) -> LoadedTable:
     for _ in range(_ATTEMPTS - 1):
         try:
@@ -67,7 +67,7 @@ def _load_with_retries(
     return _load(database, place, dataset, origin)
 
 
-def _load(database: Database, place: Path, dataset: Dataset, origin: str) -> LoadedTable:
+def _load(database: Database, place: Place, dataset: Dataset, origin: str) -> LoadedTable:
     with database.connected() as connection:
         database.dialect.begin(connection)
         table, versions = _prepared(connection, database, dataset, origin)

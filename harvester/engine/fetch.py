@@ -261,7 +261,7 @@ class Fetch:
             )
 
     async def _digest(self, number: int, outcome: Response | Setback, seconds: float) -> Page:
-        context, now = self._context, self._journal.stamp()
+        context, now = self._context, self._context.output.clock.micros()
         interpreted = interpret(outcome, self.query.dataset.service, context.redactor)
         content, code, message = interpreted.content, None, None
         if isinstance(content, Reply):
@@ -278,12 +278,20 @@ class Fetch:
         is_uncounted = first and first.total_records is None and first.total_pages is None
         is_past_the_end = is_uncounted and not self._adds_records(number, page)
 
+        answered = None
+        if (
+            isinstance(outcome, Response)
+            and not isinstance(content, Setback)
+            and not is_past_the_end
+        ):
+            clock = context.output.clock
+            answered = clock.answer_time(now, outcome.date), bool(clock.skew)
+
         def archive() -> None:
             if self.answer is None:
                 self.answer = self._journal.open_query(self.query, self.page_size)
             about = (page.transaction_id, now, code, message, interpreted.body)
-            counted = not isinstance(content, Setback) and not is_past_the_end
-            self._journal.archive(Archived(self.answer, number, *about), counted)
+            self._journal.archive(Archived(self.answer, number, *about), answered)
 
         await context.journaled(archive)
         if isinstance(content, Setback):

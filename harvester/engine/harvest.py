@@ -126,6 +126,7 @@ class Harvest:
             if problem := self._reason_not_to_ask():
                 await self.fail(task, Failed(query, problem, may_pass=True))
                 continue
+            await self._landing.prepare_for(query)
             running = self._start(group, task, ask)
             sizes = self._context.limits.of(query.scope)
             page = sizes.shape(task, query.scope).page or 0

@@ -2,18 +2,18 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 from harvester.catalog.model import Dataset
 from harvester.client.problems import Problem
 from harvester.engine.context import Context
 from harvester.engine.fetch import Fetch
+from harvester.errors import OutputError
 from harvester.plan.planner import Work
 from harvester.soap.answer import distinct_rows
 from harvester.soap.query import Query
-from harvester.store.journal.coverage import Entry, State
+from harvester.store.journal.coverage import Entry
 from harvester.store.layout import Partition
-
-_FOR_GOOD = ("2001", "2002", "3006", "3007")
 
 
 class Landing:
@@ -28,9 +28,19 @@ class Landing:
     def waiting(self) -> list[Partition]:
         return self._context.partition_writer.waiting(self._dataset)
 
+    async def prepare_for(self, query: Query) -> None:
+        """Download the query's partitions from a lake, so that its answer is the newer one."""
+        context = self._context
+        for partition in (
+            context.partition_writer.partitions_for(query) if context.output.is_lake else ()
+        ):
+            if not context.output.files.is_here(partition):
+                with suppress(OutputError):  # It is tried again, and reported, at the commit.
+                    await context.in_worker(context.output.files.fetch, partition)
+
     async def publish(self, partition: Partition) -> None:
         context = self._context
-        if rows := await context.in_writer(context.partition_writer.publish, partition):
+        if rows := await context.in_writer(context.partition_writer.commit_if_safe, partition):
             context.report.published(self._dataset, str(partition), rows)
 
     async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
@@ -61,10 +71,6 @@ class Landing:
     async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
         self._context.report.query_failed(query, problem)
         self.problems.append(problem)
-        if problem.code in _FOR_GOOD and not self._context.client.access_problem:
-            # Or a client who has left would fail every later job of the dataset.
-            forget = self._context.output.coverage.forget
-            await self._context.in_worker(forget, [query], [State.UNCONFIRMED])
         # A run that never got in leaves the output as it found it.
         if self._work and not self._context.client.access_problem:
             await self._context.in_worker(self.note_failure, query, problem, blame_id)
@@ -74,7 +80,7 @@ class Landing:
         failure = Entry(
             query.window, time.time(), problem.transaction_id, problem.code, problem.message, alone
         )
-        self._context.output.coverage.note(query, State.PENDING, failure)
+        self._context.output.coverage.note_failure(query, failure)
 
     def _note_owed(self) -> None:
         """From now on, so that `status` shows what a kill leaves undone."""

@@ -1,4 +1,4 @@
-"""Makes a refresh outlast its command: once it has got in, every job of the command owes it."""
+"""Makes a refresh outlast its command: once CCEE has answered, it is pending for every job."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -9,60 +9,59 @@ from pathlib import Path
 from harvester.client.access import Destination
 from harvester.errors import HarvesterError
 from harvester.job.model import Job
-from harvester.plan.agenda import Agenda, rounds_of
+from harvester.plan.agenda import Agenda, datasets_of, rounds_of
 from harvester.plan.freshness import Freshness
 from harvester.plan.options import Options
 from harvester.soap.query import Query
-from harvester.store.journal.coverage import State
-from harvester.store.layout import Layout
-from harvester.store.output import Output, writing
+from harvester.store.entries import State
+from harvester.store.opening import Place, writing
+from harvester.store.output import Output
+from harvester.store.templates import template_id
 from harvester.timeline import intersect
 
 
 class Refresh:
-    def __init__(self, jobs: Sequence[tuple[Job, Destination]], options: Options, now: int) -> None:
-        self._jobs = jobs
-        self._options = options
-        self._now = now
-        self.is_owed = not options.refreshes
-        """True too where there is no refresh to record."""
-        self._debts: dict[Path, list[Query]] = {}
+    def __init__(self, jobs: Sequence[Job], options: Options, now: int) -> None:
+        self._options, self._now = options, now
+        self._jobs: dict[Place, list[Job]] = {}
+        """The jobs of each output, until the refresh has been recorded."""
+        for job in jobs if options.refreshes else ():
+            self._jobs.setdefault(_resolved(options.place(job)), []).append(job)
 
-    def begin(self, current: Output) -> None:
-        """Call with each job's output as it starts, before anything is staged."""
-        if self.is_owed:
+    def jobs_at(self, place: Place) -> list[Job]:
+        """Return the jobs whose datasets `begin` will need in that output."""
+        return self._jobs.get(_resolved(place), [])
+
+    def begin(self, place: Place, current: Output) -> None:
+        """Call this with each job's output as the job starts, before anything is staged."""
+        if not self._jobs:
             return
-        here = current.layout.root.resolve()
-        mine = [
-            q
-            for job, to in self._jobs
-            if to.output.resolve() == here
-            for q in self._held(job, to, current)
-        ]
-        _drop_older_pages(current, mine)
+        ours = self._prepare(current, self.jobs_at(place))
 
         def record() -> None:
-            self.is_owed = True
-            current.coverage.add_pending(mine)
-            self._debts[here] = mine
-            for job, to in self._jobs:
-                if to.output.resolve() != here and Layout(to.output).journal.exists():
+            others, self._jobs = self._jobs, {}
+            others.pop(_resolved(place), None)
+            _add_pending(current, ours)
+            for other, jobs in others.items():
+                if not isinstance(other, Path) or other.exists():
                     # An output that cannot be opened is reported in its job's own turn.
-                    with suppress(HarvesterError), writing(to.output) as other:
-                        _drop_older_pages(other, theirs := list(self._held(job, to, other)))
-                        other.coverage.add_pending(theirs)
-                        self._debts.setdefault(to.output.resolve(), []).extend(theirs)
+                    with (
+                        suppress(HarvesterError),
+                        writing(other, None, datasets_of(*jobs)) as output,
+                    ):
+                        _add_pending(output, self._prepare(output, jobs))
 
         current.journal.before_first_page = record
 
-    def end(self) -> None:
-        """Call once every job is complete. An id that is no longer discovered is not owed."""
-        for root, queries in self._debts.items():
-            with suppress(HarvesterError), writing(root) as output:
-                output.coverage.forget(queries)
+    def _prepare(self, output: Output, jobs: Sequence[Job]) -> list[Query]:
+        """Return what the jobs must ask for again, and give up any older pages of it."""
+        queries = [query for job in jobs for query in self._held(job, output)]
+        output.journal.drop_unfinished({template_id(query.scope) for query in queries})
+        return queries
 
-    def _held(self, job: Job, destination: Destination, output: Output) -> Iterator[Query]:
-        """What the job would ask for again, with the ids that its datasets have found so far."""
+    def _held(self, job: Job, output: Output) -> Iterator[Query]:
+        """Yield what the job would ask for again, with the ids that it has discovered so far."""
+        destination = Destination.of(job, self._options.settings)
         refresh = self._options.freshness(job, self._now)
         agenda = Agenda(job, output, Freshness(self._now, job.lookback), destination.profile or 0)
         for dataset in TopologicalSorter(agenda.parents).static_order():
@@ -78,6 +77,11 @@ class Refresh:
                         yield Query(want.scope, (want.scope.id_of(subject),), span)
 
 
-def _drop_older_pages(output: Output, queries: list[Query]) -> None:
-    scopes = {output.journal.find_scope(query.scope) for query in queries}
-    output.journal.drop_unfinished(filter(None, scopes))
+def _add_pending(output: Output, queries: Sequence[Query]) -> None:
+    output.coverage.add_pending(queries)
+    for dataset in {query.dataset for query in queries}:
+        output.checkpoint(dataset)
+
+
+def _resolved(place: Place) -> Place:
+    return place.resolve() if isinstance(place, Path) else place

@@ -12,6 +12,7 @@ from harvester.client.problems import Problem
 from harvester.engine.progress import Progress, Tally, Tracker
 from harvester.result import DatasetResult, Failure, Result
 from harvester.soap.query import NO_ID, Query
+from harvester.store.files import Files
 from harvester.text import printable
 from harvester.timeline import ALWAYS, Span, merge
 
@@ -46,8 +47,11 @@ class _Failed:
 
 
 class Report:
-    def __init__(self, result: Result, watcher: Watcher, log: FilteringBoundLogger) -> None:
+    def __init__(
+        self, result: Result, files: Files, watcher: Watcher, log: FilteringBoundLogger
+    ) -> None:
         self._result = result
+        self._files = files
         self._watcher = watcher
         self._log = log
         self._datasets: dict[Dataset, DatasetResult] = {}
@@ -58,9 +62,7 @@ class Report:
 
     def of(self, dataset: Dataset) -> DatasetResult:
         if dataset not in self._datasets:
-            self._datasets[dataset] = DatasetResult(
-                dataset.name, self._result.output / dataset.name
-            )
+            self._datasets[dataset] = DatasetResult(dataset.name, self._files.shown(dataset.name))
             self._result.datasets.append(self._datasets[dataset])
         return self._datasets[dataset]
 

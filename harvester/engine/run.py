@@ -3,9 +3,10 @@
 import asyncio
 import sqlite3
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from structlog.typing import FilteringBoundLogger
@@ -27,36 +28,33 @@ from harvester.engine.summary import sum_up_job
 from harvester.engine.wiring import open_context
 from harvester.errors import HarvesterError
 from harvester.job.model import Job
-from harvester.lake.mirror import Lake
-from harvester.plan.agenda import Agenda, refuse_if_too_large
+from harvester.lake.publishing import Lakes, lake_to_publish_to
+from harvester.objects.address import Folder, Remote
+from harvester.plan.agenda import Agenda, datasets_of, refuse_if_too_large
 from harvester.plan.limits import Limits
 from harvester.plan.options import Options
 from harvester.result import Failure, Result
-from harvester.store.layout import Layout
-from harvester.store.output import Output, reading, writing
-from harvester.store.write.repair import repair
+from harvester.store.opening import Place, empty_output, reading, writing
+from harvester.store.output import Output
+from harvester.store.write.clock_marks import mark_wrong_times
 from harvester.store.write.writer import PartitionWriter
 
 
 def run_jobs(
     jobs: Sequence[Job], options: Options, stop: Stop, watcher: Watcher | None = None
 ) -> Result:
-    """Blocks, with an event loop of its own. No job starts until all have passed their checks."""
+    """Run jobs in an event loop of their own. None starts until all have passed their checks."""
     started = time.monotonic()
-    uri = options.publish or options.settings.publish
-    lake = Lake.at(uri) if uri else None
-    checked = [_check(job, options, lake) for job in jobs]
-    total = Result(checked[0].destination.output)
-    refresh = Refresh([(each.job, each.destination) for each in checked], options, int(time.time()))
+    checked = [_check(job, options) for job in jobs]
+    total = Result(_shown(checked[0].place))
+    refresh = Refresh(jobs, options, int(time.time()))
     for each in checked:
         if total.access_error:
             break
         if stop.requested:
             total.interrupted = True
             break
-        _add(total, _JobRun(each, options, stop, watcher or Watcher()).run(lake, refresh))
-    if total.complete:
-        refresh.end()
+        _add(total, _JobRun(each, options, stop, watcher or Watcher()).run(refresh))
     total.seconds = time.monotonic() - started
     return total
 
@@ -64,24 +62,28 @@ def run_jobs(
 @dataclass(frozen=True)
 class _Checked:
     job: Job
+    place: Place
+    publish_to: Folder | Remote | None
     destination: Destination
     access: Access | None
 
 
-def _check(job: Job, options: Options, lake: Lake | None) -> _Checked:
-    destination = Destination.of(job, options.settings, options.output)
+def _check(job: Job, options: Options) -> _Checked:
+    destination, place = Destination.of(job, options.settings), options.place(job)
+    publish_to = lake_to_publish_to(options.publish or options.settings.publish, place)
     freshness = options.freshness(job, int(time.time()))
-    with reading(destination.output) as output:
+    with reading(place, ()) as output:
         output.require_origin(destination.target.origin)
-    if lake:
-        lake.require_apart_from(destination.output)
-    # Sized as if nothing were held or learned, so that a job is never too large only sometimes.
-    nowhere = Layout(destination.output).scratch / "absent"
-    with reading(nowhere) as empty, open_state(None, "") as (_, memory):
+    # It is sized as if nothing were held or learned, so that it is never too large only sometimes.
+    with empty_output() as empty, open_state(None, "") as (_, memory):
         agenda, limits = Agenda(job, empty, freshness, destination.profile or 0), Limits(memory)
         works = (agenda.missing(dataset, agenda.written(dataset)) for dataset in agenda.parents)
         refuse_if_too_large(job.name, sum(agenda.estimate(w, limits).queries for w in works))
-    return _Checked(job, destination, checked_access(job, destination))
+    return _Checked(job, place, publish_to, destination, checked_access(job, destination))
+
+
+def _shown(place: Place) -> Path | str:
+    return place if isinstance(place, Path) else str(place)
 
 
 def _add(total: Result, one: Result) -> None:
@@ -98,70 +100,88 @@ def _add(total: Result, one: Result) -> None:
 class _JobRun:
     _output: Output
     _partition_writer: PartitionWriter
-    _run: int
+    _lakes: Lakes
     _agenda: Agenda
     _report: Report
     _log: FilteringBoundLogger
 
     def __init__(self, checked: _Checked, options: Options, stop: Stop, watcher: Watcher) -> None:
-        self._job = checked.job
+        self._job, self._place, self._publish_to = checked.job, checked.place, checked.publish_to
         self._destination = checked.destination
         self._access = checked.access
         self._options = options
         self._stop = stop
         self._watcher = watcher
-        self._result = Result(checked.destination.output)
+        self._result = Result(_shown(checked.place))
         self._traffic: dict[str, Any] = {}
 
-    def run(self, lake: Lake | None, refresh: Refresh) -> Result:
+    def run(self, refresh: Refresh) -> Result:
         job, destination, result = self._job, self._destination, self._result
-        started = time.monotonic()
+        started, started_at = time.monotonic(), time.time()
         with ExitStack() as stack:
             state = stack.enter_context(open_state(destination.state_folder, destination.peer))
-            output = stack.enter_context(writing(destination.output, destination.target.origin))
-            run = output.runs.start(job.name)
-            log = stack.enter_context(run_log(output.layout.logs, run, self._watcher.logged))
-            self._output, self._log, self._run = output, log, run
-            self._partition_writer = PartitionWriter(output, run, self._options.accept_withdrawals)
-            self._report = Report(result, self._watcher, log)
-            freshness = self._options.freshness(job, int(time.time()))
-            self._agenda = Agenda(job, output, freshness, destination.profile or 0)
+            needed, origin = (
+                datasets_of(job, *refresh.jobs_at(self._place)),
+                destination.target.origin,
+            )
+            output = stack.enter_context(writing(self._place, origin, needed, self._options.wait))
+            output.settings.set("runs", number := (output.settings.get("runs") or 0) + 1)
+            log = stack.enter_context(run_log(output.layout.logs, number, self._watcher.logged))
+            self._output, self._log = output, log
+            self._lakes = Lakes(output, self._publish_to, lambda: self._stop.requested)
+            self._partition_writer = PartitionWriter(output, self._options.accept_withdrawals)
+            self._report = Report(result, output.files, self._watcher, log)
             result.synthetic = output.is_synthetic
-            log.info("run_started", job=job.name, output=destination.output, origin=output.origin)
+            log.info("run_started", job=job.name, output=result.output, origin=output.origin)
 
-            self._prepare(lake, refresh)
+            self._prepare(refresh)
             self._fetch(state)
             sum_up_job(self._agenda, self._partition_writer, self._report, self._options.strict)
-            if lake and not result.interrupted:
-                self._mirror(lake)
+            self._finish()
             result.seconds = time.monotonic() - started
             summary = result.to_dict() | {"rate": vars(job.rate), "lookback": job.lookback}
-            summary["services"] = self._traffic
-            output.runs.end(run, summary)
-            output.journal.drop_spare()
+            output.runs.add(job.name, started_at, summary | {"services": self._traffic})
+            self._fail_to_publish(self._lakes.publish_notes())
+            output.drop_unreferenced(list(self._agenda.parents))
             output.database.shrink()
             totals = ("complete", "requests", "rows", "restatements", "seconds", "synthetic")
-            log.info("run_finished", **{name: summary[name] for name in totals})
+            log.info("run_finished", **{name: getattr(result, name) for name in totals})
         return result
 
-    def _prepare(self, lake: Lake | None, refresh: Refresh) -> None:
+    def _prepare(self, refresh: Refresh) -> None:
         """Bring files, journal and lake in line, and take up what an earlier run left whole."""
-        report, output, datasets = self._report, self._output, list(self._agenda.parents)
+        report, output, datasets = self._report, self._output, datasets_of(self._job)
         for warning in warnings_about(self._job, self._destination, self._access):
             report.warn(warning)
-        for dataset in datasets:
+        repairs = self._lakes.repair_and_import(datasets)
+        freshness = self._options.freshness(self._job, int(time.time()))
+        self._agenda = Agenda(self._job, output, freshness, self._destination.profile or 0)
+        for dataset in self._agenda.parents:
             report.of(dataset)
-            for file in output.layout.foreign_files(dataset):
-                message = f"{file} is not ours, and readers would count its rows: move it away"
+            for message in output.files.foreign(dataset):
                 report.fail(dataset, Failure(dataset.name, "foreign file", message))
-        repairs = repair(output, datasets, run=self._run)
-        if lake:
-            lake.take_in(output, datasets, self._run, repairs, lambda: self._stop.requested)
         for note in repairs.notes:
             report.warn(note)
         self._partition_writer.blocked.update(repairs.blocked)
-        refresh.begin(output)
+        refresh.begin(self._place, output)
         self._partition_writer.stage_interrupted(datasets)
+
+    def _finish(self) -> None:
+        """Record what the run has learned about the clock, and publish."""
+        output, result = self._output, self._result
+        if output.clock.warning:
+            self._report.warn(output.clock.warning)
+        for dataset in self._agenda.parents if not result.access_error else ():
+            mark_wrong_times(output, dataset)
+        self._fail_to_publish(self._lakes.publish(result.interrupted))
+        for warning in self._lakes.damage:
+            self._report.warn(warning)
+        result.published_files = self._lakes.files_sent
+        result.interrupted |= self._lakes.was_stopped
+
+    def _fail_to_publish(self, troubles: Iterable[str]) -> None:
+        for trouble in troubles:
+            self._report.fail(None, Failure("lake", "publish", trouble))
 
     def _fetch(self, state: tuple[RequestLog, SavedLimits]) -> None:
         with ExitStack() as stack:
@@ -187,16 +207,9 @@ class _JobRun:
             await Session(context, self._agenda).run()
         self._traffic = context.client.traffic()
 
-    def _mirror(self, lake: Lake) -> None:
-        sent, trouble = lake.mirror(self._output, self._run, lambda: self._stop.requested)
-        self._result.published_files = sent
-        if trouble:
-            self._report.fail(None, Failure("lake", "publish", trouble))
-        self._result.interrupted = self._stop.requested
-
 
 def _cause_of(group: BaseExceptionGroup[BaseException]) -> BaseException:
-    """The disk's or the journal's own error, out of the task groups that it broke."""
+    """Return the disk's or the journal's own error, out of the task groups that it broke."""
     expected = group.subgroup((HarvesterError, OSError, sqlite3.Error))
     error: BaseException = expected or group
     while expected and isinstance(error, BaseExceptionGroup):

@@ -79,7 +79,7 @@ def _is_too_much(
     going = sum(review.withdrawn.total() for review in reviews)
     withdrawn = partition_writer.withdrawn[dataset] + going
     asked_again = partition_writer.asked_again[dataset]
-    asked_again += sum(review.draft.doubts.asked_again for review in reviews)
+    asked_again += sum(review.answers.check.asked_again for review in reviews)
     is_allowed = partition_writer.accept_withdrawals or not going or withdrawn <= _FEW_ROWS
     return None if is_allowed or 2 * withdrawn <= asked_again else (withdrawn, asked_again)
 
@@ -120,4 +120,4 @@ def _settle(
 
 def _discard(reviews: Iterable[Review]) -> None:
     for review in reviews:
-        review.draft.discard()
+        review.pending.discard()

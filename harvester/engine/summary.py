@@ -15,8 +15,8 @@ from harvester.result import STRICT_CODES, Failure
 from harvester.soap.query import Query
 from harvester.store.data_ranges import data_ranges
 from harvester.store.layout import Partition
+from harvester.store.legacy.retired import retired_debts, retired_queries, retirement_notice
 from harvester.store.lost import losses
-from harvester.store.replaced import retired_debts, retired_queries, retirement_notice
 from harvester.store.write.writer import PartitionWriter
 from harvester.timeline import ALWAYS, intersect
 
@@ -64,6 +64,8 @@ def sum_up(
             result.empty_ids += empty_ids_behind_lookups(output, agenda.tasks(dataset), wants, now)
         if wants and not (result.rows_held or result.empty_ids or dataset.selectors):
             report.warn(f"{dataset.name}: CCEE has no rows for this job")
+    notes = [note for id in result.empty_ids if (note := agenda.job.id_notes.get(id))][:3]
+    result.empty_cause = "; ".join(dict.fromkeys(filter(None, (*notes, result.empty_cause))))
     rows = Requested.of_rows(filled)
     inspect_rows(agenda, dataset, rows, report)
     if dataset in agenda.asked:

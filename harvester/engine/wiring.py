@@ -10,6 +10,7 @@ from structlog.typing import FilteringBoundLogger
 
 from harvester.client.access import Access
 from harvester.client.client import Client
+from harvester.client.login import with_login_hints
 from harvester.client.problems import Interrupted
 from harvester.client.state import RequestLog, SavedLimits
 from harvester.client.transport import Transport
@@ -64,4 +65,5 @@ async def open_context(
                 f"{limiter.lowest:,} requests in {job.rate.seconds:g} s for a time. Another "
                 "program may share the quota; if every run says this, set a lower `rate`"
             )
-    report.ended(client.is_interrupted, client.access_problem)
+    problem = client.access_problem
+    report.ended(client.is_interrupted, problem and with_login_hints(problem, settings.login_hints))

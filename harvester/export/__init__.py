@@ -5,10 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from harvester.export.tables import write_table
+from harvester.store.opening import Place
 from harvester.store.read.rows import Selection, read_batches
 
 
-def export(root: Path, selection: Selection, to: Path, excel_br: bool, notice: str | None) -> int:
+def export(root: Place, selection: Selection, to: Path, excel_br: bool, notice: str | None) -> int:
     """Returns the number of rows written."""
     dataset = selection.dataset
 

@@ -13,6 +13,7 @@ from harvester.catalog import DATASETS
 from harvester.export.cells import BATCH_ROWS
 from harvester.export.tables import write_table
 from harvester.soap.schema import TIME, schema_of
+from harvester.store.opening import Place
 from harvester.store.read.changes import Change, Changes
 
 _NUMBER = pa.decimal128(38, 12)
@@ -28,7 +29,7 @@ _SCHEMA = pa.schema(
 
 
 def export_changes(
-    root: Path, changes: Changes, to: Path, excel_br: bool, notice: str | None
+    root: Place, changes: Changes, to: Path, excel_br: bool, notice: str | None
 ) -> int:
     """Returns the number of lines written."""
 

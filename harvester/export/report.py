@@ -10,13 +10,14 @@ from harvester.export.cells import EXCEL_ROWS, in_batches
 from harvester.export.formats import format_of
 from harvester.export.text_files import write_csv, write_jsonl
 from harvester.export.workbook import Sheet, too_many_rows, write_workbook
+from harvester.store.opening import Place
 from harvester.store.read.reports import Quadro
 from harvester.store.saving import saved_as
 from harvester.text import abridged, printable
 
 
 def export_report(
-    root: Path, quadros: Sequence[Quadro], to: Path, excel_br: bool, notice: str | None
+    root: Place, quadros: Sequence[Quadro], to: Path, excel_br: bool, notice: str | None
 ) -> int:
     """Returns the number of rows written."""
     format, first = format_of(to, excel_br), quadros[0]

@@ -11,11 +11,12 @@ from harvester.export.formats import format_of
 from harvester.export.progress import progress_bar
 from harvester.export.text_files import write_csv, write_jsonl
 from harvester.export.workbook import Sheet, too_many_rows, write_workbook
+from harvester.store.opening import Place
 from harvester.store.saving import saved_as
 
 
 def write_table(
-    root: Path,
+    root: Place,
     to: Path,
     title: str,
     schema: pa.Schema,

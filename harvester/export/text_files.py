@@ -11,7 +11,7 @@ import orjson
 import pyarrow as pa
 
 from harvester.export.cells import FORMULA_STARTS, as_json, as_json_text, converted
-from harvester.store.plain import moment, shower
+from harvester.store.plain import decimal_text, moment, shower
 
 
 def write_jsonl(file: BinaryIO, batches: Iterable[pa.Table]) -> None:
@@ -56,7 +56,7 @@ def _brazilian_cell(type: pa.DataType) -> Callable[[Any], Any]:
 
 def _with_decimal_comma(number: Decimal | float) -> str:
     exact = Decimal(str(number))
-    text = f"{exact.normalize():f}".replace(".", ",")
+    text = decimal_text(exact).replace(".", ",")
     return text if exact.is_finite() else _as_text(text)
 
 

@@ -16,13 +16,13 @@ from harvester.engine.run import run_jobs
 from harvester.fetching.progress import shown_progress
 from harvester.fetching.question import job_for
 from harvester.job.model import Job
-from harvester.plan.agenda import Agenda
+from harvester.plan.agenda import Agenda, datasets_of
 from harvester.plan.options import Options
 from harvester.plan.wants import Want
 from harvester.result import IncompleteRun, Result
 from harvester.settings.values import load_settings
 from harvester.soap.query import ONE_DAY, Query
-from harvester.store.output import reading
+from harvester.store.opening import reading
 from harvester.store.read.returned import returned_batches
 from harvester.store.read.rows import Selection, folder_schema
 from harvester.text import printable
@@ -33,15 +33,19 @@ _LOG = logging.getLogger("harvester")
 
 class Fetch:
     def __init__(
-        self, dataset: str, arguments: Mapping[str, object], output: Path | None, refresh: bool
+        self,
+        dataset: str,
+        arguments: Mapping[str, object],
+        output: Path | str | None,
+        refresh: bool,
     ) -> None:
         """Check the arguments. A mistake raises JobError, and nothing has been sent."""
         self._job = job_for(dataset, arguments)
         self._options = Options(load_settings(), output, refresh)
-        self._destination = Destination.of(self._job, self._options.settings, output)
+        self._destination = Destination.of(self._job, self._options.settings)
         self.dataset = self._job.tasks[0].dataset
         self.schema = folder_schema(self.dataset)
-        self.place = self._destination.output
+        self.place = self._options.place(self._job)
 
     def harvest(self) -> None:
         """Fetch what the output lacks, and raise IncompleteRun unless it all arrives."""
@@ -71,7 +75,7 @@ class Fetch:
     def _queries(self) -> list[Query]:
         """Return the queries that the job consists of, whichever run sent them."""
         freshness = self._options.freshness(self._job, int(time.time()))
-        with reading(self.place) as output:
+        with reading(self.place, datasets_of(self._job)) as output:
             agenda = Agenda(self._job, output, freshness, self._destination.profile or 0)
             for dataset in TopologicalSorter(agenda.parents).static_order():
                 agenda.course(dataset)

@@ -102,6 +102,7 @@ def _job(path: Path | None, root: Node, reading: Reading) -> Job:
         recheck=top.read("recheck", choice(_RECHECKS), Job.recheck),
         follow_reruns=top.read("follow_reruns", switch, Job.follow_reruns),
         file_name=printable(path.name) if path else None,
+        id_notes=reading.id_notes,
     )
 
 

@@ -94,3 +94,5 @@ class Job:
     """The name by which later runs know the job. A job that was given as a dict has none."""
     is_fetch: bool = False
     """Whether it is one question from `fetch`, which is never a feed, whatever its periods."""
+    id_notes: Mapping[Id, str] = field(default_factory=dict, compare=False)
+    """For each id whose text had two meanings, how it was read."""

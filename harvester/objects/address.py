@@ -1,6 +1,5 @@
 """Where a lake is, read from a folder's path or a URI, and how to name it without its secrets."""
 
-import os
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,6 +7,7 @@ from urllib.parse import parse_qsl, quote, unquote, urlencode
 from urllib.request import url2pathname
 
 from harvester.errors import JobError
+from harvester.job.files import argument_path
 from harvester.objects import s3_settings
 from harvester.objects.base import Objects
 from harvester.objects.folder import FolderObjects
@@ -116,6 +116,11 @@ class Remote:
         return re.sub("^[^/]*@", "", self.path)
 
 
+def is_uri(text: str) -> bool:
+    """Return True if the text is meant as a URI, even as a mistaken one, and not as a path."""
+    return bool(_SCHEME.match(text.strip())) or "://" in text[2:]
+
+
 def address_of(text: str, option: str = "publish") -> Folder | Remote:
     """Read a folder's path or a URI, and contact nothing.
 
@@ -129,7 +134,7 @@ def address_of(text: str, option: str = "publish") -> Folder | Remote:
             raise JobError(f"{option}: write {scheme}:// with its slashes, or ./ before a folder")
         if not text or "://" in text[2:] or "\0" in text:
             raise JobError(f"{option}: this is not a folder or a URI: {_EXAMPLE}")
-        return Folder(Path(os.path.expanduser(text)))  # noqa: PTH111  (Path's raises on ~nobody)
+        return Folder(argument_path(text, option))
     scheme, rest = start[1].lower(), text[start.end() :]
     if scheme not in _SCHEMES and not scheme.startswith("fsspec+"):
         raise JobError(f"{option}: {scheme}:// is not a known kind of lake: {_EXAMPLE}")

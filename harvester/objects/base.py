@@ -58,7 +58,7 @@ class Objects(ABC):
     """
 
     def __init__(self, place: str) -> None:
-        self._place = place
+        self.place = place
         self._counting = threading.Lock()
         self.bytes_read = 0
         self.bytes_written = 0
@@ -153,9 +153,9 @@ class Objects(ABC):
             raise
         except Exception as error:
             if verb == "read" and isinstance(error, FileNotFoundError):
-                failure: Exception = FileNotFoundError(f"{self._place} has no {printable(name)}")
+                failure: Exception = FileNotFoundError(f"{self.place} has no {printable(name)}")
             elif explanation := self._explain(error, verb):
-                failure = explanation.error(self._place, f"{verb} {printable(name) or 'the lake'}")
+                failure = explanation.error(self.place, f"{verb} {printable(name) or 'the lake'}")
             else:
                 raise
         # It is raised out here to keep no reference to the first error, which may hold a secret.

@@ -1,5 +1,6 @@
 """A job's datasets, each with what it wants and what of that is missing."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -25,6 +26,7 @@ from harvester.plan.sampling import with_samples
 from harvester.plan.wants import Want, sent_lists, spans_of, written_wants
 from harvester.soap.query import Query
 from harvester.store.journal.coverage import State
+from harvester.store.opening import empty_output
 from harvester.store.output import Output
 from harvester.store.replaced import held_reading
 from harvester.timeline import Span, intersect, subtract
@@ -204,6 +206,13 @@ class Agenda:
 def _with_lookups(task: Task) -> list[Task]:
     copies = (each for lookup in task.lookups if lookup.follows for each in _with_lookups(lookup))
     return [task, *copies]
+
+
+def datasets_of(*jobs: Job) -> list[Dataset]:
+    """Return the datasets that these jobs use, including those that join them by themselves."""
+    with empty_output() as empty:
+        agendas = (Agenda(job, empty, Freshness(int(time.time()), job.lookback), 0) for job in jobs)
+        return list(dict.fromkeys(dataset for agenda in agendas for dataset in agenda.parents))
 
 
 def rounds_of(course: Course) -> Rounds:

@@ -12,14 +12,14 @@ from harvester.client.access import Destination
 from harvester.client.rate_limiter import PACE
 from harvester.client.state import SavedLimits, open_state
 from harvester.job.model import Discovered, Job, Rate, Task
-from harvester.plan.agenda import Agenda, refuse_if_too_large
+from harvester.plan.agenda import Agenda, datasets_of, refuse_if_too_large
 from harvester.plan.discovery import parents_of
 from harvester.plan.limits import Limits
 from harvester.plan.options import Options
 from harvester.plan.packing import Estimate
 from harvester.plan.planner import Work
 from harvester.store.lost import losses
-from harvester.store.output import reading
+from harvester.store.opening import reading
 from harvester.timeline import ALWAYS, merge
 
 _LONG_SECONDS = 600
@@ -62,11 +62,11 @@ class Plan:
 def forecast(jobs: Sequence[Job], options: Options) -> Plan:
     plan = Plan()
     for job in jobs:
-        destination = Destination.of(job, options.settings, options.output)
+        destination = Destination.of(job, options.settings)
         if destination.profile is None:
             plan.notes.append("CCEE_PERFIL is not set, so what is held under it is not counted")
         with (
-            reading(destination.output) as output,
+            reading(options.place(job), datasets_of(job)) as output,
             open_state(destination.state_folder, destination.peer) as (_, saved),
         ):
             output.require_origin(destination.target.origin)

@@ -185,7 +185,7 @@ class Planner:
         return self._freshness.trusted(self._dataset, span, fetched_at)
 
     def _time(self, held: Entry) -> float:
-        return self._freshness.time_of(held.at, is_skewed=False)
+        return self._freshness.time_of(held.at, held.is_skewed)
 
     def _is_on_taper(self, want: Want) -> bool:
         return self._tapers or want.task.follows is not None

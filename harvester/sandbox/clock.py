@@ -1,6 +1,6 @@
 """Brasília time. Instants are epoch seconds, so that arithmetic is right across clock changes."""
 
-from datetime import date, datetime, time, timedelta, timezone
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from functools import cache, lru_cache
 from importlib import resources
 from zoneinfo import ZoneInfo
@@ -17,6 +17,7 @@ def _packaged_zone() -> ZoneInfo:
 
 ZONE = _packaged_zone()
 _STANDARD = timezone(timedelta(hours=-3))
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def instant(moment: date) -> int:
@@ -26,7 +27,8 @@ def instant(moment: date) -> int:
 
 
 def local(at: int) -> datetime:
-    return datetime.fromtimestamp(at, ZONE)
+    # On Windows, `datetime.fromtimestamp` raises OSError before 1970.
+    return (_EPOCH + timedelta(seconds=at)).astimezone(ZONE)
 
 
 @lru_cache(maxsize=4096)
@@ -35,7 +37,7 @@ def label(at: int) -> str:
 
 
 def standard_label(at: int) -> str:
-    return datetime.fromtimestamp(at, _STANDARD).isoformat()
+    return local(at).astimezone(_STANDARD).isoformat()
 
 
 def as_standard(at: int) -> int:

@@ -93,7 +93,7 @@ class DatasetStatus:
 
 @dataclass(frozen=True)
 class Survey:
-    output: Path
+    output: Path | str
     synthetic: bool
     datasets: list[DatasetStatus]
     failures: list[Failure]
@@ -134,7 +134,7 @@ def survey(output: Output) -> Survey:
     refusals = (run.summary["access_error"] for run in (latest, with_requests) if run)
     refusal = next(filter(None, refusals), None)
     return Survey(
-        output.layout.root, output.is_synthetic, datasets, failures, with_requests, refusal
+        output.files.shown(), output.is_synthetic, datasets, failures, with_requests, refusal
     )
 
 
@@ -143,7 +143,7 @@ def batches_of(
 ) -> Iterator[pa.Table]:
     for partition in partitions:
         selection = Selection(partition.dataset, columns, {})
-        yield from partition_batches(output.layout.file(partition), partition, selection)
+        yield from partition_batches(output, partition, selection)
 
 
 def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
@@ -185,12 +185,13 @@ def _inspect_rows(output: Output, status: DatasetStatus, rows: Requested) -> Non
 
 
 def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
-    """Counts what the files really hold. Returns the partitions that are not as recorded."""
+    """Count what the files really hold, and return the partitions that are not as recorded."""
     dataset, ids = status.dataset, set[Id | None]()
-    records, present = output.records.of(dataset), output.layout.partitions(dataset)
-    altered = [p for p, record in records.items() if not output.files.is_intact(p, record)]
-    for partition in present:
-        status.size += output.layout.file(partition).stat().st_size
+    states, present = output.states.of(dataset), output.files.present(dataset)
+    recorded = {partition: state for partition, state in states.items() if state.sha256}
+    altered = [p for p, state in recorded.items() if not output.files.is_intact(p, state)]
+    for partition, size in present.items():
+        status.size += size
         try:
             for rows in batches_of(output, [partition], dataset.key[:1]):
                 status.rows += len(rows)
@@ -206,8 +207,9 @@ def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
     status.notes += [
         f"{p} is gone or altered: `harvester rebuild` restores it" for p in altered if p not in lost
     ]
-    if set(present) - records.keys():
-        status.notes.append("the journal does not know all of its files: run their jobs again")
+    if set(present) - recorded.keys():
+        status.notes.append("some of its files have no recorded state: run their jobs again")
+    status.notes += output.files.foreign(dataset)
     return altered
 
 

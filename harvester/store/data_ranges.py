@@ -1,43 +1,31 @@
-"""Where each asked id has rows, from the journal alone."""
+"""Says where each requested id has rows, without opening a file."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
 from harvester.catalog.model import Dataset, Id
 from harvester.soap.query import Scope
-from harvester.store.claims import claims_file, filled_of
-from harvester.store.journal.coverage import State
-from harvester.store.journal.records import Filled
-from harvester.store.layout import Partition
+from harvester.store.entries import State
 from harvester.store.output import Output
+from harvester.store.state import ranges_from_json
 from harvester.timeline import Span, intersect, merge, subtract
 
 DataRanges = Mapping[Scope, Mapping[tuple[str, Id | None], list[Span]]]
-"""By scope, and by subject and lead: see `Filled`."""
-
-
-def filled_in(output: Output, partition: Partition) -> list[Filled]:
-    if (filled := output.records.filled(partition)) is not None:
-        return filled
-    blob = output.records.claims(partition)  # Of format 1.
-    file = claims_file(blob) if blob else None
-    groups = (file.read_row_group(n) for n in range(file.num_row_groups)) if file else ()
-    return [each for claims in groups for each in filled_of(partition.dataset, claims)]
+"""By template, and then by requested id and first key. See `DataRange`."""
 
 
 def data_ranges(output: Output, dataset: Dataset) -> DataRanges:
-    scopes = output.journal.templates(dataset)
-    spans: dict[Scope, dict[tuple[str, Id | None], list[Span]]] = defaultdict(
+    spans: dict[int, dict[tuple[str, Id | None], list[Span]]] = defaultdict(
         lambda: defaultdict(list)
     )
-    for partition in output.records.of(dataset):
-        for each in filled_in(output, partition):
-            spans[scopes[each.scope]][each.subject, each.lead].append(each.span)
-    return spans
+    for partition in output.states.of(dataset):
+        for each in ranges_from_json(output.states.ranges(partition)):
+            spans[each.template][each.requested_id, each.first_key].append(each.span)
+    return {output.journal.template(id): own for id, own in spans.items()}
 
 
 def is_regular(dataset: Dataset) -> bool:
-    """Whether it has a row for each step of time."""
+    """Return True if the dataset has a row for each step of time, such as each hour."""
     windows = dataset.windows
     return bool(windows and windows.record_seconds and not windows.sparse)
 
@@ -45,30 +33,32 @@ def is_regular(dataset: Dataset) -> bool:
 def absent_spans(
     output: Output,
     dataset: Dataset,
-    filled: DataRanges,
+    ranges: DataRanges,
     between_rows: bool = False,
     subjects: Collection[str] | None = None,
 ) -> dict[tuple[str, str, Id], tuple[list[Span], list[Span]]]:
-    """By filters, subject and id: what was answered, and what of it has no rows under any profile.
+    """Find the time that CCEE answered for, and that has no rows under any profile.
 
-    `between_rows` leaves out what lies before an id's first row or after its last.
+    The keys are the filters, the requested id and the rows' own id. Each value is all that was
+    answered, and the part of it that has no rows. `between_rows` leaves out what lies before an
+    id's first row or after its last.
     """
     rows: dict[tuple[str, str], dict[Id | None, list[Span]]] = defaultdict(
         lambda: defaultdict(list)
     )
     answered: dict[tuple[str, str], list[Span]] = defaultdict(list)
     ids: dict[tuple[str, str], Id] = {}
-    for scope in output.journal.templates(dataset).values():
-        for (subject, lead), spans in filled.get(scope, {}).items():
-            rows[scope.filters_json, subject][lead] += spans
-        for subject, held in output.coverage.entries(scope, State.HELD, subjects).items():
-            answered[scope.filters_json, subject] += [each.span for each in held]
-            ids[scope.filters_json, subject] = scope.id_of(subject)
+    for template in output.journal.templates(dataset).values():
+        for (requested_id, first_key), spans in ranges.get(template, {}).items():
+            rows[template.filters_json, requested_id][first_key] += spans
+        for requested_id, held in output.coverage.entries(template, State.HELD, subjects).items():
+            answered[template.filters_json, requested_id] += [each.span for each in held]
+            ids[template.filters_json, requested_id] = template.id_of(requested_id)
     absent = {}
     for asked, spans in answered.items():
-        for lead, own in (rows[asked] or {None: []}).items():
+        for first_key, own in (rows[asked] or {None: []}).items():
             whole = merge(own)
             hull = [Span(whole[0].start, whole[-1].end)] if whole else []
             if lacking := subtract(intersect(spans, hull) if between_rows else spans, whole):
-                absent[*asked, ids[asked] if lead is None else lead] = spans, lacking
+                absent[*asked, ids[asked] if first_key is None else first_key] = spans, lacking
     return absent

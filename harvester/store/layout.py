@@ -1,8 +1,11 @@
 """Where things lie in an output folder."""
 
+import os
 import re
+import stat
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from pathlib import Path
 
 from harvester.catalog import DATASETS
@@ -34,24 +37,26 @@ class Partition:
 
     @classmethod
     def of_row(cls, dataset: Dataset, instant: int) -> "Partition":
+        """Return the partition for a row of that time. A placeholder date goes to 1900."""
         plausible = _UNDATED <= instant < PLAUSIBLE.end
         return cls.at(dataset, instant if plausible else _UNDATED)
 
     @classmethod
     def named(cls, dataset: Dataset, file: str) -> "Partition | None":
-        """The one whose file has that path below the dataset's folder, if any has."""
+        """Return the partition whose file has that path below the dataset's folder, if any."""
         name, _, last = file.rpartition("/")
         ours = last == FILE_NAME and _NAMES[dataset.partitions].fullmatch(name)
         return cls(dataset, name) if ours else None
 
     @classmethod
     def across(cls, dataset: Dataset, span: Span) -> list["Partition"]:
+        """Return the partitions that a span overlaps."""
         pieces = cut(span, dataset.partitions) if dataset.partitions else [span]
         return [cls.at(dataset, piece.start) for piece in pieces]
 
     @property
     def keys(self) -> dict[str, int]:
-        """Its `ano` and `mes`."""
+        """Return its `ano` and `mes`."""
         return {key: int(value) for key, value in re.findall(r"(\w+)=(\d+)", self.name)}
 
     @property
@@ -59,7 +64,7 @@ class Partition:
         """Whether it takes the rows that have no place on the calendar."""
         return self.span.start == _UNDATED
 
-    @property
+    @cached_property
     def span(self) -> Span:
         if self.dataset.partitions is None:
             return ALWAYS
@@ -67,8 +72,11 @@ class Partition:
         start = start_of(date(keys["ano"], keys.get("mes", 1), 1))
         return Span(start, advance(start, self.dataset.partitions))
 
+    def __lt__(self, other: "Partition") -> bool:
+        return self.span < other.span
+
     def __str__(self) -> str:
-        """Its file, from the output folder."""
+        """Return its file's path, from the output folder."""
         return "/".join(filter(None, (self.dataset.name, self.name, FILE_NAME)))
 
 
@@ -104,24 +112,39 @@ class Layout:
         """Whether a path lies in a dataset's folder, or in the journal's."""
         return any(map(path.is_relative_to, (self.private, *(self.root / n for n in DATASETS))))
 
-    def partitions(self, dataset: Dataset) -> list[Partition]:
-        """The partitions that have a file, in time order."""
-        found = filter(None, (self._partition(dataset, file) for file in self._files(dataset)))
-        return sorted(found, key=lambda partition: partition.span)
+    def files(self, dataset: Dataset) -> dict[str, int]:
+        """Return the size of every file in a dataset's folder, by its path below that folder.
 
-    def foreign_files(self, dataset: Dataset) -> list[Path]:
-        """Parquet files that readers would take for the dataset's, though we never wrote them."""
-        return [file for file in self._strangers(dataset) if file.suffix == ".parquet"]
+        A folder that may not be read raises an error, since it may hold some of the rows.
+        """
+        top, sizes = self.root / dataset.name, {}
+        for folder, _, names in os.walk(top, onerror=_raise_unless_absent, followlinks=True):
+            for path in (Path(folder, name) for name in names):
+                if status := file_status(path):
+                    sizes[path.relative_to(top).as_posix()] = status.st_size
+        return sizes
 
-    def stray_files(self, dataset: Dataset) -> list[Path]:
-        """Files of other kinds, such as `desktop.ini`, that some readers trip on."""
-        return [file for file in self._strangers(dataset) if file.suffix != ".parquet"]
 
-    def _strangers(self, dataset: Dataset) -> list[Path]:
-        return sorted(file for file in self._files(dataset) if not self._partition(dataset, file))
+def file_status(path: Path) -> os.stat_result | None:
+    """Return a regular file's status, or None if there is none. A denied look raises an error."""
+    status = _status(path)
+    return status if status and stat.S_ISREG(status.st_mode) else None
 
-    def _files(self, dataset: Dataset) -> list[Path]:
-        return [file for file in (self.root / dataset.name).rglob("*") if file.is_file()]
 
-    def _partition(self, dataset: Dataset, file: Path) -> Partition | None:
-        return Partition.named(dataset, file.relative_to(self.root / dataset.name).as_posix())
+def is_folder(path: Path) -> bool:
+    """Do as `Path.is_dir`, but raise an error on every Python if the look is denied."""
+    status = _status(path)
+    return bool(status and stat.S_ISDIR(status.st_mode))
+
+
+def _status(path: Path) -> os.stat_result | None:
+    try:
+        return path.stat()
+    except OSError as error:
+        _raise_unless_absent(error)
+        return None
+
+
+def _raise_unless_absent(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError | NotADirectoryError):
+        raise error

@@ -1,103 +1,68 @@
-"""Scopes whose rows were misread or asked for wrongly, and what takes their place."""
+"""Finds the rows that were read under another `hour_label`, and so must be asked for again.
+
+An option that *relabels* changes only how replies are read. A dataset's rows are all read one way,
+so an answer under one reading replaces the rows that the same query gave under another.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
-from harvester.catalog.model import Dataset, Filters, Id
+from harvester.catalog.model import Dataset, Filters
 from harvester.soap.query import Query, Scope
-from harvester.store.claims import window_around
 from harvester.store.data_ranges import data_ranges
+from harvester.store.entries import State
 from harvester.store.journal import Journal
-from harvester.store.journal.coverage import State
-from harvester.store.offers import RETIRED_LISTS
 from harvester.store.output import Output
-from harvester.text import abridged
+from harvester.store.sources import window_around
+from harvester.store.templates import queries_of
 from harvester.timeline import Span
 
 
-def is_retired(scope: Scope) -> bool:
-    return scope.by is not None and scope.by == RETIRED_LISTS.get(scope.dataset.name)
-
-
-def replaced_by(journal: Journal, scope: Scope) -> set[int]:
-    """The scopes that ask the same as this one, and read the replies otherwise."""
-    if not any(option.relabels for option in scope.dataset.options):
+def replaced_by(journal: Journal, template: Scope) -> set[int]:
+    """Return the ids of the templates that ask the same as this one, and read it differently."""
+    if not any(option.relabels for option in template.dataset.options):
         return set()
-    scopes = journal.templates(scope.dataset).items()
-    return {id for id, other in scopes if other != scope and read_as(other, scope) == scope}
+    others = journal.templates(template.dataset).items()
+    return {id for id, other in others if other != template == read_as(other, template)}
 
 
 def held_reading(output: Output, dataset: Dataset) -> Filters:
-    """How rows that are held were read, where that is not the default."""
-    for scope, _ in _held(output, dataset, lambda scope: bool(_reading(scope))):
-        return _reading(scope)
+    """Return the relabelling options of the rows that are held, if they are not the default."""
+    for template, _ in _held(output, dataset, lambda template: bool(_reading(template))):
+        return _reading(template)
     return {}
 
 
 def misread_queries(output: Output, model: Scope) -> Iterator[Query]:
-    """What is held under another reading than the model's, as it must be asked for under that."""
-    for scope, spans in _held(output, model.dataset, lambda s: _reading(s) != _reading(model)):
-        yield from queries_of(read_as(scope, model), spans)
+    """Yield the queries that replace all that is held under another reading than the model's."""
+    for template, spans in _held(output, model.dataset, lambda t: _reading(t) != _reading(model)):
+        yield from queries_of(read_as(template, model), spans)
+
+
+def read_as(template: Scope, model: Scope) -> Scope:
+    """Return the template with the model's relabelling options in place of its own."""
+    asked = {name: v for name, v in template.filters.items() if name not in _reading(template)}
+    return Scope.of(template.dataset, template.by, {**asked, **_reading(model)}, template.profile)
 
 
 def _held(
     output: Output, dataset: Dataset, is_wanted: Callable[[Scope], bool]
 ) -> Iterator[tuple[Scope, dict[str, list[Span]]]]:
-    """Rows that were taken in from a lake are held without having been asked for."""
-    scopes = [s for s in output.journal.templates(dataset).values() if s.profile and is_wanted(s)]
-    filled = data_ranges(output, dataset) if scopes else {}
-    for scope in scopes:
+    """Yield each wanted template with the spans that it has coverage or rows for."""
+    known = output.journal.templates(dataset).values()
+    templates = [template for template in known if template.profile and is_wanted(template)]
+    ranges = data_ranges(output, dataset) if templates else {}
+    for template in templates:
         spans: dict[str, list[Span]] = defaultdict(list)
-        for subject, own in output.coverage.entries(scope, State.HELD).items():
-            spans[subject] += [each.span for each in own]
-        for (subject, _), rows in filled.get(scope, {}).items():
-            if subject not in spans:
-                spans[subject] = [window_around(dataset, span) for span in rows]
+        for requested_id, own in output.coverage.entries(template, State.HELD).items():
+            spans[requested_id] += [each.span for each in own]
+        for (requested_id, _), rows in ranges.get(template, {}).items():
+            if requested_id not in spans:
+                spans[requested_id] = [window_around(dataset, span) for span in rows]
         if spans:
-            yield scope, spans
+            yield template, spans
 
 
-def _reading(scope: Scope) -> Filters:
-    names = [option.name for option in scope.dataset.options if option.relabels]
-    return {name: scope.filters[name] for name in names if name in scope.filters}
-
-
-def read_as(scope: Scope, model: Scope) -> Scope:
-    asked = {name: value for name, value in scope.filters.items() if name not in _reading(scope)}
-    return Scope.of(scope.dataset, scope.by, {**asked, **_reading(model)}, scope.profile)
-
-
-def retired_queries(output: Output, dataset: Dataset) -> list[Query]:
-    """Those of such scopes that still have rows."""
-    if not any(map(is_retired, output.journal.templates(dataset).values())):
-        return []
-    filled = data_ranges(output, dataset).items()
-    return [
-        query
-        for scope, own in filled
-        if is_retired(scope)
-        for query in queries_of(scope, {subject: spans for (subject, _), spans in own.items()})
-    ]
-
-
-def retired_debts(output: Output, dataset: Dataset) -> Iterator[Query]:
-    """Those that failed or were left unfinished. Nothing will ask them that way again."""
-    for scope in filter(is_retired, output.journal.templates(dataset).values()):
-        owed = output.coverage.entries(scope, State.PENDING).items()
-        yield from queries_of(scope, {subject: [e.span for e in own] for subject, own in owed})
-
-
-def queries_of(scope: Scope, spans: Mapping[str, Iterable[Span]]) -> Iterator[Query]:
-    ids: dict[Span, list[Id]] = defaultdict(list)
-    for subject, own in spans.items():
-        for span in scope.windows(own):
-            ids[span].append(scope.id_of(subject))
-    return (Query(scope, tuple(own), span) for span, own in ids.items())
-
-
-def retirement_notice(query: Query) -> str:
-    return (
-        f"{query.dataset.name} has rows that release 0.1 asked for wrongly, and that may be "
-        f"another's: to replace them, run it for {query.scope.by} {abridged(query.ids, 12)} "
-        f"in {query.window}"
-    )
+def _reading(template: Scope) -> Filters:
+    names = [option.name for option in template.dataset.options if option.relabels]
+    return {name: template.filters[name] for name in names if name in template.filters}

@@ -7,16 +7,20 @@ from typing import BinaryIO
 from uuid import uuid4
 
 from harvester.errors import JobError, OutputError
+from harvester.objects.address import Folder, address_of
 from harvester.store.layout import Layout
 
 
 @contextmanager
-def saved_as(path: Path, output: Path) -> Iterator[BinaryIO]:
-    """`output` is the output folder, whose datasets a stray file would make unreadable."""
+def saved_as(path: Path, output: object) -> Iterator[BinaryIO]:
+    """Yield a file to write, which takes that name once it is whole.
+
+    It may not lie among the datasets of `output`, since it would make them unreadable.
+    """
     scratch = None
     try:
         target = path.resolve()
-        if Layout(output.resolve()).owns(target):
+        if (folder := _folder_of(output)) and Layout(folder.resolve()).owns(target):
             raise JobError(f"{path} lies in a folder that the harvester fills: save it elsewhere")
         if target.exists() and not target.is_file():
             raise JobError(f"{path} is not a regular file: give the name of a file to write")
@@ -34,3 +38,11 @@ def saved_as(path: Path, output: Path) -> Iterator[BinaryIO]:
         with suppress(OSError):
             if scratch:
                 scratch.unlink()
+
+
+def _folder_of(output: object) -> Path | None:
+    """Return the folder of an output, or of a lake that is in a folder."""
+    if isinstance(output, Path):
+        return output
+    address = address_of(uri) if (uri := str(output)).startswith("file:") else None
+    return address.path if isinstance(address, Folder) else None

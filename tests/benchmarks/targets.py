@@ -7,7 +7,7 @@ from statistics import mean, median
 
 from lxml import etree
 
-from harvester.store.output import reading
+from harvester.store.opening import reading
 from tests.benchmarks.bench import HOURLY, LIFTED, amounts
 from tests.support.traffic import busiest_window
 

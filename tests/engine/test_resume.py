@@ -67,9 +67,9 @@ class Killed(BaseException):
     "step",
     [
         "write.writer.PartitionWriter.stage",
-        "write.draft.Draft.commit",
-        "write.events.EventLog.store",
-        "journal.coverage.Coverage.cover",
+        "write.commit.PendingCommit.commit",
+        "write.events.EventLog.blocks",
+        "journal.states.States.put",
         "files.Files.swap_in",
         "files._replace",
     ],

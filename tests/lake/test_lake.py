@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from harvester.engine.stop import Stop
-from harvester.lake import mirror as lake_module
+from harvester.objects.base import Objects, StoreError
 from tests.support.desk import HOURLY, MONTHLY
 from tests.support.truth import true_amounts
 
@@ -80,7 +80,8 @@ def spring(desk, contracts=(1,)):
 def assert_mirrored(desk, lake):
     objects = lake.objects()
     assert data(objects) == data(files_in(desk.output)) != {}
-    assert objects.keys() - data(objects).keys() == {"_harvester_lake.json", "_SYNTHETIC_DATA.txt"}
+    assert objects.keys() - data(objects).keys() >= {"_harvester_lake.json", "_SYNTHETIC_DATA.txt"}
+    assert not [name for name in objects.keys() - data(objects).keys() if ".parquet" in name]
 
 
 @pytest.mark.slow
@@ -127,18 +128,17 @@ def test_an_interrupted_upload_leaves_no_partial_object_and_is_finished(
     desk, lake, monkeypatch, how
 ):
     desk.run(spring(desk), publish=lake.uri)
-    before, stop, whole_blocks = data(lake.objects()), Stop(), lake_module._Mirror._blocks
+    before, stop, write = data(lake.objects()), Stop(), Objects.write
 
-    def broken_blocks(self, path):
-        for block in whole_blocks(self, path):
-            yield block
-            if how == "error":
-                raise OSError("connection lost")
+    def broken_write(self, name, content, expected):
+        if how == "stop":
             stop.request()
+        elif name.startswith(HOURLY):
+            raise StoreError("connection lost")
+        return write(self, name, content, expected)
 
     with monkeypatch.context() as patch:
-        patch.setattr(lake_module, "_BLOCK_BYTES", 1000)
-        patch.setattr(lake_module._Mirror, "_blocks", broken_blocks)
+        patch.setattr(Objects, "write", broken_write)
         result = desk.run(spring(desk, [1, 2]), stop, publish=lake.uri)
 
     assert result.exit_status == (130 if how == "stop" else 1)
@@ -171,7 +171,8 @@ def test_a_new_output_carries_on_from_the_lake(desk, lake):
     desk.market.restate(MONTHLY, 2, date(2021, 12, 1), value="9.5")
     desk.market.withdraw(MONTHLY, 3, date(2021, 12, 1))
 
-    assert desk.run(year(desk, [2, 3, 4], "2021"), publish=lake.uri).restatements == 2
+    assert desk.run(year(desk, [2, 3]), publish=lake.uri).requests == 0
+    assert desk.run(year(desk, [2, 3, 4]), publish=lake.uri, refresh=True).restatements == 2
 
     assert amounts_in(lake) == true_year(desk, [1, 2, 3, 4])
 
@@ -194,14 +195,15 @@ def test_two_outputs_come_to_agree_and_neither_brings_back_what_ccee_took(desk):
 
 
 def test_a_file_that_another_output_sends_meanwhile_is_merged_too(desk, monkeypatch):
-    lake, whole_blocks = FolderLake(), lake_module._Mirror._blocks
+    lake, write = FolderLake(), Objects.write
 
-    def overtaken(self, path):
-        monkeypatch.setattr(lake_module._Mirror, "_blocks", whole_blocks)
-        desk.run(year(desk, [2]), output=Path("other"), publish=lake.uri)
-        yield from whole_blocks(self, path)
+    def overtaken(self, name, content, expected):
+        if name.startswith(MONTHLY):
+            monkeypatch.setattr(Objects, "write", write)
+            desk.run(year(desk, [2]), output=Path("other"), publish=lake.uri)
+        return write(self, name, content, expected)
 
-    monkeypatch.setattr(lake_module._Mirror, "_blocks", overtaken)
+    monkeypatch.setattr(Objects, "write", overtaken)
 
     assert desk.run(year(desk, [1]), publish=lake.uri).complete
 

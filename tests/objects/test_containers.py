@@ -111,10 +111,10 @@ def mount(root, desk):
     }
 
 
-def with_lake(arguments, uri, root):
-    """Put the test's lake in the place of the page's, as a mirror of a temporary output."""
+def with_lake(arguments, uri):
+    """Put the test's lake in the place of the page's."""
     assert arguments[-2:] == ["--output", "s3://bucket/ccee"]
-    return [*arguments[:-2], "--output", str(root / "tmp" / "output"), "--publish", uri]
+    return [*arguments[:-1], uri]
 
 
 @pytest.mark.slow
@@ -139,7 +139,7 @@ def test_an_example_runs_as_an_unknown_user_with_no_home(desk, moto_s3, root, as
         shutil.rmtree(root / "tmp", ignore_errors=True)
         (root / "tmp").mkdir()
         (root / "tmp").chmod(0o1777)
-        typed = with_lake([command, *arguments[1:]], moto_s3.uri, root)
+        typed = with_lake([command, *arguments[1:]], moto_s3.uri)
         done = as_stranger(typed, variables, root / "feed")
         assert done.returncode == 0, done.stdout + done.stderr
 

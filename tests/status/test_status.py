@@ -300,7 +300,7 @@ def test_a_dataset_with_no_month_to_draw_keeps_its_section(desk):
     root = page(desk)
 
     assert [each.tag for each in root.get_element_by_id("montantes_medios")] == ["h2"]
-    assert "the journal does not know" in root.get_element_by_id("files").text_content()
+    assert "no recorded state" in root.get_element_by_id("files").text_content()
 
 
 def test_totals_add_neither_units_nor_versions(desk):

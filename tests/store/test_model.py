@@ -23,7 +23,7 @@ from hypothesis.stateful import (
 
 import harvester
 from harvester.engine.stop import Stop
-from harvester.store import files, pieces
+from harvester.store import batches, files
 from harvester.timeline import DAY, ZONE, day_of
 from tests.store.model import Model
 from tests.store.world import FIRST, IDS, LAST, PROFILES, Register, Series, Snapshot, World, name_of
@@ -34,8 +34,8 @@ SEED = int(os.environ.get("SEED", 0))
 START = datetime(2021, 5, 29, 12, tzinfo=ZONE).timestamp()
 STEPS_OF_A_COMMIT = (
     "write.writer.PartitionWriter.stage",
-    "write.draft.Draft.commit",
-    "write.events.EventLog.store",
+    "write.commit.PendingCommit.commit",
+    "write.events.EventLog.blocks",
     "files._replace",
 )
 
@@ -236,9 +236,9 @@ class Output(RuleBasedStateMachine):
         if not absent:
             self.history.append((datetime.fromtimestamp(time.time(), ZONE), sorted(held.values())))
 
-    @initialize(job=jobs, chunk_rows=st.sampled_from([1, pieces.CHUNK_ROWS]))
+    @initialize(job=jobs, chunk_rows=st.sampled_from([1, batches.CHUNK_ROWS]))
     def first_run(self, job, chunk_rows):
-        self.patch.setattr(pieces, "CHUNK_ROWS", chunk_rows)
+        self.patch.setattr(batches, "CHUNK_ROWS", chunk_rows)
         self.run(job | {"period": "all"}, [], False, False, 0, False, 0)
 
     @rule(
@@ -419,7 +419,7 @@ class Output(RuleBasedStateMachine):
         for folder in (self.root, self.home / "backup"):
             shutil.rmtree(folder, ignore_errors=True)
         self.model, self.history, self.backup = self.published, [], None
-        self.model.trust_files()
+        self.model.archived = set()
         self.files_are_hurt, self.journal_is_hurt = False, True
         self.run(job, [], False, False, 0, True, 0)
 

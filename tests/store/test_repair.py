@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from harvester.catalog import DATASETS
-from harvester.store.output import writing
+from harvester.store.opening import writing
 from tests.support.desk import HOURLY
 from tests.support.truth import MARCH, assert_holds_truth, held_amounts
 

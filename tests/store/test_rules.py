@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import harvester
+from harvester import sqlite_files
 from harvester.engine.stop import Stop
-from harvester.store.journal import database
 from harvester.timeline import ZONE
 from tests.store.world import element, page, time_of
 from tests.support.desk import HOURLY, MONTHLY
@@ -433,9 +433,9 @@ def test_an_output_may_have_any_name(desk, monkeypatch, name):
 def test_a_unc_path_is_a_share_and_names_no_host_to_sqlite():
     share, local = PureWindowsPath(r"\\server\dados\a b"), PureWindowsPath(r"C:\dados")
 
-    assert database.uri_of(share) == "file:////server/dados/a%20b"
-    assert database.uri_of(local) == "file:///C:/dados"
-    assert database.is_on_a_share(share)
+    assert sqlite_files.uri_of(share) == "file:////server/dados/a%20b"
+    assert sqlite_files.uri_of(local) == "file:///C:/dados"
+    assert sqlite_files.is_on_a_share(share)
 
 
 @pytest.mark.posix
@@ -445,7 +445,7 @@ def test_a_journal_on_a_mounted_share_keeps_no_write_ahead_log(desk, monkeypatch
     mounts.write_text(
         f"/dev/sda / ext4 rw 0 0\n//server/dados {desk.folder.resolve()} cifs rw 0 0\n"
     )
-    monkeypatch.setattr(database, "_MOUNTS", mounts)
+    monkeypatch.setattr(sqlite_files, "_MOUNTS", mounts)
     seen = set()
     desk.behaviour.script = lambda _: seen.update(desk.output.glob("_harvester/*-wal"))
 

@@ -155,15 +155,19 @@ def test_a_corrected_vigencia_of_another_id_list_does_not_double(desk, order):
     assert [start.year for start in starts] == [2016]
 
 
-def test_a_dispute_that_ccee_refuses_fails_one_run_and_no_more(desk):
+def test_a_deletion_that_ccee_refuses_to_confirm_fails_one_run_and_keeps_the_rows(desk):
     client = desk.job(contracts=620002, periods="2021-03-01", perfil=72001)
     own = desk.job(contracts=610001, periods="2021-03-01")
     desk.run([client, own], publish="lake")
-    desk.market.restate(HOURLY, 620002, datetime(2021, 3, 1, 5, tzinfo=ZONE), value="1")
-    desk.run(client, output=desk.folder / "other", publish="lake")
+    desk.market.withdraw(HOURLY, 620002, datetime(2021, 3, 1, 5, tzinfo=ZONE))
+    desk.run(client, output=desk.folder / "other")
     desk.market.profiles = tuple(each for each in desk.market.profiles if each != 72001)
 
-    assert [desk.run(own, publish="lake").exit_status for _ in range(2)] == [1, 0]
+    runs = [desk.run(own, output=desk.folder / "other", publish="lake") for _ in range(2)]
+
+    assert [each.exit_status for each in runs] == [1, 0]
+    assert len(pq.read_table(f"lake/{HOURLY}")) == 48
+    assert "620002" in desk.command("status", "other").stdout
 
 
 @KINDS
@@ -175,18 +179,45 @@ def test_outputs_that_agree_ask_for_nothing_more(outputs):
     assert outputs.held("lake") == outputs.truth()
 
 
-@pytest.mark.parametrize("kind", [Series()])
-def test_a_disputed_partition_waits_for_a_job_of_its_dataset(outputs, desk):
+@KINDS
+def test_a_confirmed_withdrawal_is_applied_with_no_request(outputs):
     outputs.run("b")
     outputs.run("a", publish=True)
     outputs.revise("withdraw")
     outputs.run("a", publish=True, refresh=True)
 
-    other = desk.job("montantes_medios", contracts=[99], periods="2021")
-    (failure,) = desk.run(other, output=desk.folder / "b", publish="lake").failures
+    assert outputs.run("b", publish=True).requests == 0
+    assert outputs.held("lake") == outputs.held("b") == outputs.truth()
 
-    assert "run any job for montantes_mensais" in failure.message
-    assert "the lake disputes rows of 1 id(s)" in desk.command("verify", "b").stdout
+
+@KINDS
+@pytest.mark.parametrize("first", ["right", "misled"])
+def test_a_false_no_data_to_a_new_output_empties_nothing(outputs, first):
+    outputs.run("right")
+    outputs.world.lies = 99
+    outputs.run("misled")
+    outputs.world.lies = 0
+
+    outputs.run(first, publish=True)
+    second = outputs.run("misled" if first == "right" else "right", publish=True, ids=[1])
+
+    assert (second.requests > 0, second.restatements) == (True, 0)
+    assert outputs.held("lake") == outputs.truth() != []
+
+
+@pytest.mark.parametrize("kind", [Register()])
+def test_a_register_in_doubt_waits_for_a_job_of_its_dataset(outputs, desk):
+    outputs.run("b")
+    outputs.revise("move")
+    outputs.run("a", publish=True)
+
+    other = desk.job("montantes_mensais", contracts=[99], periods="2021")
+    desk.behaviour.script = None
+    (failure,) = desk.run(other, output=desk.folder / "b", publish="lake").failures
+    desk.behaviour.script = outputs.world.answer
+
+    assert "run any job for montantes_medios" in failure.message
+    assert "disagree on rows of 1 id(s)" in desk.command("verify", "b").stdout
     assert outputs.held("lake") == outputs.truth()
     outputs.run("b", publish=True)
     assert outputs.held("lake") == outputs.held("b") == outputs.truth()

@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 import pytest
 
 import harvester
-from harvester.store.journal import format1
 from harvester.timeline import ZONE
 from tests.support.desk import HOURLY, MONTHLY
 from tests.support.truth import assert_holds_truth
@@ -78,7 +77,7 @@ def test_every_reading_command_works_before_the_upgrade(desk):
 def test_the_upgrade_keeps_everything_and_asks_for_nothing(desk, command):
     assert desk.command(*command).exit_code == 0
 
-    assert (version(desk), desk.sandbox.requests) == (2, [])
+    assert (version(desk), desk.sandbox.requests) == (3, [])
     assert_all_is_there(desk)
 
 
@@ -96,7 +95,11 @@ def test_a_refresh_after_the_upgrade_finds_nothing_new(desk):
 
 @pytest.mark.parametrize(
     "step",
-    ["write.repair.upgrade_claims", "journal.archive.Journal.keep", "write.draft.Draft.commit"],
+    [
+        "legacy.format1.converted_sources",
+        "journal.archive.Journal.keep",
+        "write.commit.PendingCommit.commit",
+    ],
 )
 @pytest.mark.slow
 def test_a_kill_during_the_upgrade_loses_nothing(desk, monkeypatch, step):
@@ -109,15 +112,6 @@ def test_a_kill_during_the_upgrade_loses_nothing(desk, monkeypatch, step):
     assert_all_is_there(desk)
 
     assert run(desk, "amounts.yaml").exit_code == 0
-    assert_all_is_there(desk)
-
-
-def test_a_migration_that_fails_halfway_leaves_format_1(desk, monkeypatch):
-    with monkeypatch.context() as broken:
-        broken.setattr(format1, "MIGRATION", format1.MIGRATION.replace("COMMIT", "DROP TABLE no"))
-        assert run(desk, "amounts.yaml").exit_code != 0
-
-    assert version(desk) == 1
     assert_all_is_there(desk)
 
 

@@ -1,4 +1,4 @@
-"""The output's SQLite journal. All the SQL is in this folder."""
+"""The output's SQLite journal. All the SQL of today's format is in this folder."""
 
 from harvester.store.journal.archive import Answer, Archived, Journal
 

@@ -1,124 +1,173 @@
-"""What was asked for and what came of it, by scope, id and interval, however it was batched."""
+"""Says what was asked for and what came of it, by query template, requested id and interval.
+
+Answers are recorded in each partition's coverage, by the commit that applies them. Pending work is
+recorded here, for the dataset as a whole.
+"""
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable
-from enum import StrEnum
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Iterator
 
 import orjson
 
 from harvester.catalog.model import Dataset
 from harvester.soap.query import Query, Scope
-from harvester.store.journal.archive import Answer, Journal
-from harvester.timeline import Span, day_of, subtract
+from harvester.store.entries import Entry, EntryMap, RequestKey, State
+from harvester.store.journal.archive import Journal
+from harvester.store.journal.states import States
+from harvester.store.layout import Partition
+from harvester.store.templates import queries_of, template_id
+from harvester.timeline import Span, intersect, subtract
 
-
-class State(StrEnum):
-    HELD = "held"
-    PENDING = "owed"
-    """A run set out to fetch it, and has not. It may be held as well."""
-    RECHECK = "recheck"
-    """It had rows and was left with none, so a later day asks once more."""
-    UNCONFIRMED = "disputed"
-    """Another output has other rows for it, so CCEE must say which are right."""
-
-
-class Entry(NamedTuple):
-    span: Span
-    at: float
-    """When it was last confirmed, or came to be owed."""
-    transaction_id: str | None = None
-    code: str | None = None
-    """Why it failed, if it did."""
-    message: str | None = None
-    alone: bool = False
-    """It failed in a query of its own, so the id itself may be at fault."""
+__all__ = ["Coverage", "Entry", "State"]
+_REFUSALS = ("2001", "2002", "3006", "3007")
+_EntriesById = dict[str, list[Entry]]
 
 
 class Coverage:
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, states: States) -> None:
         self._journal = journal
+        self._states = states
         self._database = journal.database
 
     def entries(
-        self, scope: Scope, state: State, subjects: Iterable[str] | None = None
-    ) -> dict[str, list[Entry]]:
-        sql = "SELECT * FROM coverage WHERE scope = ? AND state = ?"
-        parameters: list[object] = [self._journal.find_scope(scope), state]
-        if subjects is not None:
-            sql += " AND subject IN (SELECT value FROM json_each(?))"
-            parameters.append(orjson.dumps(list(subjects)).decode())
+        self, template: Scope, state: State, requested_ids: Iterable[str] | None = None
+    ) -> _EntriesById:
+        """Return the template's entries in that state, by requested id and in time order."""
+        ids = None if requested_ids is None else set(requested_ids)
+        if state is State.PENDING:
+            return self._pending(template_id(template), ids)
         found = defaultdict(list)
-        for _, _, subject, start, until, *rest in self._database.rows(sql, *parameters):
-            found[subject].append(Entry(Span(start, until), *rest))
-        return dict(found)
+        in_several: dict[tuple[str, int], dict[str, list[Entry]]] = defaultdict(dict)
+        for partition, requested_id, entry in self._recorded(template, state, ids):
+            if state is State.RECHECK:
+                found[requested_id].append(entry._replace(at=entry.withdrew_at))
+            elif state is State.HELD and entry.partitions:
+                in_several[requested_id, entry.answer].setdefault(partition.name, []).append(entry)
+            else:
+                found[requested_id].append(entry)
+        for (requested_id, _), by_partition in in_several.items():
+            for entry in _held_in_all(by_partition):
+                found[requested_id].append(entry)
+        return {id: sorted(own, key=lambda entry: entry.span) for id, own in found.items()}
 
-    def disputed(self, dataset: Dataset) -> list[Query]:
-        return [
-            Query(scope, (scope.id_of(subject),), each.span)
-            for scope in self._journal.templates(dataset).values()
-            for subject, own in self.entries(scope, State.UNCONFIRMED).items()
-            for each in own
-        ]
+    def answered_before(self, query: Query, answer: int) -> _EntriesById:
+        """Return the entries of other answers that overlap the query, by requested id."""
+        found, ids = defaultdict(list), set(query.subjects)
+        only = Partition.across(query.dataset, query.window)
+        for _, requested_id, entry in self._recorded(query.scope, State.HELD, ids, only):
+            if entry.answer != answer and entry.span.overlaps(query.window):
+                found[requested_id].append(entry)
+        return found
 
-    unconfirmed = disputed
+    def _recorded(
+        self,
+        template: Scope,
+        state: State,
+        ids: set[str] | None,
+        only: Iterable[Partition] | None = None,
+    ) -> Iterator[tuple[Partition, str, Entry]]:
+        id = template_id(template)
+        for partition, by_template in self._states.coverage(template.dataset, only).items():
+            for _, entry, members in by_template.get(id, ()):
+                if entry.withdrew_at if state is State.RECHECK else entry.state == state:
+                    own = members if ids is None else filter(ids.__contains__, members)
+                    yield from ((partition, requested_id, entry) for requested_id in own)
 
-    def cover(self, answer: Answer, subjects: list[str]) -> None:
-        """Record an answer as published, in place of whatever covered these ids in its window."""
-        scope, window = answer.scope_id, answer.query.window
-        held = Entry(window, answer.fetched_at, answer.transaction_id)
-        with self._database.transaction():
-            for subject in subjects:
-                self._clear(scope, State.PENDING, subject, window)
-                self._clear(scope, State.UNCONFIRMED, subject, window)
-                self._replace(scope, State.HELD, subject, held)
-            for subject, own in self.entries(answer.query.scope, State.RECHECK, subjects).items():
-                if all(day_of(each.at) != day_of(held.at) for each in own):
-                    self._clear(scope, State.RECHECK, subject, window)
+    def unconfirmed(self, dataset: Dataset) -> list[Query]:
+        """Return the queries that would settle what two outputs disagree on.
+
+        One that CCEE has refused is left out, or it would fail every later job of the dataset.
+        """
+        doubted: dict[int, dict[str, list[Span]]] = defaultdict(lambda: defaultdict(list))
+        for by_template in self._states.coverage(dataset).values():
+            for template, entry, ids in (group for own in by_template.values() for group in own):
+                for requested_id in ids if entry.state == State.UNCONFIRMED else ():
+                    doubted[template][requested_id].append(entry.span)
+        queries: list[Query] = []
+        for template, spans in doubted.items():
+            for requested_id, own in self._pending(template, spans).items():
+                refused = (entry.span for entry in own if entry.code in _REFUSALS)
+                spans[requested_id] = subtract(spans[requested_id], refused)
+            queries += queries_of(self._journal.template(template), spans)
+        return queries
+
+    def transactions(self, dataset: Dataset) -> set[str]:
+        """Return the transaction ids that prove the dataset's answers and failures."""
+        partitions = self._states.coverage(dataset).values()
+        answered = (entry for each in partitions for own in each.values() for _, entry, _ in own)
+        failed = (entry for _, entry in self.all_pending(dataset).each())
+        return {entry.transaction_id or "" for entry in (*answered, *failed)}
 
     def add_pending(self, queries: Iterable[Query]) -> None:
-        """Record what is about to be fetched. An earlier failure's note stays until it is over."""
-        owed, now = [(self._journal.scope_id(query.scope), query) for query in queries], time.time()
+        """Record what is about to be fetched. An earlier failure's entry stays as it is."""
+        queries, now = list(queries), time.time()
         with self._database.transaction():
-            noted = {
-                scope: self.entries(scope, State.PENDING) for scope in {q.scope for _, q in owed}
-            }
-            for scope, query in owed:
-                for subject in query.subjects:
-                    spans = (each.span for each in noted[query.scope].get(subject, ()))
+            ids = {self._journal.register(query.scope) for query in queries}
+            noted = {template: self._pending(template, None) for template in ids}
+            for query in queries:
+                template = template_id(query.scope)
+                for requested_id in query.subjects:
+                    spans = (each.span for each in noted[template].get(requested_id, ()))
                     for span in subtract([query.window], spans):
-                        self._replace(scope, State.PENDING, subject, Entry(span, now))
+                        self.put_pending((template, requested_id), Entry(span, now))
 
-    def note(self, query: Query, state: State, entry: Entry) -> None:
-        scope = self._journal.scope_id(query.scope)
+    def note_failure(self, query: Query, failure: Entry) -> None:
         with self._database.transaction():
-            for subject in query.subjects:
-                self._replace(scope, state, subject, entry)
+            template = self._journal.register(query.scope)
+            for requested_id in query.subjects:
+                self.put_pending((template, requested_id), failure)
 
-    def forget(self, queries: Iterable[Query], states: Iterable[State] = (State.PENDING,)) -> None:
+    def forget(self, queries: Iterable[Query]) -> None:
+        """Record that these queries are no longer pending."""
         with self._database.transaction():
             for query in queries:
-                scope = self._journal.find_scope(query.scope) or 0
-                for state, subject in ((s, each) for s in states for each in query.subjects):
-                    self._clear(scope, state, subject, query.window)
+                for requested_id in query.subjects:
+                    self.cut_pending((template_id(query.scope), requested_id), query.window)
 
-    def _replace(self, scope: int, state: State, subject: str, entry: Entry) -> None:
-        self._clear(scope, state, subject, entry.span)
-        self._insert(scope, state, subject, *entry.span, *entry[1:])
+    def all_pending(self, dataset: Dataset) -> EntryMap:
+        found = EntryMap()
+        sql = "SELECT * FROM pending WHERE template IN (SELECT id FROM template WHERE dataset = ?)"
+        for template, requested_id, start, until, *rest in self._database.rows(sql, dataset.name):
+            found[template, requested_id].append(Entry(Span(start, until), *rest))
+        return found
 
-    def _clear(self, scope: int, state: State, subject: str, span: Span) -> None:
-        """Cut a span out, keeping what lies on either side."""
-        where = (
-            "FROM coverage WHERE (scope, state, subject) = (?, ?, ?) AND start < ? AND until > ?"
-        )
-        bounds = (scope, state, subject, span.end, span.start)
-        if overlapping := self._database.rows(f"SELECT * {where}", *bounds):
-            self._database.run(f"DELETE {where}", *bounds)
-        for _, _, _, start, until, *rest in overlapping:
-            for left in (Span(start, span.start), Span(span.end, until)):
-                if left.start < left.end:
-                    self._insert(scope, state, subject, *left, *rest)
+    def put_pending(self, key: RequestKey, entry: Entry) -> None:
+        self.cut_pending(key, entry.span)
+        self._insert(*key, *entry.span, *entry[1:6])
+
+    def cut_pending(self, key: RequestKey, span: Span) -> None:
+        """Cut a span out of a key's pending work, and keep what lies on either side."""
+        where = "FROM pending WHERE template = ? AND requested_id = ? AND start < ? AND until > ?"
+        if overlapping := self._database.rows(f"SELECT * {where}", *key, span.end, span.start):
+            self._database.run(f"DELETE {where}", *key, span.end, span.start)
+        for _, _, start, until, *rest in overlapping:
+            for left in subtract([Span(start, until)], [span]):
+                self._insert(*key, *left, *rest)
+
+    def _pending(self, template: int, ids: Collection[str] | None) -> _EntriesById:
+        sql, parameters = "SELECT * FROM pending WHERE template = ?", list[object]([template])
+        if ids is not None:
+            sql += " AND requested_id IN (SELECT value FROM json_each(?))"
+            parameters.append(orjson.dumps(list(ids)).decode())
+        found = defaultdict(list)
+        for _, requested_id, start, until, *rest in self._database.rows(sql, *parameters):
+            found[requested_id].append(Entry(Span(start, until), *rest))
+        return dict(found)
 
     def _insert(self, *row: object) -> None:
-        self._database.run(f"INSERT INTO coverage VALUES ({', '.join('?' * len(row))})", *row)
+        self._database.run(f"INSERT INTO pending VALUES ({', '.join('?' * len(row))})", *row)
+
+
+def _held_in_all(by_partition: _EntriesById) -> Iterator[Entry]:
+    """Yield what every partition that an answer bears on has recorded of it.
+
+    Partitions are committed and published one by one. So a kill leaves an answer not held, and
+    never held without some of its rows.
+    """
+    entries = next(iter(by_partition.values()))
+    spans = [entry.span for entry in entries]
+    for name in {name for own in by_partition.values() for name in own[0].partitions}:
+        theirs = [entry.span for entry in by_partition.get(name, ())]
+        spans = spans if theirs == spans else intersect(spans, theirs)
+    return (entries[0]._replace(span=span) for span in spans)

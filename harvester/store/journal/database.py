@@ -1,99 +1,87 @@
 """The journal's SQLite file: opening it, and its transactions."""
 
 import sqlite3
-import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from harvester.errors import JobError
-from harvester.store.journal import format1
-from harvester.store.journal.tables import CURRENT, FORMAT_VERSION, LASTING
+from harvester.sqlite_files import journal_mode_for, uri_of
+from harvester.store.journal.tables import FORMAT_VERSION, REPLIES, TABLES
 
-_MOUNTS = Path("/proc/self/mounts")
-_SHARED_FILESYSTEMS = ("nfs", "cifs", "smb", "9p", "afs", "ceph", "lustre", "fuse.", "vboxsf")
+OLDEST_SQLITE = (3, 15)
 
 
 class Database:
-    """One connection, shared by the run's threads."""
+    """One connection, which the run's threads share. `version` is its format, or 0 if it is new."""
 
-    def __init__(self, name: str, shown: object) -> None:
-        self._connection = sqlite3.connect(
-            name, timeout=30, isolation_level=None, check_same_thread=False, uri=True
+    def __init__(self, uri: str, shown: object) -> None:
+        if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+            raise JobError(
+                f"this Python has SQLite {sqlite3.sqlite_version}, and the journal needs 3.15 or "
+                "later: use a Python from python.org, conda-forge or a newer system"
+            )
+        self.uri = uri
+        self.begin = "BEGIN IMMEDIATE"
+        self.connection = sqlite3.connect(
+            uri, timeout=30, isolation_level=None, check_same_thread=False, uri=True
         )
         self._lock = threading.RLock()
-        with self._closed_on_error():
-            self._version = self.value("PRAGMA user_version")
-            if self._version > FORMAT_VERSION:
+        try:
+            self.version: int = self.value("PRAGMA user_version")
+            if self.version > FORMAT_VERSION:
                 raise JobError(
-                    f"{shown}: the journal has format {self._version}, newer than this "
-                    f"harvester's {FORMAT_VERSION}: upgrade ccee-harvester, or choose another "
-                    "output folder"
+                    f"{shown}: the journal has format {self.version}, newer than this harvester's "
+                    f"{FORMAT_VERSION}: upgrade ccee-harvester, or choose another output folder"
                 )
+        except BaseException:
+            self.close()
+            raise
 
     @classmethod
     def for_writing(cls, path: Path) -> "Database":
-        database = cls(uri_of(path.resolve()), path)
-        with database._closed_on_error():
-            database._prepare(shared=is_on_a_share(path.resolve()))
-        return database
+        return cls(uri_of(path.resolve()), path)
 
     @classmethod
     def for_reading(cls, path: Path) -> "Database":
-        """An absent journal reads as an empty one."""
-        if path.exists():
-            try:
-                database = cls(f"{uri_of(path.resolve())}?mode=rw", path)
-            except sqlite3.OperationalError:
-                # A read-only folder leaves no room for the write-ahead log's index.
-                database = cls(f"{uri_of(path.resolve())}?immutable=1", path)
-            with database._closed_on_error():
-                if database._version == 1:
-                    database._connection.executescript(format1.VIEW)
-                if database._version:
-                    database.run("PRAGMA query_only = ON")
-                    return database
-            database.close()
-        return cls.empty()
+        try:
+            return cls(f"{uri_of(path.resolve())}?mode=rw", path)
+        except sqlite3.OperationalError:
+            # A read-only folder has no room for the index of the write-ahead log.
+            return cls(f"{uri_of(path.resolve())}?immutable=1", path)
 
     @classmethod
     def empty(cls) -> "Database":
+        """Return a journal in memory, with nothing in it."""
         empty = cls(":memory:", "")
-        empty._prepare(shared=False)
+        empty.create_tables()
         return empty
 
-    def _prepare(self, shared: bool) -> None:
-        if self._version < FORMAT_VERSION:
+    def prepare_to_write(self, path: Path) -> None:
+        if not self.version:
             self.run("PRAGMA auto_vacuum = INCREMENTAL")
-        # A write-ahead log needs memory that all who open the file share.
-        mode = self.value(f"PRAGMA journal_mode = {'TRUNCATE' if shared else 'WAL'}")
+        mode = self.value(f"PRAGMA journal_mode = {journal_mode_for(path.resolve())}")
         self.run(f"PRAGMA synchronous = {'NORMAL' if mode == 'wal' else 'FULL'}")
-        if self._version == 0:
-            tables = LASTING + CURRENT.format(temp="")
-            script = f"BEGIN; {tables} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
-            self._connection.executescript(script)
-        elif self._version == 1:
-            self._connection.executescript(format1.MIGRATION)
+        if not self.version:
+            self.create_tables()
 
-    @contextmanager
-    def _closed_on_error(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException:
-            self._connection.close()
-            raise
+    def create_tables(self, statements: Sequence[str] = (*REPLIES, *TABLES)) -> None:
+        with self.transaction():
+            for statement in statements:
+                self.run(statement)
+            self.run(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self.version = FORMAT_VERSION
 
     def shrink(self, thoroughly: bool = False) -> None:
         """Give the space of what was deleted back to the disk."""
         with self._lock:
             if thoroughly or not self.value("PRAGMA auto_vacuum"):
-                # It needs room for a second copy, and the journal is as good without it.
+                # This needs room for a second copy, and the journal is just as good without it.
                 with suppress(sqlite3.OperationalError):
-                    self._connection.executescript("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")
-            self._connection.executescript("PRAGMA incremental_vacuum")
+                    self.connection.executescript("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")
+            self.connection.executescript("PRAGMA incremental_vacuum")
             if thoroughly:
                 self.checkpoint()
 
@@ -101,47 +89,44 @@ class Database:
         self.run("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def damage(self) -> str | None:
-        finding: str = self.value("PRAGMA main.quick_check(1)")
+        finding: str = self.value("PRAGMA quick_check(1)")
         return None if finding == "ok" else finding
 
     def run(self, sql: str, *parameters: object) -> int:
-        """Run one statement. Returns the last inserted row's id."""
+        """Run one statement, and return the id of the last row that was inserted."""
         with self._lock:
-            return self._connection.execute(sql, parameters).lastrowid or 0
+            return self.connection.execute(sql, parameters).lastrowid or 0
 
     def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
         with self.transaction():
-            self._connection.executemany(sql, rows)
+            self.connection.executemany(sql, rows)
 
     def rows(self, sql: str, *parameters: object) -> list[Any]:
         with self._lock:
-            return self._connection.execute(sql, parameters).fetchall()
-
-    def stream(self, sql: str, *parameters: object) -> Iterator[Any]:
-        """Rows one at a time, for a reader that has the connection to itself."""
-        return self._connection.execute(sql, parameters)
+            return self.connection.execute(sql, parameters).fetchall()
 
     def value(self, sql: str, *parameters: object) -> Any:
         rows = self.rows(sql, *parameters)
         return rows[0][0] if rows else None
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, only_reads: bool = False) -> Iterator[None]:
+        """Run a block as one transaction. One that only reads takes no write lock."""
         with self._lock:
-            if self._connection.in_transaction:
+            if self.connection.in_transaction:
                 yield
                 return
-            self._connection.execute("BEGIN IMMEDIATE")
+            self.connection.execute("BEGIN" if only_reads else self.begin)
             try:
                 yield
-                self._connection.commit()
+                self.connection.commit()
             except BaseException:
-                self._connection.rollback()
+                self.connection.rollback()
                 raise
 
     @contextmanager
     def if_free(self) -> Iterator[bool]:
-        """Whether no other thread is using it. If so, none can until the block ends."""
+        """Yield True if no other thread is using it. None can do so until the block ends."""
         is_free = self._lock.acquire(blocking=False)
         try:
             yield is_free
@@ -151,23 +136,4 @@ class Database:
 
     def close(self) -> None:
         with self._lock:
-            self._connection.close()
-
-
-def uri_of(path: PurePath) -> str:
-    """SQLite takes no host in a URI: a UNC path is `file:////server/share`."""
-    quoted = quote(path.as_posix(), ":/", errors="surrogateescape")
-    return f"file://{quoted}" if quoted.startswith("/") else f"file:///{quoted}"
-
-
-def is_on_a_share(path: PurePath) -> bool:
-    """Of a resolved path, in which Windows has turned a mapped drive into its UNC name."""
-    if path.as_posix().startswith("//") or (sys.platform == "darwin" and "Volumes" in path.parts):
-        return True
-    with suppress(OSError):
-        mounts = [line.split()[1:3] for line in _MOUNTS.read_text(errors="replace").splitlines()]
-        kinds = {PurePath(folder.replace(r"\040", " ")): kind for folder, kind in mounts}
-        return next((kinds[p] for p in path.parents if p in kinds), "").startswith(
-            _SHARED_FILESYSTEMS
-        )
-    return False
+            self.connection.close()

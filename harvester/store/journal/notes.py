@@ -1,9 +1,6 @@
-"""Small named values that later runs need, such as what each job last asked for.
+"""Small named JSON values that later runs need, such as what each job last asked for."""
 
-Notes travel to the lake, so a run from an empty folder finds them too.
-"""
-
-from typing import Any
+from typing import Any, Literal
 
 import orjson
 
@@ -11,22 +8,26 @@ from harvester.store.journal.database import Database
 
 
 class Notes:
-    def __init__(self, database: Database) -> None:
+    """One of two tables: `note`, which travels to the lake, or `setting`, which stays here."""
+
+    def __init__(self, database: Database, table: Literal["note", "setting"]) -> None:
         self._database = database
+        self._table = table
 
     def get(self, name: str) -> Any:
-        """Return the note's JSON value, or None if there is no such note."""
-        text = self._database.value("SELECT value FROM setting WHERE name = ?", f"note {name}")
+        """Return the value, or None if there is none of that name."""
+        text = self._database.value(f"SELECT value FROM {self._table} WHERE name = ?", name)
         return None if text is None else orjson.loads(text)
 
     def starting_with(self, prefix: str) -> dict[str, Any]:
-        """Return every note whose name has this prefix, by its whole name."""
-        rows = self._database.rows("SELECT name, value FROM setting ORDER BY name")
-        return {n[5:]: orjson.loads(text) for n, text in rows if n.startswith(f"note {prefix}")}
+        """Return every value whose name has this prefix, by its whole name."""
+        rows = self._database.rows(f"SELECT name, value FROM {self._table} ORDER BY name")
+        return {name: orjson.loads(text) for name, text in rows if name.startswith(prefix)}
 
     def set(self, name: str, value: object) -> None:
-        """Store a JSON value under a name. None deletes the note."""
-        self._database.run("DELETE FROM setting WHERE name = ?", f"note {name}")
-        if value is not None:
+        """Store a value under a name. None deletes the name."""
+        if value is None:
+            self._database.run(f"DELETE FROM {self._table} WHERE name = ?", name)
+        else:
             text = orjson.dumps(value).decode()
-            self._database.run("INSERT INTO setting VALUES (?, ?)", f"note {name}", text)
+            self._database.run(f"INSERT OR REPLACE INTO {self._table} VALUES (?, ?)", name, text)

@@ -1,18 +1,16 @@
-"""The output's origin, its first and latest runs, and the ids that each job found empty."""
+"""The summaries of the latest runs. They are notes, so they travel to the lake."""
 
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import orjson
-
 from harvester.catalog.model import Id
-from harvester.store.journal.database import Database
+from harvester.store.journal.notes import Notes
 from harvester.timeline import iso_time
 
-_LATEST = "FROM run WHERE json_extract(summary, '$.requests') >= ? ORDER BY id DESC LIMIT 1"
-_EMPTY_IDS = "empty ids of "
+LATEST_RUN = "latest run"
+LATEST_RUN_WITH_REQUESTS = "latest run with requests"
+EMPTY_IDS = "empty ids of "
 
 
 @dataclass(frozen=True)
@@ -31,59 +29,21 @@ class EmptyIds(NamedTuple):
 
 
 class Runs:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, notes: Notes) -> None:
+        self._notes = notes
 
-    def origin(self) -> str | None:
-        origin: str | None = self._database.value("SELECT value FROM setting WHERE name = 'origin'")
-        return origin
-
-    def set_origin(self, origin: str) -> None:
-        self._database.run("INSERT OR IGNORE INTO setting VALUES ('origin', ?)", origin)
-
-    def start(self, job: str) -> int:
-        return self._database.run("INSERT INTO run VALUES (NULL, ?, ?, NULL)", job, time.time())
-
-    def end(self, run: int, summary: Mapping[str, Any]) -> None:
-        """Only the first run's time, and the summaries that `latest` can give, are kept."""
-        text, write = orjson.dumps(summary).decode(), self._database.run
-        with self._database.transaction():
-            write("UPDATE run SET summary = ? WHERE id = ?", text, run)
-            shown = run, self._database.value(f"SELECT id {_LATEST}", 1) or run
-            write("DELETE FROM run WHERE id NOT IN (?, ?, (SELECT min(id) FROM run))", *shown)
-            write("UPDATE run SET summary = NULL WHERE id NOT IN (?, ?)", *shown)
-            self._note_empty_ids(run, summary)
-
-    def _note_empty_ids(self, run: int, summary: Mapping[str, Any]) -> None:
-        """In place of the same job's earlier ones, so that a mended typo goes."""
-        name = _EMPTY_IDS + self._database.value("SELECT job FROM run WHERE id = ?", run)
-        found = [
-            (each["dataset"], each["empty_ids"], each["empty_cause"], time.time())
-            for each in summary["datasets"]
-            if each["empty_ids"]
-        ]
-        self._database.run("DELETE FROM setting WHERE name = ?", name)
-        if found:
-            text = orjson.dumps(found).decode()
-            self._database.run("INSERT INTO setting VALUES (?, ?)", name, text)
-
-    def empty_ids(self) -> Iterator[EmptyIds]:
-        """As each job's latest run found them."""
-        sql = "SELECT value FROM setting WHERE name LIKE ? ORDER BY name"
-        for (text,) in self._database.rows(sql, f"{_EMPTY_IDS}%"):
-            yield from (EmptyIds(*each) for each in orjson.loads(text))
-
-    def began_at(self) -> float | None:
-        """When the output was first filled. None where its files are older than its journal."""
-        sql = "SELECT min(started_at) FROM run WHERE 'predated' NOT IN (SELECT name FROM setting)"
-        first: float | None = self._database.value(sql)
-        return first
-
-    def note_older_files(self) -> None:
-        self._database.run("INSERT OR IGNORE INTO setting VALUES ('predated', '')")
+    def add(self, job: str, started_at: float, summary: Mapping[str, Any]) -> None:
+        """Record a run that has ended."""
+        self._notes.set(LATEST_RUN, (job, started_at, summary))
+        if summary["requests"]:
+            self._notes.set(LATEST_RUN_WITH_REQUESTS, (job, started_at, summary))
 
     def latest(self, least_requests: int = 0) -> PastRun | None:
-        rows = self._database.rows(f"SELECT job, started_at, summary {_LATEST}", least_requests)
-        return next(
-            (PastRun(job, iso_time(at), orjson.loads(text)) for job, at, text in rows), None
-        )
+        """Return the latest run or, with `least_requests`, the latest that sent anything."""
+        found = self._notes.get(LATEST_RUN_WITH_REQUESTS if least_requests else LATEST_RUN)
+        return PastRun(found[0], iso_time(found[1]), found[2]) if found else None
+
+    def empty_ids(self) -> Iterator[EmptyIds]:
+        """Yield the empty ids that each job's latest run under release 0.2 found."""
+        for found in self._notes.starting_with(EMPTY_IDS).values():
+            yield from map(EmptyIds._make, found)

@@ -20,10 +20,12 @@ import pyarrow.parquet as pq
 from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset, Id
 from harvester.soap.schema import MICROS, schema_of
-from harvester.store.layout import Layout, Partition
+from harvester.store.batches import Batch, chunks, row_groups
+from harvester.store.layout import Partition
+from harvester.store.output import Output
 from harvester.store.parquet import open_parquet
-from harvester.store.pieces import Piece, chunks, gather, row_groups, with_columns
 from harvester.store.read.rows import Selection, partition_batches
+from harvester.store.tables import with_columns
 from harvester.text import abridged, counted, fold, minute
 from harvester.timeline import HOUR, Span, iso_time, merge
 
@@ -88,27 +90,32 @@ class Comparison:
         ]
 
 
-def comparisons(layout: Layout, readable: Collection[Partition]) -> Iterator[Comparison]:
+def comparisons(output: Output, readable: Collection[Partition]) -> Iterator[Comparison]:
     pairs = [(each, _FIVE_MINUTES, _compare_readings) for each in _HOURLY_READINGS]
     for dataset, other, compare in (*pairs, (_HOURLY_AMOUNTS, _MONTHLY_AMOUNTS, _compare_amounts)):
         comparison = Comparison(dataset)
         own = (partition for partition in readable if partition.dataset is dataset)
         for partition in sorted(own, key=lambda partition: partition.span):
             if (counterpart := Partition.at(other, partition.span.start)) in readable:
-                compare(layout, partition, counterpart, comparison)
+                compare(output, partition, counterpart, comparison)
         yield comparison
 
 
 def _compare_readings(
-    layout: Layout, hourly: Partition, fine: Partition, comparison: Comparison
+    output: Output, hourly: Partition, fine: Partition, comparison: Comparison
 ) -> None:
-    with open_parquet(layout.file(hourly)) as file, open_parquet(layout.file(fine)) as fine_file:
-        pieces = row_groups(file, schema_of(hourly.dataset), "ponto_id")
+    with (
+        output.files.opened(hourly) as path,
+        output.files.opened(fine) as fine_path,
+        open_parquet(path) as file,
+        open_parquet(fine_path) as fine_file,
+    ):
+        batches = row_groups(file, schema_of(hourly.dataset), "ponto_id")
         # Points come in order, so neighbours share a row group.
-        load = lru_cache(maxsize=2)(lambda piece: piece.load())
-        pieces = [replace(piece, load=partial(load, piece)) for piece in pieces]
+        load = lru_cache(maxsize=2)(lambda batch: batch.load())
+        batches = [replace(batch, load=partial(load, batch)) for batch in batches]
         for point, sums in _sums_by_point(fine_file):
-            series = _readings_of(hourly.dataset, point, [p for p in pieces if point in p.counts])
+            series = _readings_of(hourly.dataset, point, [p for p in batches if point in p.counts])
             has_namesake = any(kind in sums for kind, *_ in series)
             for (kind, _, label), hours in series.items():
                 others = [each for name, each in sums.items() if name == kind or not has_namesake]
@@ -118,13 +125,13 @@ def _compare_readings(
 def _sums_by_point(file: pq.ParquetFile) -> Iterator[tuple[str, dict[str | None, _Hours]]]:
     """By type of energy. A backup meter speaks only for the hours that the main one lacks."""
     schema = schema_of(_FIVE_MINUTES)
-    pieces = row_groups(file, schema, "medidor_id")
+    batches = row_groups(file, schema, "medidor_id")
     meters = (
         each
-        for leads, holders in chunks(pieces)
+        for chunk in chunks(batches)
         for each in _by_hour(
             _FIVE_MINUTES,
-            gather(pieces, holders, leads, schema),
+            chunk.read(batches, schema),
             ["medidor_id", "tipo_energia_codigo"],
             parts=12,
         ).items()
@@ -138,12 +145,12 @@ def _sums_by_point(file: pq.ParquetFile) -> Iterator[tuple[str, dict[str | None,
 
 
 def _readings_of(
-    dataset: Dataset, point: str, pieces: Sequence[Piece]
+    dataset: Dataset, point: str, batches: Sequence[Batch]
 ) -> dict[tuple[Any, ...], _Hours]:
     """By sub-type, way of measuring, and the `hour_label` that they were read under, if any."""
-    if not pieces:
+    if not batches:
         return {}
-    rows = pa.concat_tables(piece.rows_of({point}) for piece in pieces)
+    rows = pa.concat_tables(batch.rows_of({point}) for batch in batches)
     inicio, fim = rows["periodo_inicio"], rows["periodo_fim"]
     label = pc.if_else(pc.equal(fim, rows["intervalo_inicio"]), "start", "end")
     label = pc.if_else(pc.not_equal(inicio, fim).fill_null(False), None, label)
@@ -312,12 +319,12 @@ def _scaled(scale: float) -> str:
 
 
 def _compare_amounts(
-    layout: Layout, hourly: Partition, monthly: Partition, comparison: Comparison
+    output: Output, hourly: Partition, monthly: Partition, comparison: Comparison
 ) -> None:
     """Only a month that has all its hours, as validated, and one monthly amount."""
     hours = (hourly.span.end - hourly.span.start) // HOUR
-    summed = _amounts(layout, hourly, hourly.span, hours, parts=hours)
-    for contract, stated in _amounts(layout, monthly, hourly.span, hours, parts=1).items():
+    summed = _amounts(output, hourly, hourly.span, hours, parts=hours)
+    for contract, stated in _amounts(output, monthly, hourly.span, hours, parts=1).items():
         if contract in summed:
             comparison.compared += 1
             if _differ(summed[contract], stated):
@@ -328,7 +335,7 @@ def _compare_amounts(
 
 
 def _amounts(
-    layout: Layout, partition: Partition, month: Span, hours: int, parts: int
+    output: Output, partition: Partition, month: Span, hours: int, parts: int
 ) -> dict[Id, float]:
     """The month's kWh of each contract that has so many rows in it, all in known units."""
     dataset = partition.dataset
@@ -337,7 +344,7 @@ def _amounts(
     selection = Selection(dataset, ("contrato_id", value, unit, *versions), {}, (month,))
     energy: dict[Id, float] = defaultdict(float)
     counts: dict[Id, int] = defaultdict(int)
-    for rows in partition_batches(layout.file(partition), partition, selection):
+    for rows in partition_batches(output, partition, selection):
         groups = rows.group_by(["contrato_id", unit, *versions], use_threads=False)
         for row in groups.aggregate([(value, "sum"), (value, "count")]).to_pylist():
             factor = _kwh_in(row[unit], hours // parts)

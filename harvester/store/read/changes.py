@@ -1,9 +1,10 @@
-"""What CCEE has restated, read from the history."""
+"""Lists what CCEE has restated, from the events of each partition's history."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain, islice
 
 import orjson
@@ -14,13 +15,12 @@ from harvester.catalog import DATASETS
 from harvester.catalog.model import ID_LISTS, Dataset, Id, Row
 from harvester.soap.identity import content_columns
 from harvester.soap.schema import MICROS, schema_of
-from harvester.store.history import NEW, events_after
-from harvester.store.journal import format1
-from harvester.store.layout import Partition
+from harvester.store.history import new_rows_of
 from harvester.store.output import Output
-from harvester.store.pieces import distinct, in_order, with_columns
 from harvester.store.plain import json_rows, shower
-from harvester.store.read.rows import Selection
+from harvester.store.read.restatements import Restatements, with_new_values
+from harvester.store.read.selection import Selection
+from harvester.store.tables import distinct, sorted_by
 from harvester.timeline import ALWAYS, iso_time
 
 _ROWS_AT_ONCE = 1024
@@ -44,7 +44,7 @@ class Change:
 
     @property
     def columns(self) -> list[str]:
-        """Those that differ, main values first. Of a row that came or went whole, only those."""
+        """Return the columns that differ, main values first. For a whole row, return only those."""
         values = self.old or self.new or {}
         names = [name for name in values if name not in self.key] or list(values)
         main = [name for name, _ in DATASETS[self.dataset].measures if name in names]
@@ -54,7 +54,7 @@ class Change:
 
     @property
     def difference(self) -> str:
-        """In one short line."""
+        """Return the old and new values in one short line."""
         sides, names = list(filter(None, (self.old, self.new))), self.columns
         shown = [
             f"{n} {' -> '.join(_shown(side[n]) for side in sides)}" for n in names[:_VALUES_SHOWN]
@@ -82,14 +82,14 @@ class Tally:
 
     @property
     def days(self) -> str:
-        """Those of the first and the last row affected."""
+        """Return the days of the first and the last row affected."""
         return "..".join(dict.fromkeys(time[:10] for time in (self.first, self.last) if time))
 
 
 def selections_of(
     name: str | None, lists: Mapping[str, object], periods: object
 ) -> list[Selection]:
-    """Of one dataset, or else of each that has a column for any of the lists."""
+    """Select from one dataset, or else from each that has a column for any of the lists."""
     if name is not None:
         return [Selection.of(name, lists, periods, None)]
     selections = []
@@ -108,131 +108,98 @@ class Changes:
     selections: Sequence[Selection]
     since: float = ALWAYS.start
 
+    @cached_property
+    def _partitions(self) -> list[Restatements]:
+        after = math.ceil(self.since * MICROS) - 1
+        return [
+            Restatements(self.output, partition, selection, after)
+            for selection in self.selections
+            for partition in self.output.states.of(selection.dataset)
+            if selection.touches(partition, None)
+        ]
+
+    def warnings(self) -> list[str]:
+        """Say for which times the list may be incomplete or wrongly dated.
+
+        Raises OutputError if it is not known which of the changes came after `since`.
+        """
+        return list(dict.fromkeys(line for each in self._partitions for line in each.warnings()))
+
     def tallies(self) -> list[Tally]:
+        """Count the changes of each run and dataset, in the order of the runs."""
         counts: dict[tuple[int, str], _Count] = defaultdict(_Count)
-        for selection in self.selections:
-            dataset, name = selection.dataset, selection.dataset.name
-            for run, change in self._of_format_1(selection):
-                counts[run, name].add(change.seen_at, change.kind, 1, [change.id], [change.time])
-            for events in self._events(selection, ["_run", "_kind", *_place(dataset)]):
-                for run, kind in distinct(events, "_run", "_kind"):
-                    own = events.filter(
-                        pc.and_(pc.equal(events["_run"], run), pc.equal(events["_kind"], kind))
-                    )
+        for each in self._partitions:
+            dataset = each.selection.dataset
+            for events in each.events(["_run", *_place(dataset)]):
+                for run, commit, kind in distinct(events, "_run", "_valid_to", "_kind"):
+                    is_own = pc.equal(events["_valid_to"], commit), pc.equal(events["_kind"], kind)
+                    own = events.filter(pc.and_(pc.and_(*is_own), pc.equal(events["_run"], run)))
                     ids, *times = (own[column] for column in _place(dataset))
-                    shown = [_time(t.type, end) for t in times for end in pc.min_max(t).values()]
-                    seen_at = iso_time(pc.min(own["_at"]).as_py() / MICROS)
-                    counts[run, name].add(
-                        seen_at, kind, len(own), pc.unique(ids).to_pylist(), shown
-                    )
-        return [count.tally(name) for (_, name), count in sorted(counts.items())]
+                    counts[run, dataset.name].add(each.times[commit], kind, ids, times)
+        in_order = sorted(counts, key=lambda key: (self._run_order[key[0]], key[1]))
+        return [counts[key].tally(key[1]) for key in in_order]
 
     def __iter__(self) -> Iterator[Change]:
-        """Run by run, each by dataset, id and time."""
-        return chain.from_iterable(changes for _, changes in self._by_run())
+        """Yield the changes run by run, and within a run by dataset, partition, id and time."""
+        return self._of_runs(sorted(self._run_order, key=self._run_order.__getitem__))
 
     def latest(self, count: int) -> list[Change]:
-        runs = sorted(self._by_run(), key=lambda each: -each[0])
-        return list(islice(chain.from_iterable(changes for _, changes in runs), count))
+        runs = sorted(self._run_order, key=self._run_order.__getitem__, reverse=True)
+        return list(islice(self._of_runs(runs), count))
 
-    def _by_run(self) -> list[tuple[int, Iterable[Change]]]:
-        """Each run's events are read only when their turn comes: there may be millions."""
-        found: dict[tuple[int, str], list[Iterable[Change]]] = defaultdict(list)
-        for selection in self.selections:
-            name = selection.dataset.name
-            for run, change in self._of_format_1(selection):
-                found[run, name].append([change])
-            for partition in self._partitions(selection):
-                events = self._events(selection, ["_run"], [partition])
-                for run in {run for each in events for run in pc.unique(each["_run"]).to_pylist()}:
-                    found[run, name].append(self._of_run(selection, partition, run))
-        return [(run, changes) for run, name in sorted(found) for changes in found[run, name]]
+    @cached_property
+    def _run_order(self) -> dict[int, int]:
+        order: dict[int, int] = {}
+        for run, place in (pair for each in self._partitions for pair in each.runs.items()):
+            order[run] = max(place, order.get(run, place))
+        return order
 
-    def _of_run(self, selection: Selection, partition: Partition, run: int) -> Iterator[Change]:
-        events = self._events(selection, None, [partition])
-        own = [each.filter(pc.equal(each["_run"], run)) for each in events]
-        yield from _changes(selection.dataset, pa.concat_tables(own))
-
-    def _partitions(self, selection: Selection) -> list[Partition]:
-        known = self.output.records.of(selection.dataset)
-        return sorted((p for p in known if selection.touches(p, None)), key=lambda p: p.span)
-
-    def _events(
-        self,
-        selection: Selection,
-        names: Sequence[str] | None,
-        partitions: Sequence[Partition] | None = None,
-    ) -> Iterator[pa.Table]:
-        """Those selected. Each of `names`, if given, is the new row's or else the old one's."""
-        fields, after = schema_of(selection.dataset).names, math.ceil(self.since * MICROS) - 1
-        either = [name for name in (*(names or ()), *selection.deciding) if name in fields]
-        read = names and list(
-            dict.fromkeys([*names, *either, *(NEW + n for n in either), "_at", "_kind", "_also"])
-        )
-        for partition in partitions or self._partitions(selection):
-            for events in events_after(self.output.records, partition, after, read):
-                events = events.filter(events["_kind"].is_valid())
-                rows = with_columns(
-                    events, **{n: pc.coalesce(events[NEW + n], events[n]) for n in either}
-                )
-                events = rows if names else events
-                yield events.filter(selection.wanted(rows)) if selection.deciding else events
-
-    def _of_format_1(self, selection: Selection) -> Iterator[tuple[int, Change]]:
-        dataset = selection.dataset
-        for run, seen_at, *rest in format1.changes(self.output.database, dataset.name, self.since):
-            change = Change(iso_time(seen_at), dataset.name, *rest)
-            if not selection.deciding or selection.wanted(_row_of(selection, change))[0].as_py():
-                yield run, change
+    def _of_runs(self, runs: Iterable[int]) -> Iterator[Change]:
+        # Each run's events are read only when their turn comes, since there may be millions.
+        pairs = ((run, each) for run in runs for each in self._partitions if run in each.runs)
+        return chain.from_iterable(_changes(each, run) for run, each in pairs)
 
 
 @dataclass
 class _Count:
-    seen_at: list[str] = field(default_factory=list)
+    seen_at: list[int] = field(default_factory=list)
     kinds: Counter[str] = field(default_factory=Counter)
     ids: set[Id | None] = field(default_factory=set)
     times: set[str] = field(default_factory=set)
 
-    def add(
-        self,
-        seen_at: str,
-        kind: str,
-        rows: int,
-        ids: Iterable[Id | None],
-        times: Iterable[str | None],
-    ) -> None:
-        self.seen_at = [min([seen_at, *self.seen_at])]
-        self.kinds[kind] += rows
-        self.ids.update(ids)
-        self.times.update(filter(None, times))
+    def add(self, seen_at: int, kind: str, ids: pa.Array, times: Iterable[pa.Array]) -> None:
+        self.seen_at.append(seen_at)
+        self.kinds[kind] += len(ids)
+        self.ids.update(pc.unique(ids).to_pylist())
+        for column in times:
+            ends = (end.cast(pa.int64()).as_py() for end in pc.min_max(column).values())
+            self.times.update(str(shower(column.type)(end)) for end in ends if end is not None)
 
     def tally(self, dataset: str) -> Tally:
         changed, added, withdrawn = (self.kinds[k] for k in ("changed", "added", "withdrawn"))
         first, last = min(self.times, default=None), max(self.times, default=None)
-        return Tally(
-            self.seen_at[0], dataset, changed, added, withdrawn, len(self.ids - {None}), first, last
-        )
+        seen_at, ids = iso_time(min(self.seen_at) / MICROS), len(self.ids - {None})
+        return Tally(seen_at, dataset, changed, added, withdrawn, ids, first, last)
 
 
 def _place(dataset: Dataset) -> list[str]:
-    """The columns with a row's id and time."""
+    """Return the columns that have a row's id and its time."""
     return [dataset.key[0], *([dataset.placed_by] if dataset.placed_by else dataset.span[:1])]
 
 
-def _time(type: pa.DataType, value: pa.Scalar) -> str | None:
-    return str(shower(type)(value.cast(pa.int64()).as_py())) if value.is_valid else None
-
-
-def _changes(dataset: Dataset, events: pa.Table) -> Iterator[Change]:
+def _changes(restatements: Restatements, run: int) -> Iterator[Change]:
+    dataset = restatements.selection.dataset
+    events = pa.concat_tables(e.filter(pc.equal(e["_run"], run)) for e in restatements.events())
+    places = with_new_values(events, _place(dataset)).select(_place(dataset))
+    order = [f"_{name}" for name in places.column_names]
+    events = sorted_by(pa.table([*events, *places], [*events.column_names, *order]), order)
     names, content = schema_of(dataset).names, content_columns(dataset)
-    order = {f"_{n}": pc.coalesce(events[NEW + n], events[n]) for n in _place(dataset)}
-    events = in_order(with_columns(events, **order), order)
     for start in range(0, len(events), _ROWS_AT_ONCE):
         batch = events.slice(start, _ROWS_AT_ONCE)
-        old = json_rows(batch.select(names))
-        new = json_rows(batch.select([NEW + name for name in names]).rename_columns(names))
-        about = zip(batch["_at"].to_pylist(), batch["_kind"].to_pylist(), old, new, strict=True)
-        yield from (_change(dataset, content, *each) for each in about)
+        times = map(restatements.times.__getitem__, batch["_valid_to"].to_pylist())
+        old, new = json_rows(batch.select(names)), json_rows(new_rows_of(dataset, batch))
+        for each in zip(times, batch["_kind"].to_pylist(), old, new, strict=True):
+            yield _change(dataset, content, *each)
 
 
 def _change(dataset: Dataset, content: list[str], at: int, kind: str, old: Row, new: Row) -> Change:
@@ -251,20 +218,6 @@ def _change(dataset: Dataset, content: list[str], at: int, kind: str, old: Row, 
         old["_transaction_id"],
         new["_transaction_id"],
     )
-
-
-def _row_of(selection: Selection, change: Change) -> pa.Table:
-    """As much of a row as a format 1 change tells."""
-    dataset = selection.dataset
-    known = dict(zip(_place(dataset), (change.id, change.time), strict=False))
-    known |= {**change.key, **(change.old or {}), **(change.new or {})}
-    columns = {
-        name: pa.array([None if known.get(name) is None else str(known[name])], pa.string()).cast(
-            schema_of(dataset).field(name).type
-        )
-        for name in selection.deciding
-    }
-    return pa.table({**columns, "_also": pa.nulls(1, pa.string())})
 
 
 def _shown(value: object) -> str:

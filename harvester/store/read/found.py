@@ -1,4 +1,4 @@
-"""The rows that given queries currently return, read back from the files."""
+"""Reads back the rows that given queries return now, so that a job can discover ids in them."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,15 +8,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset, Kind, Row
-from harvester.soap.identity import added_columns, keys_of, spans_of
+from harvester.soap.identity import added_columns, spans_of
 from harvester.soap.query import Query, Scope
 from harvester.soap.schema import schema_of
-from harvester.store.claims import claims_file, claims_schema, within
-from harvester.store.offers import row_keys
+from harvester.store.entries import EntryMap
+from harvester.store.incoming import row_keys
+from harvester.store.layout import Partition
 from harvester.store.output import Output
 from harvester.store.parquet import open_parquet
-from harvester.store.pieces import conform
 from harvester.store.plain import json_rows
+from harvester.store.sources import source_tables, within
+from harvester.store.tables import conform, semi_join, with_columns
+from harvester.store.templates import template_id
 from harvester.store.write.repair import as_repaired
 from harvester.timeline import Span
 
@@ -26,81 +29,81 @@ class Found:
     row: Row
     scope: Scope
     span: Span | None
-    """When the row holds, where it says."""
+    """When the row holds, if it says so."""
     asked_during: Sequence[Span]
     windows: Sequence[Span] = ()
-    """The whole window of the answer that brought it, where that is known."""
+    """For each answer that returns it: from the start of that query's window."""
 
 
 def found_rows(
     output: Output, dataset: Dataset, queries: Sequence[Query], column: str
 ) -> Iterator[Found]:
-    """Of a series, which is large, only the distinct values of `column`."""
-    for partition, record in sorted(
-        output.records.of(dataset).items(), key=lambda each: each[0].span
-    ):
-        if record.asked and not any(query.window.overlaps(record.asked) for query in queries):
-            continue
-        with as_repaired(output, partition, record) as repaired:
-            if repaired is None:
+    """Yield the rows that the queries return. Of a series, only each distinct value of `column`."""
+    for partition in partitions_reached(output, dataset, queries):
+        with as_repaired(output, partition) as repaired:
+            if not repaired or not (returned := sources_by_template(dataset, repaired[1], queries)):
                 continue
-            stored = conform(
-                claims_file(repaired[1]).read(use_threads=False), claims_schema(dataset)
-            )
-            if not (claims := _claims_by_scope(output, stored, queries)):
-                continue
-            sources = pc.unique(stored["source"]).drop_null().to_pylist()
-            windows = {each.id: each.query.window for each in output.journal.answers(sources)}
+            coverage = EntryMap(output.states.summary(partition).coverage)
             with open_parquet(repaired[0]) as file:
                 for group in range(file.num_row_groups):
                     rows = conform(
                         file.read_row_group(group, use_threads=False), schema_of(dataset)
                     )
-                    keys = (keys_of if record.is_format_1 else row_keys)(dataset, rows)
-                    rows = rows.append_column("_key", keys)
-                    for scope, own in claims.items():
-                        yield from _claimed(scope, rows, own, column, partition.span, windows)
+                    rows = with_columns(rows, _key=row_keys(dataset, rows))
+                    for template, sources in returned.items():
+                        own = semi_join(rows, "_key", sources["key"])
+                        if dataset.kind is not Kind.SERIES:
+                            yield from _whole_rows(template, own, sources, coverage)
+                            continue
+                        for value in pc.unique(own[column]).to_pylist():
+                            yield Found({column: value}, template, None, [partition.span])
 
 
-def _claims_by_scope(
-    output: Output, claims: pa.Table, queries: Sequence[Query]
-) -> dict[Scope, pa.Table]:
+def partitions_reached(
+    output: Output, dataset: Dataset, queries: Sequence[Query]
+) -> list[Partition]:
+    """Return the partitions that have rows which were returned in one of the queries' windows."""
+    windows, states = {query.window for query in queries}, output.states.of(dataset)
+    return [
+        p for p, state in states.items() if state.asked and any(map(state.asked.overlaps, windows))
+    ]
+
+
+def sources_by_template(
+    dataset: Dataset, content: bytes, queries: Sequence[Query]
+) -> Mapping[Scope, pa.Table]:
+    """Return those of a partition's stored sources that belong to the queries."""
     matching = defaultdict(list)
-    for query in queries:
-        if (scope := output.journal.find_scope(query.scope)) is not None:
-            asked = pc.is_in(claims["subject"], pa.array(query.subjects, pa.string()))
-            if len(own := claims.filter(pc.and_(asked, within(claims, scope, query.window)))):
+    for sources in source_tables(dataset, content):
+        present = set(pc.unique(sources["template"]).to_pylist())
+        for query in (query for query in queries if template_id(query.scope) in present):
+            own = sources.filter(within(sources, template_id(query.scope), query.window))
+            if len(own := semi_join(own, "requested_id", query.subjects)):
                 matching[query.scope].append(own)
-    return {scope: pa.concat_tables(tables) for scope, tables in matching.items()}
+    return {template: pa.concat_tables(tables) for template, tables in matching.items()}
 
 
-def _claimed(
-    scope: Scope,
-    rows: pa.Table,
-    claims: pa.Table,
-    column: str,
-    partition: Span,
-    windows: Mapping[int, Span],
+def _whole_rows(
+    template: Scope, rows: pa.Table, sources: pa.Table, coverage: EntryMap
 ) -> Iterator[Found]:
-    rows = rows.filter(pc.is_in(rows["_key"], claims["key"]))
-    if scope.dataset.kind is Kind.SERIES:
-        for value in pc.unique(rows[column]).to_pylist():
-            yield Found({column: value}, scope, None, [partition])
-        return
     asked_during: dict[str, dict[str, list[Span]]] = defaultdict(lambda: defaultdict(list))
-    brought: dict[str, list[Span]] = defaultdict(list)
-    for claim in claims.filter(pc.is_in(claims["key"], rows["_key"])).to_pylist():
-        brought[claim["key"]] = [windows[claim["source"]]] if claim["source"] in windows else []
-        asked_during[claim["key"]][claim["subject"]].append(Span(claim["start"], claim["until"]))
-    starts, ends = (edge.to_pylist() for edge in spans_of(scope.dataset, rows))
+    for source in semi_join(sources, "key", rows["_key"]).to_pylist():
+        span = Span(source["start"], source["until"])
+        asked_during[source["key"]][source["requested_id"]].append(span)
+    starts, ends = (edge.to_pylist() for edge in spans_of(template.dataset, rows))
     for row, start, end in zip(json_rows(rows), starts, ends, strict=True):
-        span = None if start is None else Span(start, end)
-        for subject, during in asked_during[row["_key"]].items():
-            yield Found(_as_asked(row, scope, subject), scope, span, during, brought[row["_key"]])
+        holds = None if start is None else Span(start, end)
+        for requested_id, during in asked_during[row["_key"]].items():
+            windows = [
+                Span(entry.asked_from, entry.span.end)
+                for entry in coverage[template_id(template), requested_id]
+                if entry.asked_from and any(map(entry.span.overlaps, during))
+            ]
+            yield Found(_as_asked(row, template, requested_id), template, holds, during, windows)
 
 
-def _as_asked(row: Row, scope: Scope, subject: str) -> Row:
-    """A row that several ids returned is stored once, with just one of them added to it."""
-    if scope.id_list and scope.id_list.column in added_columns(scope.dataset):
-        return {**row, scope.id_list.column: scope.id_of(subject)}
+def _as_asked(row: Row, template: Scope, requested_id: str) -> Row:
+    """Put this id in the row. A row that several ids returned is stored with only one of them."""
+    if template.id_list and template.id_list.column in added_columns(template.dataset):
+        return {**row, template.id_list.column: template.id_of(requested_id)}
     return row

@@ -4,7 +4,6 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,6 +12,7 @@ from harvester.catalog.evento_contabil import run_of
 from harvester.catalog.quoted import distinct_names, has_unit, is_blank
 from harvester.errors import JobError
 from harvester.job.problems import shown
+from harvester.store.opening import Place
 from harvester.store.read.rows import Selection, read_batches
 from harvester.text import abridged, counted, fold, printable
 
@@ -51,7 +51,7 @@ def report_selection(periods: object, agentes: object) -> Selection:
 
 
 def read_quadros(
-    root: Path | None, selection: Selection, relatorio: str, quadro: str | None, events: str
+    root: Place | None, selection: Selection, relatorio: str, quadro: str | None, events: str
 ) -> list[Quadro]:
     """That quadro, or each that has rows. Never an empty list: one with no rows stands in."""
     if events not in ("latest", "all"):
@@ -82,7 +82,7 @@ def _named(rows: pa.Table, column: str, name: str) -> pa.Table:
     return rows.filter(pc.is_in(rows[column], spellings))
 
 
-def _refuse_unknown(root: Path, relatorio: str, quadro: str | None) -> None:
+def _refuse_unknown(root: Place, relatorio: str, quadro: str | None) -> None:
     """A name that CCEE listed is no mistake, even if it has no rows."""
     known = {
         (row["relatorio"], row["quadro"])

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from pathlib import Path
 
 import orjson
 import pyarrow as pa
@@ -14,62 +13,54 @@ from harvester.errors import OutputError
 from harvester.soap.identity import added_columns
 from harvester.soap.query import Query
 from harvester.soap.schema import schema_of
-from harvester.store.claims import claims_file, within
-from harvester.store.offers import addable_columns
-from harvester.store.output import Output, reading
+from harvester.store.incoming import addable_columns
+from harvester.store.layout import Partition
+from harvester.store.opening import Place, reading
+from harvester.store.output import Output
 from harvester.store.parquet import Footer, group_offsets, open_parquet
-from harvester.store.pieces import conform, is_among, numbers, with_columns
-from harvester.store.read.rows import Selection, _shaped, _worded
-
-_SOURCE_COLUMNS = ["scope", "subject", "start", "until", "added", "position"]
+from harvester.store.read.found import partitions_reached, sources_by_template
+from harvester.store.read.rows import Selection, reading_errors, shaped
+from harvester.store.tables import conform, is_in, numbers, with_columns
 
 
 def returned_batches(
-    place: Path, selection: Selection, queries: Sequence[Query]
+    place: Place, selection: Selection, queries: Sequence[Query]
 ) -> Iterator[pa.Table]:
     """Yield the selected rows that any of the queries returns, in the order of `read_batches`.
 
     A column that the request fills, because the reply lacks it, has the value that these queries
     gave it. The selection's ids must be in columns of the dataset's key.
     """
-    dataset = selection.dataset
-    with reading(place) as output:
-        records = output.records.of(dataset)
-        for partition in sorted(records, key=lambda each: each.span):
-            record, path = records[partition], output.layout.file(partition)
-            if not record.asked or not any(q.window.overlaps(record.asked) for q in queries):
-                continue
-            claims = output.records.claims(partition)
-            if not claims or not len(sources := _sources(output, claims, queries)):
-                continue
-            if sources["position"].null_count:
-                raise OutputError(f"{path} has lost some of these rows: ask again with refresh")
-            with _worded(path), open_parquet(path) as file:
-                if Footer.of(file).written != record.written:
-                    raise OutputError(f"{path} has just been replaced: ask again")
-                for group, (first, end) in enumerate(pairwise(group_offsets(file))):
-                    at = sources["position"]
-                    own = sources.filter(pc.and_(pc.greater_equal(at, first), pc.less(at, end)))
-                    if not len(own):
-                        continue
+    with reading(place, [selection.dataset]) as output:
+        for partition in partitions_reached(output, selection.dataset, queries):
+            for rows in _returned_rows(output, partition, queries):
+                rows = with_columns(rows, _also=pa.nulls(len(rows), pa.string()))
+                yield shaped(rows.filter(selection.wanted(rows)), partition, selection)
+
+
+def _returned_rows(
+    output: Output, partition: Partition, queries: Sequence[Query]
+) -> Iterator[pa.Table]:
+    dataset, shown = partition.dataset, output.files.shown(partition)
+    with output.files.opened(partition) as path:
+        written = output.states.get(partition).written
+        if not (found := sources_by_template(dataset, output.states.sources(partition), queries)):
+            return
+        sources = pa.concat_tables(found.values()).select(["position", "added"])
+        if (at := sources["position"]).null_count:
+            raise OutputError(f"{shown} has lost some of these rows: ask again with refresh")
+        with reading_errors(shown), open_parquet(path) as file:
+            if Footer.of(file).written != written:
+                raise OutputError(f"{shown} has just been replaced: ask again")
+            for group, (first, end) in enumerate(pairwise(group_offsets(file))):
+                own = sources.filter(pc.and_(pc.greater_equal(at, first), pc.less(at, end)))
+                if len(own):
                     positions = numbers(end - first, first)
-                    is_returned = is_among(positions, own["position"])
-                    rows = conform(file.read_row_group(group), schema_of(dataset))
-                    rows = _as_asked(
-                        dataset, rows.filter(is_returned), positions.filter(is_returned), own
+                    is_returned = is_in(positions, own["position"])
+                    rows = conform(file.read_row_group(group), schema_of(dataset)).filter(
+                        is_returned
                     )
-                    rows = with_columns(rows, _also=pa.nulls(len(rows), pa.string()))
-                    yield _shaped(rows.filter(selection.wanted(rows)), partition, selection)
-
-
-def _sources(output: Output, claims: bytes, queries: Sequence[Query]) -> pa.Table:
-    """Return the position and the added values of each row that one of the queries returns."""
-    found, stored = [], claims_file(claims).read(_SOURCE_COLUMNS)
-    for query in queries:
-        if (scope := output.journal.find_scope(query.scope)) is not None:
-            own = stored.filter(within(stored, scope, query.window))
-            found.append(own.filter(pc.is_in(own["subject"], pa.array(query.subjects))))
-    return pa.concat_tables(found) if found else pa.table({})
+                    yield _as_asked(dataset, rows, positions.filter(is_returned), own)
 
 
 def _as_asked(dataset: Dataset, rows: pa.Table, positions: pa.Array, sources: pa.Table) -> pa.Table:

@@ -1,32 +1,35 @@
-"""Checks an output folder against its journal, the calendar and itself, offline."""
+"""Checks an output against its recorded state, the calendar and itself, offline."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog.model import Dataset
-from harvester.soap.identity import contents_of, has_repeats, keys_of
+from harvester.soap.identity import contents_of, has_repeats
 from harvester.soap.query import NO_ID
 from harvester.soap.schema import schema_of
-from harvester.store.claims import claim_pieces, claims_schema
+from harvester.store.batches import chunks, row_groups
 from harvester.store.data_ranges import absent_spans, data_ranges, is_regular
+from harvester.store.entries import State
+from harvester.store.incoming import row_keys
 from harvester.store.journal.archive import DAMAGED_REPLY_REMEDY
-from harvester.store.journal.coverage import State
-from harvester.store.journal.records import Record
-from harvester.store.layout import Partition
+from harvester.store.layout import Partition, file_status
+from harvester.store.legacy.retired import retired_queries, retirement_notice
 from harvester.store.lost import loss_of
-from harvester.store.offers import row_keys, unknown_scope
 from harvester.store.output import Output
 from harvester.store.parquet import fingerprint, is_readable, open_parquet
-from harvester.store.pieces import chunks, gather, is_among, row_groups
 from harvester.store.read.agreement import comparisons
-from harvester.store.replaced import retired_queries, retirement_notice
+from harvester.store.sources import source_batches, sources_schema
+from harvester.store.tables import is_in
+from harvester.store.templates import template_id, unknown_template
 from harvester.timeline import DAY, HOUR, Span, intersect
 
 _STEP_NAMES = ((HOUR, "intervals"), (DAY, "hours"), (365 * DAY, "months"))
-_REBUILD = "run `harvester rebuild`"
+_ATTEMPTS = 5
 _SHORTFALLS_SHOWN = 20
 
 
@@ -37,18 +40,26 @@ class Verdict:
     files: int = 0
     rows: int = 0
     compared: int = 0
-    """The hours and months that were set against another dataset's."""
+    """How many hours and months were compared with another dataset's."""
+    readable: set[Partition] = field(default_factory=set, repr=False)
+
+    def add(self, other: "Verdict") -> None:
+        self.faults += other.faults
+        self.notes += other.notes
+        self.files += other.files
+        self.rows += other.rows
+        self.readable |= other.readable
+
+    def to_dict(self) -> dict[str, object]:
+        names = ("faults", "notes", "files", "rows", "compared")
+        return {"sound": not self.faults, **{name: getattr(self, name) for name in names}}
 
 
 def verify(output: Output) -> Verdict:
-    verdict = Verdict()
-    verdict.faults += _journal_faults(output)
-    readable: set[Partition] = set()
+    verdict = Verdict(faults=[*output.damage, *_journal_faults(output)])
     for dataset in output.datasets():
-        check = _DatasetCheck(output, dataset, verdict)
-        check.run()
-        readable.update(check.readable)
-    for comparison in comparisons(output.layout, readable):
+        _DatasetCheck(output, dataset, verdict).run()
+    for comparison in comparisons(output, verdict.readable):
         verdict.faults += comparison.faults
         verdict.notes += comparison.notes
         verdict.compared += comparison.compared
@@ -57,7 +68,9 @@ def verify(output: Output) -> Verdict:
 
 def _journal_faults(output: Output) -> Iterator[str]:
     journal = output.layout.journal
-    if not journal.exists():
+    if output.is_lake:
+        return
+    if not file_status(journal):
         yield f"{journal} is missing, so nothing proves these files whole: run the job again"
     elif problem := output.database.damage():
         yield f"{journal} is damaged ({problem}): move its folder away and run the job again"
@@ -65,115 +78,135 @@ def _journal_faults(output: Output) -> Iterator[str]:
         yield f"{len(damaged)} archived replies are damaged ({damaged[0]}): {DAMAGED_REPLY_REMEDY}"
 
 
-class _DatasetCheck:
-    def __init__(self, output: Output, dataset: Dataset, verdict: Verdict) -> None:
-        self._output = output
-        self._dataset = dataset
-        self._verdict = verdict
-        self.readable: list[Partition] = []
+def _check_partition(output: Output, partition: Partition) -> Verdict:
+    """Check one partition, and do so again if a run has changed it meanwhile."""
 
-    def run(self) -> None:
-        output, dataset = self._output, self._dataset
-        records = output.records.of(dataset)
-        for file in output.layout.foreign_files(dataset):
-            self._fault(file, "is not ours, and readers would count its rows: move it away")
-        for file in output.layout.stray_files(dataset):
-            self._check_stray(file)
-        for partition in sorted(
-            {*records, *output.layout.partitions(dataset)}, key=lambda p: p.span
-        ):
-            self._check_file(partition, records.get(partition))
-        self._verdict.notes += map(retirement_notice, retired_queries(output, dataset))
-        self._note_owed()
-        if is_regular(dataset):
-            self._note_calendar()
+    def progress() -> object:
+        return output.states.get(partition).head, output.files.current(partition)
 
-    def _fault(self, place: object, what: str) -> None:
-        self._verdict.faults.append(f"{place} {what}")
+    with output.files.opened(partition):
+        for _ in range(_ATTEMPTS):
+            before = progress()
+            with suppress(FileNotFoundError, pa.ArrowException):
+                verdict = _PartitionCheck(output, partition).run()
+                if progress() == before:
+                    return verdict
+    return Verdict(notes=[f"{partition} was not checked, because a run keeps changing it"])
+
+
+class _PartitionCheck:
+    def __init__(self, output: Output, partition: Partition) -> None:
+        self._output, self._partition, self._dataset = output, partition, partition.dataset
+        self._verdict = Verdict()
+        self._remedy = "run its job again" if output.is_lake else "run `harvester rebuild`"
+
+    def _fault(self, what: str) -> None:
+        self._verdict.faults.append(f"{self._partition} {what}: {self._remedy}")
 
     def _note(self, what: str) -> None:
-        self._verdict.notes.append(f"{self._dataset.name}: {what}")
+        self._verdict.notes.append(f"{self._dataset.name}: {self._partition} {what}")
 
-    def _check_stray(self, file: Path) -> None:
-        """pandas and pyarrow skip hidden names, and Polars skips empty files."""
-        names = file.relative_to(self._output.layout.root).parts
-        stopped = [] if any(n.startswith((".", "_")) for n in names) else ["pandas", "pyarrow"]
-        stopped += ["Polars"] if file.stat().st_size else []
-        if stopped:
-            readers = ", ".join(stopped)
-            self._fault(
-                file, f"is not ours, and the folder fails to read in {readers}: move it away"
-            )
-        else:
-            self._note(f"{file} is not ours, though readers skip it")
-
-    def _check_file(self, partition: Partition, record: Record | None) -> None:
-        output, path = self._output, self._output.layout.file(partition)
-        loss = record and loss_of(output, partition, record)
-        remedy = "a run restores what it can" if loss else _REBUILD
-        if loss:
+    def run(self) -> Verdict:
+        output, partition = self._output, self._partition
+        state, path = output.states.get(partition), output.layout.file(partition)
+        if loss := state.head and loss_of(output, partition, state):
             self._verdict.faults.append(str(loss))
-        if record and output.files.current(partition, record) != path:
-            self._note(f"a run stopped while replacing {partition}: the next one finishes it")
-        elif not path.is_file():
-            if record and record.rows:
-                self._fault(partition, f"is missing, with its {record.rows:,} rows: {remedy}")
+            self._remedy = "a run restores what it can"
+        if output.files.current(partition) != path:
+            self._note("was being replaced when a run stopped: the next run finishes that")
+        elif not file_status(path):
+            if state.rows:
+                self._fault(f"is missing, with its {state.rows:,} rows")
         elif not is_readable(path, self._dataset):
-            self._fault(partition, f"is damaged and cannot be read: {remedy}")
+            self._fault("is damaged and cannot be read")
         else:
-            if record is None:
-                self._fault(partition, "is unknown to the journal: run the job again")
-            elif not output.files.is_intact(partition, record, thorough=True):
-                self._fault(partition, f"is not the file that the journal recorded: {remedy}")
-            elif record.schema != fingerprint(schema_of(self._dataset)):
-                self._note(f"{partition} predates some columns: to fill them, {_REBUILD}")
-            self._check_rows(partition, record, remedy)
-            self.readable.append(partition)
+            record = "the lake's state" if output.is_lake else "the journal"
+            if not state.sha256:
+                self._verdict.faults.append(
+                    f"{partition} is unknown to {record}: run the job again"
+                )
+            elif not output.files.is_intact(partition, state, thorough=True):
+                self._fault(f"is not the file that {record} recorded")
+            elif state.schema not in ("", fingerprint(schema_of(self._dataset))):
+                self._note(f"predates some columns: to fill them, {self._remedy}")
+            self._check_rows(path)
+        return self._verdict
 
-    def _check_rows(self, partition: Partition, record: Record | None, remedy: str) -> None:
+    def _check_rows(self, path: Path) -> None:
         dataset, schema = self._dataset, schema_of(self._dataset)
-        claims = claim_pieces(dataset, self._output.records.claims(partition))
-        is_current = bool(record and not record.is_format_1)
-        unknown = self._output.journal.find_scope(unknown_scope(dataset)) or 0
+        all_sources = source_batches(dataset, self._output.states.sources(self._partition))
+        unknown = template_id(unknown_template(dataset))
         doubled = sharing = absent = guessed = 0
-        with open_parquet(self._output.layout.file(partition)) as file:
-            pieces = row_groups(file, schema, dataset.key[0])
-            for leads, holders in chunks([*pieces, *claims]):
-                rows = gather(pieces, holders, leads, schema)
-                keys = (row_keys if is_current else keys_of)(dataset, rows)
-                own = gather(claims, holders, leads, claims_schema(dataset))
-                own = own.filter(own["position"].is_valid()) if is_current else own
+        with open_parquet(path) as file:
+            batches = row_groups(file, schema, dataset.key[0])
+            for chunk in chunks([*batches, *all_sources]):
+                rows = chunk.read(batches, schema)
+                keys, sources = (
+                    row_keys(dataset, rows),
+                    chunk.read(all_sources, sources_schema(dataset)),
+                )
+                sources = sources.filter(sources["position"].is_valid())
                 if has_repeats(keys):
                     distinct = len(pc.unique(contents_of(dataset, rows)))
                     doubled += len(rows) - distinct
                     sharing += distinct - len(pc.unique(keys))
-                absent += is_among(pc.unique(own["key"]), keys).false_count
-                guessed += len(pc.unique(own["key"].filter(pc.equal(own["scope"], unknown))))
+                absent += is_in(pc.unique(sources["key"]), keys).false_count
+                guessed += len(
+                    pc.unique(sources["key"].filter(pc.equal(sources["template"], unknown)))
+                )
                 self._verdict.rows += len(rows)
         self._verdict.files += 1
+        self._verdict.readable.add(self._partition)
         if doubled:
-            self._fault(partition, f"has {doubled:,} duplicate rows: {remedy}")
+            self._fault(f"has {doubled:,} duplicate rows")
         if absent:
-            self._fault(partition, f"lacks {absent:,} rows that CCEE returned: {remedy}")
+            self._fault(f"lacks {absent:,} rows that CCEE returned")
         if sharing:
-            self._note(f"{partition} has {sharing:,} rows that share a key with a different row")
+            self._note(f"has {sharing:,} rows that share a key with a different row")
         if guessed:
-            self._note(f"{partition} has {guessed:,} rows of which no query is known")
+            self._note(f"has {guessed:,} rows of which no query is known")
 
-    def _note_owed(self) -> None:
-        scopes, coverage = (
-            self._output.journal.templates(self._dataset).values(),
-            self._output.coverage,
-        )
-        if owed := {
-            subject for scope in scopes for subject in coverage.entries(scope, State.PENDING)
+
+class _DatasetCheck:
+    def __init__(self, output: Output, dataset: Dataset, verdict: Verdict) -> None:
+        self._output, self._dataset, self._verdict = output, dataset, verdict
+
+    def run(self) -> None:
+        output, dataset = self._output, self._dataset
+        for partition in sorted({*output.states.of(dataset), *output.files.present(dataset)}):
+            self._verdict.add(_check_partition(output, partition))
+        self._verdict.faults += output.files.foreign(dataset)
+        for name, size in output.files.others(dataset).items():
+            if not name.endswith(".parquet"):
+                self._check_stray(name, size)
+        self._verdict.notes += map(retirement_notice, retired_queries(output, dataset))
+        templates = output.journal.templates(dataset).values()
+        if ids := {
+            id for each in templates for id in output.coverage.entries(each, State.UNCONFIRMED)
         }:
-            self._note(f"a run left {len(owed):,} id(s) unfinished: `harvester status` shows them")
-        if disputed := {query.ids for query in coverage.disputed(self._dataset)}:
-            self._note(f"the lake disputes rows of {len(disputed):,} id(s): its next run asks CCEE")
+            self._note(
+                f"two outputs disagree on rows of {len(ids):,} id(s): the next run asks CCEE"
+            )
+        if is_regular(dataset):
+            self._note_calendar()
+
+    def _note(self, what: str) -> None:
+        self._verdict.notes.append(f"{self._dataset.name}: {what}")
+
+    def _check_stray(self, name: str, size: int) -> None:
+        """Report a file that is not Parquet, as a fault if it stops a reader of the folder."""
+        # pandas and pyarrow skip hidden names, and Polars skips empty files.
+        is_hidden = any(part.startswith((".", "_")) for part in name.split("/"))
+        stopped = ["pandas", "pyarrow"] * (not is_hidden) + ["Polars"] * bool(size)
+        said = f"{self._output.files.shown(name)} is not ours"
+        if stopped:
+            fault = f"{said}, and the folder fails to read in {', '.join(stopped)}: move it away"
+            self._verdict.faults.append(fault)
+        else:
+            self._note(f"{said}, though readers skip it")
 
     def _note_calendar(self) -> None:
-        """Contracts start and end, so a step of time without a row is no fault."""
+        """Note the hours or months that have no row. That is no fault: contracts start and end."""
         dataset, output = self._dataset, self._output
         if (
             not dataset.windows

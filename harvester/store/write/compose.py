@@ -1,4 +1,7 @@
-"""What a row owes to all the queries that return it: its added ids, and its group's parts."""
+"""Builds the columns of a row that depend on all the queries that return it.
+
+Those are the ids that a request adds to the row, and the parts (vigências) of a contract.
+"""
 
 from collections import defaultdict
 from typing import Any
@@ -10,47 +13,47 @@ import pyarrow.compute as pc
 from harvester.catalog.model import Dataset
 from harvester.soap.identity import added_columns
 from harvester.soap.schema import plain_values
-from harvester.store.offers import addable_columns
-from harvester.store.pieces import distinct, with_columns
+from harvester.store.incoming import addable_columns
+from harvester.store.tables import distinct, with_columns
 
 
-def part_identity(dataset: Dataset, part: str | None) -> object:
-    """A part that keeps its start is the same part, restated."""
+def _part_identity(dataset: Dataset, part: str | None) -> object:
+    """Return what identifies a part. One that keeps its start is the same part, restated."""
     if part is None or dataset.parts is None:
         return None
     start = orjson.loads(part)[dataset.parts[1]]
     return part if start is None else start
 
 
-def with_newest_parts(dataset: Dataset, claims: pa.Table) -> pa.Table:
-    """The older claims on a restated part take its newest wording, unless it has several."""
+def with_newest_parts(dataset: Dataset, sources: pa.Table) -> pa.Table:
+    """Give the older sources of a restated part its newest values, unless it has duplicates."""
     if not dataset.parts:
-        return claims
-    listed = claims.select(["id", "part", "rank"]).to_pylist()
+        return sources
+    listed = sources.select(["id", "part", "rank"]).to_pylist()
     wordings: dict[object, dict[int, set[str]]] = defaultdict(lambda: defaultdict(set))
-    for claim in listed:
-        claim["same"] = claim["id"], part_identity(dataset, claim["part"])
-        wordings[claim["same"]][claim["rank"]].add(claim["part"])
+    for source in listed:
+        source["same"] = source["id"], _part_identity(dataset, source["part"])
+        wordings[source["same"]][source["rank"]].add(source["part"])
     parts = []
-    for claim in listed:
-        own = wordings[claim["same"]]
+    for source in listed:
+        own = wordings[source["same"]]
         is_single = all(len(each) == 1 for each in own.values())
-        parts.append(min(own[max(own)]) if claim["part"] and is_single else claim["part"])
-    return with_columns(claims, part=pa.array(parts, pa.string()))
+        parts.append(min(own[max(own)]) if source["part"] and is_single else source["part"])
+    return with_columns(sources, part=pa.array(parts, pa.string()))
 
 
-def composed(dataset: Dataset, rows: pa.Table, claims: pa.Table) -> pa.Table:
-    """Adds `_also`: as JSON, the values of each column that several queries gave a row."""
+def composed(dataset: Dataset, rows: pa.Table, sources: pa.Table) -> pa.Table:
+    """Return the rows with the added ids and the parts that their sources give, and `_also`."""
     rows = with_columns(rows, _also=pa.nulls(len(rows), pa.string()))
     if addable_columns(dataset):
-        rows = _with_added_ids(dataset, rows, claims)
-    return _with_parts(dataset, rows, claims) if dataset.parts else rows
+        rows = _with_added_ids(dataset, rows, sources)
+    return _with_parts(dataset, rows, sources) if dataset.parts else rows
 
 
-def _with_added_ids(dataset: Dataset, rows: pa.Table, claims: pa.Table) -> pa.Table:
-    """The lowest stands in the column, so that the order of the queries does not matter."""
+def _with_added_ids(dataset: Dataset, rows: pa.Table, sources: pa.Table) -> pa.Table:
+    """Put the lowest added id in the column, so that the order of the queries does not matter."""
     given: dict[str, dict[str, set[Any]]] = defaultdict(lambda: defaultdict(set))
-    for id, added in distinct(claims.filter(claims["added"].is_valid()), "id", "added"):
+    for id, added in distinct(sources.filter(sources["added"].is_valid()), "id", "added"):
         for name, value in orjson.loads(added).items():
             given[name][id].add(value)
     ids = rows["_id"].to_pylist()
@@ -68,15 +71,15 @@ def _with_added_ids(dataset: Dataset, rows: pa.Table, claims: pa.Table) -> pa.Ta
     return with_columns(rows, _also=pa.array(texts, pa.string()))
 
 
-def _with_parts(dataset: Dataset, rows: pa.Table, claims: pa.Table) -> pa.Table:
+def _with_parts(dataset: Dataset, rows: pa.Table, sources: pa.Table) -> pa.Table:
     assert dataset.parts
     group, *edges = dataset.parts
-    claimed = defaultdict(list)
-    for id, part in sorted(distinct(claims.filter(pc.is_valid(claims["part"])), "id", "part")):
-        claimed[id].append(orjson.loads(part))
+    returned = defaultdict(list)
+    for id, part in sorted(distinct(sources.filter(pc.is_valid(sources["part"])), "id", "part")):
+        returned[id].append(orjson.loads(part))
     columns: dict[str, list[Any]] = {n: plain_values(rows[n]) for n in (group, *dataset.span)}
     for place, id in enumerate(rows["_id"].to_pylist()):
-        shown, parts = columns[group][place] or [], claimed[id]
+        shown, parts = columns[group][place] or [], returned[id]
         if all(part in shown for part in parts) and all(part in parts for part in shown):
             continue
         parts.sort(key=lambda part: part[edges[0]] or 0)

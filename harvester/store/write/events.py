@@ -6,61 +6,56 @@ from collections.abc import Mapping
 import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from harvester.catalog.model import Dataset, Kind
 from harvester.soap.identity import added_columns, contents_of, spans_of
 from harvester.soap.schema import schema_of
-from harvester.store.claims import part_spans
-from harvester.store.history import NEW, events_schema, read_events
-from harvester.store.journal.records import Records
+from harvester.store.batches import CHUNK_ROWS
+from harvester.store.history import NEW, events_schema, packed_events, read_events
+from harvester.store.journal.states import States
 from harvester.store.layout import Partition
-from harvester.store.pieces import (
-    CHUNK_ROWS,
-    WRITING,
+from harvester.store.sources import part_spans
+from harvester.store.state import EventBlock
+from harvester.store.tables import (
+    anti_join,
     conform,
     distinct,
-    is_among,
+    is_in,
+    look_up,
     positions_in,
+    semi_join,
     with_columns,
 )
-from harvester.store.write.merge import Answers, Merged
+from harvester.store.write.merge import Merged
+from harvester.store.write.update import Update
 from harvester.timeline import Span, subtract
 
 
-def events_of(
-    dataset: Dataset, merged: Merged, answers: Answers, run: int, now: int
-) -> pa.Table | None:
-    if not len(merged.held) and not answers.earlier:
+def events_of(dataset: Dataset, merged: Merged, update: Update) -> pa.Table | None:
+    """Return a chunk's events, still without their run and their commit, or None if it has none."""
+    old, before = merged.ended, merged.contest.stored_sources
+    if not len(old) and not update.answered_before:
         return None
     new = merged.rows.filter(merged.is_new)
-    stay = merged.rows["_id"].filter(pc.invert(merged.is_new))
-    old = merged.held.filter(pc.invert(is_among(merged.held["_id"], stay)))
-    late = _late_claims(dataset, merged, new, answers)
-    was_known = is_among(new["_id"], merged.old_claims["id"])
-    added = new.filter(pc.and_not(is_among(new["_id"], late), was_known))
+    late = _late_rows(dataset, merged, new, update)
+    added = anti_join(semi_join(new, "_id", late), "_id", before["id"])
     if not len(old) and not len(added):
         return None
 
-    after = new.take(positions_in(old["_id"], new["_id"]))
-    ranks = merged.cut["to"].take(positions_in(old["_id"], merged.cut["id"])).to_pylist()
-    cutters = [answer and answer.transaction_id for answer in map(answers.by_rank.get, ranks)]
-    transactions = pc.coalesce(after["_transaction_id"], pa.array(cutters, pa.string()))
+    after, cut = look_up(old["_id"], merged.rows["_id"], merged.rows), merged.contest.cut
+    ranks = look_up(old["_id"], cut["id"], cut["cut_by"]).to_pylist()
+    cut_by = [update.provenance_by_rank.get(rank, (None,))[0] for rank in ranks]
+    transactions = pc.coalesce(after["_transaction_id"], pa.array(cut_by, pa.string()))
     kinds = pc.if_else(_are_restated(dataset, merged, old, after, late), "changed", None)
     kinds = pc.if_else(after["_id"].is_valid(), kinds, "withdrawn")
-    # Rows of a scope that is being replaced were our misreading, not CCEE's word.
-    misread = merged.old_claims.filter(is_among(merged.old_claims["scope"], answers.replaced))
-    kinds = pc.if_else(is_among(old["_id"], misread["id"]), None, kinds)
-    lacking = pa.array([late[id] for id in added["_id"].to_pylist()], pa.string())
-    events = [
-        _events(dataset, old, with_columns(after, _transaction_id=transactions), kinds),
-        _events(
-            dataset, pa.table({"_transaction_id": lacking}), added, pa.repeat("added", len(added))
-        ),
-    ]
-    count = len(old) + len(added)
-    return with_columns(
-        pa.concat_tables(events), _run=pa.repeat(run, count), _at=pa.repeat(now, count)
+    misread = semi_join(before, "template", update.misread_templates)
+    kinds = pc.if_else(is_in(old["_id"], misread["id"]), None, kinds)
+    ended = _events(dataset, old, with_columns(after, _transaction_id=transactions), kinds)
+
+    lacked_by = pa.array([late[id] for id in added["_id"].to_pylist()], pa.string())
+    nothing = pa.table({"_transaction_id": lacked_by})
+    return pa.concat_tables(
+        [ended, _events(dataset, nothing, added, pa.repeat("added", len(added)))]
     )
 
 
@@ -69,115 +64,94 @@ def _events(dataset: Dataset, old: pa.Table, new: pa.Table, kinds: pa.Array) -> 
     return conform(with_columns(old, **later, _kind=kinds), events_schema(dataset))
 
 
-def _late_claims(
-    dataset: Dataset, merged: Merged, new: pa.Table, answers: Answers
+def _late_rows(
+    dataset: Dataset, merged: Merged, new: pa.Table, update: Update
 ) -> dict[str, str | None]:
-    """The new rows, or parts, that an earlier answer should have had: that answer's transaction."""
-    claims = merged.offered.filter(is_among(merged.offered["rank"], answers.earlier))
-    claims = claims.filter(pc.and_(claims["own"], is_among(claims["id"], new["_id"])))
+    """Find the new rows, or rows with a new part, that an earlier answer should have had.
+
+    Returns the transaction id of that earlier answer, by the row's id.
+    """
+    before, sources = merged.contest.stored_sources, merged.contest.theirs.sources
+    sources = semi_join(sources, "rank", update.answered_before)
+    sources = semi_join(sources.filter(sources["is_requested"]), "id", new["_id"])
     if not dataset.parts:
-        claims = claims.filter(pc.invert(is_among(claims["id"], merged.old_claims["id"])))
-    places = positions_in(claims["id"], new["_id"])
+        sources = anti_join(sources, "id", before["id"])
+    known = set(distinct(before, "id", "part")) if dataset.parts else set()
+    places = positions_in(sources["id"], new["_id"])
     start, until = (edge.take(places) for edge in spans_of(dataset, new))
-    known = set()
-    if dataset.parts:
-        start, until = part_spans(dataset, claims["part"], start, until)
-        known = set(distinct(merged.old_claims, "id", "part"))
-    windows = dataset.windows
-    # Readings and prices come as time passes: those of hours still to come were not lacking.
-    ripens = dataset.kind is Kind.SERIES and (
-        dataset.is_price or bool(windows and windows.past_only)
-    )
+    start, until = part_spans(dataset, sources["part"], start, until)
+    # Readings and prices appear as time passes, so an answer did not lack those of later hours.
+    is_past_only = dataset.is_price or bool(dataset.windows and dataset.windows.past_only)
+    appears_later = dataset.kind is Kind.SERIES and is_past_only
     late = {}
-    for claim, *own in zip(claims.to_pylist(), start.to_pylist(), until.to_pylist(), strict=True):
-        span, held = Span(claim["start"], claim["until"]), answers.earlier[claim["rank"]]
-        before = [each for each in held.get(claim["subject"], ()) if each.span.overlaps(span)]
+    for source, *own in zip(sources.to_pylist(), start.to_pylist(), until.to_pylist(), strict=True):
+        span = Span(source["start"], source["until"])
+        entries = update.answered_before[source["rank"]].get(source["requested_id"], ())
+        earlier = [entry for entry in entries if entry.span.overlaps(span)]
         if own[0] is None:
-            # It may belong to any time in the window.
-            before = [] if subtract([span], (each.span for each in before)) else before
+            # A row with no dates may belong to any time in the window.
+            is_expected = not subtract([span], (entry.span for entry in earlier))
         else:
-            before = [
-                e for e in before if span.overlaps(Span(*own)) and not (ripens and own[1] > e.at)
-            ]
-        if before and (claim["id"], claim["part"]) not in known:
-            late[claim["id"]] = before[0].transaction_id
+            earlier = [entry for entry in earlier if not (appears_later and own[1] > entry.at)]
+            is_expected = span.overlaps(Span(*own))
+        if earlier and is_expected and (source["id"], source["part"]) not in known:
+            late[source["id"]] = earlier[0].transaction_id
     return late
 
 
 def _are_restated(
     dataset: Dataset, merged: Merged, old: pa.Table, new: pa.Table, late: Mapping[str, object]
 ) -> pa.Array:
-    """Whether CCEE says otherwise now. How we asked is no restatement, nor a new period's parts."""
+    """Mark the rows about which CCEE now says something else.
+
+    An id that the request added is no restatement, and neither is the part of a new period.
+    """
+    before_and_after = merged.contest.stored_sources, merged.sources
     given = defaultdict(set)
-    for claims in (merged.old_claims, merged.claims):
-        for id, added in distinct(claims.filter(claims["added"].is_valid()), "id", "added"):
+    for sources in before_and_after:
+        for id, added in distinct(sources.filter(sources["added"].is_valid()), "id", "added"):
             for name in orjson.loads(added).keys() - set(added_columns(dataset)):
                 given[name].add(id)
-    blank = {name: is_among(old["_id"], ids) for name, ids in given.items()}
+    ignored = {name: is_in(old["_id"], ids) for name, ids in given.items()}
     parts_differ = pa.repeat(False, len(old))
     if dataset.parts:
-        had, has = (set(distinct(c, "id", "part")) for c in (merged.old_claims, merged.claims))
-        parts_differ = is_among(old["_id"], {*late, *(id for id, part in had - has if part)})
-        with_parts = is_among(old["_id"], {id for id, part in has - had if part})
-        blank |= dict.fromkeys((dataset.parts[0], *dataset.span), with_parts)
+        had, has = (set(distinct(sources, "id", "part")) for sources in before_and_after)
+        parts_differ = is_in(old["_id"], {*late, *(id for id, part in had - has if part)})
+        unchanged = set() if merged.contest.theirs.is_stored else had
+        gained_parts = is_in(old["_id"], {id for id, part in has - unchanged if part})
+        ignored |= dict.fromkeys((dataset.parts[0], *dataset.span), gained_parts)
 
     def stated(rows: pa.Table) -> pa.Array:
-        absent = {name: pa.scalar(None, rows[name].type) for name in blank}
-        columns = {name: pc.if_else(blank[name], absent[name], rows[name]) for name in blank}
-        return contents_of(dataset, with_columns(rows, **columns))
+        blank = {n: pc.if_else(ignored[n], pa.scalar(None, rows[n].type), rows[n]) for n in ignored}
+        return contents_of(dataset, with_columns(rows, **blank))
 
     return pc.or_(parts_differ, pc.not_equal(stated(old), stated(new)))
 
 
 class EventLog:
-    """One draft's events, packed as they come."""
+    """The events of one pending commit. They are packed as they come, to keep memory flat."""
 
     def __init__(self, partition: Partition) -> None:
         self._partition = partition
-        self._blobs: list[tuple[int, pa.Buffer]] = []
-        self._loose: list[pa.Table] = []
+        self._blocks: list[EventBlock] = []
+        self._unpacked: list[pa.Table] = []
         self.restatements = 0
         self.transactions: set[str] = set()
 
     def add(self, events: pa.Table) -> None:
         self.restatements += len(events) - events["_kind"].null_count
-        for side in ("", NEW):
-            self.transactions.update(
-                pc.unique(events[f"{side}_transaction_id"]).drop_null().to_pylist()
-            )
-        self._loose.append(events)
-        if sum(map(len, self._loose)) >= CHUNK_ROWS:
-            self._pack()
+        for name in ("_transaction_id", f"{NEW}_transaction_id"):
+            self.transactions.update(pc.unique(events[name]).drop_null().to_pylist())
+        self._unpacked.append(events)
+        if sum(map(len, self._unpacked)) >= CHUNK_ROWS:
+            self._blocks.append(packed_events(pa.concat_tables(self._unpacked)))
+            self._unpacked = []
 
-    def store(self, records: Records, now: int) -> None:
-        # A blob of its own would cost a few changes a hundred times their size.
-        if (
-            self._loose
-            and not self._blobs
-            and (short := records.take_short_history(self._partition, CHUNK_ROWS // 4))
-        ):
-            self._loose.insert(0, read_events(self._partition.dataset, short))
-            now = max(now, pc.max(self._loose[0]["_at"]).as_py())
-        if self._loose:
-            self._pack()
-        for count, blob in self._blobs:
-            records.add_history(self._partition, count, now, blob)
-
-    def _pack(self) -> None:
-        events, sink = pa.concat_tables(self._loose), pa.BufferOutputStream()
-        whole = [
-            f.name
-            for f in events.schema
-            if pa.types.is_integer(f.type) or pa.types.is_timestamp(f.type)
-        ]
-        pq.write_table(
-            events,
-            sink,
-            use_dictionary=[f.name for f in events.schema if pa.types.is_string(f.type)],
-            column_encoding=dict.fromkeys(whole, "DELTA_BINARY_PACKED"),
-            write_statistics=False,
-            store_schema=False,
-            **WRITING,
-        )
-        self._blobs.append((len(events), sink.getvalue()))
-        self._loose = []
+    def blocks(self, states: States) -> list[EventBlock]:
+        """Return the blocks to store. Call it in the transaction of the commit."""
+        if not self._unpacked:
+            return self._blocks
+        # A block of their own would cost a few events a hundred times their size.
+        short = None if self._blocks else states.take_short_block(self._partition, CHUNK_ROWS // 4)
+        earlier = [read_events(self._partition.dataset, short)] if short else []
+        return [*self._blocks, packed_events(pa.concat_tables([*earlier, *self._unpacked]))]

@@ -1,303 +1,276 @@
-"""Lays what is offered over the rows and claims that some ids of a partition have.
+"""The one merge: it combines what a partition holds with newer answers, for one chunk of rows.
 
-Runs, repairs, rebuilds and the lake all change rows through `merge`, which keeps these rules:
+A run's new answers and another output's state are the same kind of input, a `Side`. The rules:
 
-- A row stays while any claim on it stands, and only a newer answer to the same query cuts one.
-- Of the versions of a row, the newest stands.
-- A row whose values are as they were is the row that it was, with its transaction id and time.
-- A claimed row that is neither held nor offered keeps its claims, and is lost.
+- For each query template, requested id and moment, the newer answer stands. An empty answer is an
+  answer. So a newer answer cuts the older row sources that it covers.
+- A row stays while any of its sources stands.
+- Of the versions of a row, the one from the newest answer stands.
+- A row whose values have not changed keeps its transaction id, its time and its commit.
+- A row that has a source, and that neither side can show, is lost. It keeps its sources.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester import timeline
 from harvester.catalog.model import Dataset
 from harvester.soap.identity import contents_of
-from harvester.soap.query import Scope
-from harvester.soap.schema import MICROS, TIME, schema_of
-from harvester.store.claims import (
-    CLAIM,
-    ROW_FACTS,
-    Windows,
-    claims_of,
-    expire,
-    firsts,
-    units_of,
-    windows_of,
-)
-from harvester.store.journal import Answer
-from harvester.store.journal.coverage import Entry
-from harvester.store.offers import COPIED, addable_columns, unknown_scope
-from harvester.store.pieces import (
+from harvester.soap.schema import TIME, schema_of
+from harvester.store.duplicates import duplicate_keys, source_ids, with_ids
+from harvester.store.incoming import addable_columns
+from harvester.store.sources import ABOUT_ROW, SOURCE_COLUMNS, units_of
+from harvester.store.tables import (
+    anti_join,
     conform,
-    distinct,
+    first_of_each,
     flat,
-    in_order,
-    is_among,
+    is_in,
+    look_up,
     numbers,
     positions_in,
+    semi_join,
+    sorted_by,
     taken,
     where,
     with_columns,
+    with_constants,
 )
-from harvester.store.twins import claim_ids, identified, paired, shared_keys
+from harvester.store.templates import Templates, template_id, unknown_template
 from harvester.store.write.compose import composed, with_newest_parts
 
 HELD = 0
-"""The rank of what the partition already has: below any answer's."""
+"""The rank of what a partition already has, when a run's answers are applied to it."""
+RANKED_SOURCE = (*SOURCE_COLUMNS, "id", "rank")
 _PROVENANCE = ("_transaction_id", "_harvested_at")
+_VERSION_OF_SOURCE = {
+    "answer": "_answer",
+    "valid_from": "_valid_from",
+    "harvested_at": "_harvested_at",
+    "transaction_id": "_transaction_id",
+    "digest": "_digest",
+}
+
+
+@cache
+def versions_schema(dataset: Dataset) -> pa.Schema:
+    """Return the columns of a version of a row, on its way into the merge."""
+    beside = {"_key": pa.string(), "_id": pa.string(), "_rank": pa.int64(), "_answer": pa.int64()}
+    return pa.schema([*schema_of(dataset), *beside.items()])
 
 
 @dataclass(frozen=True)
-class Answers:
-    """The offers are CCEE's word on these windows."""
+class Side:
+    """One of the merge's two inputs."""
 
-    windows: Windows = ()
-    by_rank: Mapping[int, Answer] = field(default_factory=dict)
-    replaced: Collection[int] = ()
-    """Scopes whose rows were misread, and which these answers take the place of."""
-    earlier: Mapping[int, Mapping[str, Sequence[Entry]]] = field(default_factory=dict)
-    """For each answer's rank: what was held of its subjects before it."""
+    rows: pa.Table
+    """They have at least the columns of `versions_schema`."""
+    sources: pa.Table
+    """They have at least the columns of `RANKED_SOURCE`."""
+    is_stored: bool = False
+    """Whether the rows come from a partition. They then also have `_also`, `_valid_from`, and
+    `_has_ended`, which says that the other side's history has already ended that version. The
+    sources have the `ABOUT_ROW` columns and `has_ended`."""
 
-    def bear_on(self, rows: pa.Table, claims: pa.Table, scopes: Mapping[int, Scope]) -> bool:
-        """Whether they could cut one of these claims, or contradict one of these rows."""
-        if not self.windows:
-            return False
-        asked = pa.concat_tables([subjects for *_, subjects in self.windows])["subject"]
-        lists = filter(None, (scopes[scope].id_list for scope, *_ in self.windows))
-        columns = [claims["subject"], *(rows[name] for name in {each.column for each in lists})]
-        return any(is_among(pc.unique(c).cast(pa.string()), asked).true_count for c in columns)
-
-
-@dataclass(frozen=True)
-class Copy:
-    """The offers are another copy of the partition, which may be older, newer or both."""
-
-    path: Path
-    was_held: bool
-    """It lay in this output, unknown to the journal. So its rows came when they were harvested."""
-    written: int
-    their_gone: Collection[int]
-    our_gone: Collection[int]
-    saw_others_go: bool
-    """Some rows that they have seen go are of replies that we never had."""
-    asked_here: Mapping[tuple[int, str], Sequence[Entry]]
-    """Our coverage by scope and subject, of which our own claims know better."""
+    @classmethod
+    def stored(cls, rows: pa.Table, sources: pa.Table) -> "Side":
+        """Make a side of a partition's rows and sources, which have their ids already."""
+        facts = look_up(rows["_id"], sources["id"], sources.select(["answer", "valid_from"]))
+        rows = with_columns(rows, _answer=facts["answer"], _valid_from=facts["valid_from"])
+        rows = with_constants(rows, _rank=HELD, _has_ended=False)
+        return cls(rows, with_constants(sources, rank=HELD, has_ended=False), is_stored=True)
 
     @cached_property
-    def our_windows(self) -> Windows:
-        """They outrank the copy's claims."""
-        return windows_of(
-            (scope, window, [subject], COPIED + 1)
-            for (scope, subject), entries in self.asked_here.items()
-            for window in timeline.merge(entry.span for entry in entries)
-        )
+    def lost(self) -> pa.Table:
+        """Return the sources whose rows this side cannot show."""
+        return anti_join(self.sources, "id", self.rows["_id"])
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The two sides, once the newer answers have cut the older sources."""
+
+    ours: Side
+    theirs: Side
+    standing: pa.Table
+    cut: pa.Table
+    """The pieces of sources that were cut, each with the rank that cut it in `cut_by`."""
+    versions: pa.Table
+    """The rows of both sides under `versions_schema`, with the newer version of a row first."""
+
+    @cached_property
+    def stored_sources(self) -> pa.Table:
+        """Return the sources that either side had before the merge."""
+        sides = (side for side in (self.ours, self.theirs) if side.is_stored)
+        return pa.concat_tables(side.sources.select([*RANKED_SOURCE, *ABOUT_ROW]) for side in sides)
 
 
 @dataclass(frozen=True)
 class Merged:
+    contest: Contest
     rows: pa.Table
-    """Sorted, with `_key`, `_id`, `_rank`, `_source`, `_also` and `_came`."""
-    claims: pa.Table
+    """In the file's order, under `versions_schema`, with `_also`, `_digest` and `_valid_from`."""
+    sources: pa.Table
     """Those that stand, in the order of their rows, with `id` and `rank`."""
-    held: pa.Table
-    old_claims: pa.Table
-    cut: pa.Table
-    offers: pa.Table
-    offered: pa.Table
-    """The offers' claims."""
     is_new: pa.Array
-    """Which rows were not held, or not with these values."""
-
-    def pages(self) -> list[tuple[int, int]]:
-        """The answer and the time of each offered page that a row has come to rest on."""
-        used = self.offers.select(["_id", "_source", "_harvested_at"])
-        if len(self.held) or len(used) != len(self.rows):  # Else each offer became a row.
-            sources = self.rows["_source"].take(positions_in(used["_id"], self.rows["_id"]))
-            used = used.filter(pc.equal(used["_source"], sources))
-        return distinct(used, "_source", "_harvested_at")
-
-    def gone(self, with_offers: bool) -> list[int]:
-        """The `_harvested_at` of the rows, lost ones too, that did not stay as they were."""
-        seen = [self.old_claims.select(["id", "stamp"])]
-        if with_offers:
-            seen.append(pa.table({"id": self.offers["_id"], "stamp": _stamps(self.offers)}))
-        rows = pa.concat_tables(seen)
-        stamps = self.claims["stamp"].take(positions_in(rows["id"], self.claims["id"]))
-        differs = pc.not_equal(stamps, rows["stamp"]).fill_null(True)
-        return list(pc.unique(rows["stamp"].filter(differs)).drop_null().to_pylist())
-
-    def forgets_lost_rows(self) -> bool:
-        """Whether a lost row was replaced or withdrawn, so that its values will never be known."""
-        lost = self.old_claims["id"].filter(
-            pc.invert(is_among(self.old_claims["id"], self.held["_id"]))
-        )
-        still = self.claims["id"].filter(self.claims["position"].is_null())
-        return bool(is_among(lost, still).false_count)
-
-
-def held_rows(dataset: Dataset, found: pa.Table, own: pa.Table, claims: pa.Table) -> pa.Table:
-    """The rows that the claims name: from archived replies or other files, or else our own."""
-    claims = with_columns(claims, id=claim_ids(claims))
-    found = pa.concat_tables([found, conform(own, found.schema)])
-    found = identified(dataset, found, shared_keys(claims, found.slice(0, 0)))
-    facts = claims.select(ROW_FACTS).take(positions_in(found["_id"], claims["id"]))
-    named = pc.or_kleene(
-        pc.equal(found["_source"], facts["source"]), pc.equal(_stamps(found), facts["stamp"])
-    )
-    found = with_columns(
-        found,
-        _transaction_id=facts["transaction"],
-        _harvested_at=facts["stamp"].cast(TIME),
-    ).filter(named)
-    return composed(dataset, found.filter(firsts(found["_id"])), claims)
+    """Marks the rows that our side did not have in this version."""
+    ended: pa.Table
+    """The stored versions that this commit ends."""
 
 
 def merge(
     dataset: Dataset,
-    held: pa.Table,
-    claims: pa.Table,
-    offers: pa.Table,
-    news: Answers | Copy,
-    scopes: Mapping[int, Scope],
-    now: int,
+    contest: Contest,
+    templates: Templates,
+    commit: int,
+    provenance_by_rank: Mapping[int, tuple[str | None, int]],
 ) -> Merged:
-    """`offers` are newest first."""
-    unknown = next((id for id, scope in scopes.items() if scope == unknown_scope(dataset)), None)
-    shared = shared_keys(claims, offers)
-    held, old, offers = paired(dataset, held, claims, offers, shared)
-    old = with_columns(old, rank=pa.repeat(HELD, len(old)))
-    facts = old.select(ROW_FACTS).take(positions_in(held["_id"], old["id"]))
-    held = with_columns(
-        held, _rank=pa.repeat(HELD, len(held)), _source=facts["source"], _came=facts["came"]
-    )
-    offered = claims_of(dataset, offers)
-    if isinstance(news, Copy):
-        newer, standing, cut = _reconciled(offers, offered, old, news)
-    else:
-        both = pa.concat_tables([old.select(offered.column_names), offered])
-        newer, (standing, cut) = offers, expire(both, news.windows, unknown)
-    standing = with_newest_parts(dataset, _without_guesses(standing, unknown))
-    standing = _without_probed(standing, [id for id, scope in scopes.items() if scope.is_probe])
-    if dataset.table_key and isinstance(news, Answers):
-        standing = _with_whole_tables(dataset, standing, held, offers)
+    """Work out a chunk's rows and sources from the sources that stand.
 
-    names = [*schema_of(dataset).names, "_key", "_id", "_rank", "_source"]
-    rows = pa.concat_tables([newer.select(names), held.select(names)])
-    newest = positions_in(standing["id"], rows["_id"])
-    rows = taken(with_columns(rows, _place=numbers(len(rows))), pc.unique(newest).drop_null())
-    rows = _with_digests(dataset, composed(dataset, rows, standing), shared)
-    rows = in_order(rows, (*dataset.key, "_key", "_digest"))
+    `provenance_by_rank` has the transaction id and the time of each of a run's answers.
+    """
+    standing = _without_unknown_sources(dataset, contest.standing)
+    standing = _without_rows_of_probes(with_newest_parts(dataset, standing), templates)
+    if dataset.table_key and provenance_by_rank:
+        standing = _without_older_tables(dataset, standing, contest.versions)
+
+    versions = with_columns(contest.versions, _place=numbers(len(contest.versions)))
+    newest = positions_in(standing["id"], versions["_id"])
+    rows = composed(dataset, taken(versions, pc.unique(newest).drop_null()), standing)
+    is_duplicate = pc.not_equal(rows["_id"], rows["_key"])
+    rows = with_columns(with_ids(dataset, rows, rows["_key"].filter(is_duplicate)), _id=rows["_id"])
+    rows = sorted_by(rows, (*dataset.key, "_key", "_digest"))
+
+    stored = [side.rows for side in (contest.ours, contest.theirs) if side.is_stored]
+    rows = _with_provenance(dataset, rows, stored, commit)
+    if provenance_by_rank and len(contest.cut):
+        rows = _with_provenance_of_cuts(rows, contest.cut, provenance_by_rank, commit)
     places = positions_in(newest.cast(pa.int64()), rows["_place"])
-    was_held = isinstance(news, Copy) and news.was_held
-    rows = with_columns(rows, _came=_stamps(rows) if was_held else pa.repeat(now, len(rows)))
-    rows, is_new = _dated(dataset, rows, held, cut, news)
-    standing = _with_facts(standing, places, rows, old)
-    return Merged(rows, standing, held, old, cut, offers, offered, is_new)
+    sources = _with_facts_of_rows(standing, places, rows, contest)
+    is_new = pc.invert(_has_version(contest.ours.rows, rows["_id"], rows["_valid_from"]))
+    return Merged(contest, rows, sources, is_new, _ended_versions(stored, rows))
 
 
-def _with_digests(dataset: Dataset, rows: pa.Table, shared: pa.Array) -> pa.Table:
-    return with_columns(identified(dataset, rows, shared), _id=rows["_id"])
+def versions_of(dataset: Dataset, *tables: pa.Table) -> pa.Table:
+    return pa.concat_tables(table.select(versions_schema(dataset).names) for table in tables)
 
 
-def _reconciled(
-    offers: pa.Table, offered: pa.Table, old: pa.Table, copy: Copy
-) -> tuple[pa.Table, pa.Table, pa.Table]:
-    """Each side yields the rows that the other has seen go. Otherwise the later reply stands."""
-    theirs, ours = _stamps(offers), old["stamp"].take(positions_in(offers["_id"], old["id"]))
-    outdated = pc.or_kleene(pc.less(ours, theirs), is_among(ours, copy.their_gone))
-    is_newer = pc.and_(pc.not_equal(ours, theirs), outdated).fill_null(True)
-    newer = offers.filter(pc.and_(is_newer, pc.invert(is_among(theirs, copy.our_gone))))
-    is_withdrawn = pc.and_(
-        is_among(old["stamp"], copy.their_gone), pc.invert(is_among(old["id"], offers["_id"]))
+def restored_rows(dataset: Dataset, sources: pa.Table, found: pa.Table, own: pa.Table) -> pa.Table:
+    """Return the rows that the sources name, from those `found` elsewhere or else from our `own`.
+
+    A found row counts only if it is the very version that its source names. Both tables need
+    `_key`, and `found` may have the `_answer` whose replies it was read from.
+    """
+    schema = versions_schema(dataset)
+    sources = with_columns(sources, id=source_ids(sources))
+    rows = pa.concat_tables([conform(found, schema), conform(own, schema)])
+    rows = with_ids(dataset, rows, duplicate_keys(sources))
+    facts = look_up(rows["_id"], sources["id"], sources.select(list(ABOUT_ROW)))
+    is_named = pc.or_kleene(
+        pc.equal(rows["_answer"], facts["answer"]),
+        pc.equal(harvest_times(rows), facts["harvested_at"]),
     )
-    # Where they replaced a row of ours, they had our claims on it and have brought them up to date.
-    is_replaced = pc.and_(
-        is_among(old["stamp"], copy.their_gone), is_among(old["id"], newer["_id"])
-    )
-    old = old.select(offered.column_names)
-    cut = old.filter(pc.or_(is_withdrawn, is_replaced))
-    kept = old.filter(pc.invert(pc.or_(is_withdrawn, is_replaced)))
-    # Their claims on a row of ours count for what we never asked, unless their version is past.
-    is_past = pc.and_(pc.not_equal(ours, theirs), is_among(theirs, copy.our_gone))
-    is_newest = is_among(offered["id"], newer["_id"])
-    is_ours = pc.and_not(
-        is_among(offered["id"], kept["id"]), is_among(offered["id"], offers["_id"].filter(is_past))
-    )
-    news, _ = expire(offered.filter(pc.and_not(is_ours, is_newest)), copy.our_windows, None)
-    standing = pa.concat_tables([kept, offered.filter(is_newest), news])
-    if len(kept):
-        alike = [name for name in standing.column_names if name != "rank"]
-        once = standing.group_by(alike, use_threads=False).aggregate([("rank", "max")])
-        standing = with_columns(once, rank=once["rank_max"]).select(standing.column_names)
-    return newer, standing, with_columns(cut, to=pa.nulls(len(cut), pa.int64()))
+    rows = with_columns(
+        rows,
+        _transaction_id=facts["transaction_id"],
+        _harvested_at=facts["harvested_at"].cast(TIME),
+    ).filter(is_named)
+    return composed(dataset, first_of_each(rows, "_id"), sources)
 
 
-def _without_guesses(claims: pa.Table, unknown: int | None) -> pa.Table:
-    """A row that a known query returns needs no claim of the unknown scope."""
-    if unknown is None:
-        return claims
-    is_guess = pc.equal(claims["scope"], unknown)
-    units = units_of(claims)
-    is_known = is_among(units, units.filter(pc.invert(is_guess)))
-    return claims.filter(pc.invert(pc.and_(is_guess, is_known)))
+def _without_unknown_sources(dataset: Dataset, sources: pa.Table) -> pa.Table:
+    """Drop the sources of the unknown template from rows that a known query returns."""
+    is_unknown = pc.equal(sources["template"], template_id(unknown_template(dataset)))
+    if not pc.any(is_unknown).as_py():
+        return sources
+    units = units_of(sources)
+    is_known = is_in(units, units.filter(pc.invert(is_unknown)))
+    return sources.filter(pc.invert(pc.and_(is_unknown, is_known)))
 
 
-def _without_probed(claims: pa.Table, probes: list[int]) -> pa.Table:
-    """Less those on rows that only a probe returns."""
-    if not probes:
-        return claims
-    asked_for = claims["id"].filter(pc.invert(is_among(claims["scope"], probes)))
-    return claims.filter(is_among(claims["id"], asked_for))
+def _without_rows_of_probes(sources: pa.Table, templates: Templates) -> pa.Table:
+    """Drop the sources of rows that only probe queries returned."""
+    if not (probes := [id for id, template in templates.items() if template.is_probe]):
+        return sources
+    return semi_join(sources, "id", anti_join(sources, "template", probes)["id"])
 
 
-def _with_whole_tables(
-    dataset: Dataset, claims: pa.Table, held: pa.Table, offers: pa.Table
-) -> pa.Table:
-    """Of a table that is replaced whole, only the rows of its newest answer stay claimed."""
-    names = [*dataset.table_key, "_id", "_rank"]
-    offers = offers.filter(is_among(offers["_id"], claims["id"]))
-    rows = pa.concat_tables([offers.select(names), held.select(names)])
+def _without_older_tables(dataset: Dataset, sources: pa.Table, versions: pa.Table) -> pa.Table:
+    """Of a table that is replaced whole, keep only the sources of its newest answer's rows."""
+    rows = semi_join(versions.select([*dataset.table_key, "_id", "_rank"]), "_id", sources["id"])
     texts = [pc.cast(rows[name], pa.string()) for name in dataset.table_key]
     tables = pc.binary_join_element_wise(*texts, "\x1f", null_handling="replace")
-    current = pc.equal(rows["_rank"], rows["_rank"].take(positions_in(tables, tables)))
-    is_past = pc.invert(is_among(claims["id"], rows["_id"].filter(current)))
-    return claims.filter(pc.invert(pc.and_(is_past, is_among(claims["id"], rows["_id"]))))
+    is_newest = pc.equal(rows["_rank"], look_up(tables, tables, rows["_rank"]))
+    older = anti_join(rows, "_id", rows["_id"].filter(is_newest))
+    return anti_join(sources, "id", older["_id"])
 
 
-def _dated(
-    dataset: Dataset, rows: pa.Table, held: pa.Table, cut: pa.Table, news: Answers | Copy
-) -> tuple[pa.Table, pa.Array]:
-    """Rows that are as they were keep their provenance. Also gives which are not."""
-    if not len(held):
-        return rows, pa.repeat(True, len(rows))
-    before = held.take(positions_in(rows["_id"], held["_id"]))
-    same = same_values(dataset, rows, before)
-    if isinstance(news, Copy):
-        # Two copies must come to agree on these too.
-        same = pc.and_(same, flat(pc.equal(_stamps(rows), _stamps(before)).fill_null(False)))
-    elif (lessened := pc.and_not(flat(pc.equal(rows["_rank"], HELD)), same)).true_count:
-        # These lost a part or an added id, to an answer that left them out.
-        ranks = cut["to"].take(positions_in(rows["_id"], cut["id"])).to_pylist()
-        answers = [news.by_rank.get(rank) for rank in ranks]
-        stamps = pa.array([a and round(a.fetched_at * MICROS) for a in answers], TIME)
-        transactions = pa.array([a and a.transaction_id for a in answers], pa.string())
-        dates = dict(zip(_PROVENANCE, (transactions, stamps), strict=True))
-        lessened = pc.and_(lessened, stamps.is_valid())
-        rows = with_columns(rows, **{n: pc.if_else(lessened, dates[n], rows[n]) for n in dates})
-    kept = {name: pc.if_else(same, before[name], rows[name]) for name in (*_PROVENANCE, "_came")}
-    source = pc.coalesce(pc.if_else(same, before["_source"], rows["_source"]), rows["_source"])
-    return with_columns(rows, **kept, _source=source), pc.invert(same)
+def _with_provenance(
+    dataset: Dataset, rows: pa.Table, stored: Sequence[pa.Table], commit: int
+) -> pa.Table:
+    """Give each row the provenance of a stored version with equal values, or else this commit.
+
+    If both sides have such a version, one that has not ended comes first, and then the older.
+    """
+    rows = with_constants(rows, _valid_from=commit)
+    is_taken = is_current = pa.repeat(False, len(rows))
+    for versions in filter(len, stored):
+        before = look_up(rows["_id"], versions["_id"], versions)
+        lasts = flat(pc.invert(before["_has_ended"]).fill_null(False))
+        is_older = flat(pc.less(harvest_times(before), harvest_times(rows)).fill_null(False))
+        is_better = pc.if_else(pc.equal(lasts, is_current), is_older, lasts)
+        take = pc.and_(same_values(dataset, rows, before), pc.or_(pc.invert(is_taken), is_better))
+        # A version that comes back after it has ended, or that has no commit, begins anew.
+        valid_from = pc.if_else(lasts, before["_valid_from"].fill_null(commit), commit)
+        kept = {name: before[name] for name in _PROVENANCE} | {"_valid_from": valid_from}
+        kept["_answer"] = pc.coalesce(before["_answer"], rows["_answer"])
+        rows = with_columns(rows, **{n: pc.if_else(take, kept[n], rows[n]) for n in kept})
+        is_taken, is_current = pc.or_(is_taken, take), pc.if_else(take, lasts, is_current)
+    return rows
+
+
+def _with_provenance_of_cuts(
+    rows: pa.Table,
+    cut: pa.Table,
+    provenance_by_rank: Mapping[int, tuple[str | None, int]],
+    commit: int,
+) -> pa.Table:
+    """Give a row that lost a part or an added id the provenance of the answer that lacks it."""
+    is_reduced = pc.and_(pc.equal(rows["_rank"], HELD), pc.equal(rows["_valid_from"], commit))
+    if not pc.any(is_reduced).as_py():
+        return rows
+    ranks = look_up(rows["_id"], cut["id"], cut["cut_by"]).to_pylist()
+    found = [provenance_by_rank.get(rank, (None, None)) for rank in ranks]
+    transactions = pa.array([transaction for transaction, _ in found], pa.string())
+    times = pa.array([time for _, time in found], TIME)
+    is_reduced = pc.and_(is_reduced, times.is_valid())
+    columns = zip(_PROVENANCE, (transactions, times), strict=True)
+    return with_columns(rows, **{n: pc.if_else(is_reduced, new, rows[n]) for n, new in columns})
+
+
+def _has_version(rows: pa.Table, ids: pa.Array, valid_from: pa.Array) -> pa.Array:
+    """Mark the versions, each a row's id and its commit, that are among these rows."""
+    held = look_up(ids, rows["_id"], rows["_valid_from"])
+    return flat(pc.equal(held, valid_from).fill_null(False))
+
+
+def _ended_versions(stored: Sequence[pa.Table], rows: pa.Table) -> pa.Table:
+    """Return the stored versions that are not among the merged rows, and have not ended before."""
+    ended: list[pa.Table] = []
+    for versions in stored:
+        is_open = pc.and_not(versions["_valid_from"].is_valid(), versions["_has_ended"])
+        for others in (rows, *ended):
+            is_there = _has_version(others, versions["_id"], versions["_valid_from"])
+            is_open = pc.and_not(is_open, is_there)
+        ended.append(versions.filter(is_open))
+    return pa.concat_tables(each.select(ended[0].column_names) for each in ended)
 
 
 def same_values(dataset: Dataset, rows: pa.Table, others: pa.Table) -> pa.Array:
-    """Row by row. Where `others` has no `_id`, there is no row."""
+    """Compare two tables row by row. Where `others` has a null `_id`, it has no row to compare."""
     names, present = [*dataset.column_names, "_extra"], flat(others["_id"].is_valid())
     rows, others = where(rows.select(names), present), where(others.select(names), present)
     if rows.equals(others):
@@ -309,22 +282,20 @@ def same_values(dataset: Dataset, rows: pa.Table, others: pa.Table) -> pa.Array:
     return pc.replace_with_mask(present, present, flat(same))
 
 
-def _with_facts(claims: pa.Table, places: pa.Array, rows: pa.Table, old: pa.Table) -> pa.Table:
-    """`places` are those of the claims' rows."""
-    of_rows = {
-        "source": rows["_source"],
-        "came": rows["_came"],
-        "stamp": _stamps(rows),
-        "transaction": rows["_transaction_id"],
-        "digest": rows["_digest"],
-    }
-    facts = {name: column.take(places) for name, column in of_rows.items()}
+def _with_facts_of_rows(
+    sources: pa.Table, places: pa.Array, rows: pa.Table, contest: Contest
+) -> pa.Table:
+    """Fill in the `ABOUT_ROW` columns. `places` has the position of each source's row."""
+    rows = with_columns(rows, _harvested_at=harvest_times(rows))
+    facts = {name: rows[column].take(places) for name, column in _VERSION_OF_SOURCE.items()}
     if places.null_count:
-        lost = old.take(positions_in(claims["id"], old["id"]))
+        stored = contest.stored_sources.sort_by([("rank", "descending")])
+        lost = look_up(sources["id"], stored["id"], stored)
         facts = {name: pc.if_else(places.is_valid(), facts[name], lost[name]) for name in facts}
-    order = ["position"] + ["key", *CLAIM[2:]] * (len(claims) > len(rows))
-    return in_order(with_columns(claims, **facts, position=places.cast(pa.int64())), order)
+    order = ["position"] + ["key", *SOURCE_COLUMNS[2:]] * (len(sources) > len(rows))
+    return sorted_by(with_columns(sources, **facts, position=places.cast(pa.int64())), order)
 
 
-def _stamps(rows: pa.Table) -> pa.ChunkedArray:
+def harvest_times(rows: pa.Table) -> pa.ChunkedArray:
+    """Return `_harvested_at` as epoch microseconds."""
     return rows["_harvested_at"].cast(pa.int64())

@@ -1,89 +1,92 @@
-"""What a partition's answers would do to it, and what must be asked before they may."""
+"""Says what a partition's answers would take away, and what CCEE must be asked before they may."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from harvester.soap.query import Query, Scope
-from harvester.store.claims import window_around
+from harvester.soap.query import Query
+from harvester.store.entries import Entry, RequestKey
 from harvester.store.journal import Answer
 from harvester.store.layout import Partition
-from harvester.store.write.doubts import Asked
-from harvester.store.write.draft import Draft
+from harvester.store.sources import window_around
+from harvester.store.templates import Templates
+from harvester.store.write.answers import Answers
+from harvester.store.write.commit import PendingCommit
 from harvester.timeline import Span, subtract
 
-AskedAlone = Mapping[Asked, Sequence[tuple[int, Span, bool]]]
-"""This run's answers for a single id: the rank, the window and whether it has rows."""
 
+class LoneAnswer(NamedTuple):
+    """One of this run's answers to a query for a single id."""
 
-@dataclass(eq=False)
-class Staged:
-    answer: Answer
-    answered: set[str]
-    """The subjects that it has rows of."""
-    guesses: set[str]
-    """Its subjects in the unknown scope."""
-    awaited: set[Partition]
-    withheld: set[str] = field(default_factory=set)
-    """Subjects that it must not settle."""
-
-    @property
-    def subjects(self) -> list[str]:
-        return [each for each in self.answer.query.subjects if each not in self.withheld]
+    rank: int
+    window: Span
+    has_rows: bool
 
 
 class Review:
+    """A pending commit with the result of its deletion check."""
+
     def __init__(
         self,
         partition: Partition,
-        draft: Draft,
-        answers: list[Staged],
-        scopes: Mapping[int, Scope],
-        asked_alone: AskedAlone,
+        pending: PendingCommit,
+        answers: Answers,
+        templates: Templates,
+        lone_answers: Mapping[RequestKey, Sequence[LoneAnswer]],
     ) -> None:
         self.partition = partition
-        self.draft = draft
+        self.pending = pending
         self.answers = answers
-        self.questions: dict[Asked, list[tuple[Query, int]]] = defaultdict(list)
+        self.questions: dict[RequestKey, list[tuple[Query, int]]] = defaultdict(list)
         """For each id in doubt: what CCEE must still be asked, and the rank of the answer that
-        this is to confirm. That is 0 for a follow-up."""
-        self.emptied: list[Query] = []
-        self.withdrawn = Counter[Asked]()
-        for asked, older in draft.doubts.follow_ups.items():
-            for (id, subject), span in older:
-                window = window_around(partition.dataset, span)
-                again = Query(scopes[id], (scopes[id].id_of(subject),), window)
-                self.questions[asked].append((again, 0))
+        this is to confirm. That rank is 0 for a follow-up."""
+        self.withdrawn = Counter[RequestKey]()
+        """How many rows each template and requested id would lose."""
+        self._lone_answers = lone_answers
+        self._by_rank = {staged.answer.rank: staged for staged in answers.staged}
+        for asked, older in answers.check.follow_ups.items():
+            for (id, requested_id), span in older:
+                ids, window = (
+                    (templates[id].id_of(requested_id),),
+                    window_around(partition.dataset, span),
+                )
+                self.questions[asked].append((Query(templates[id], ids, window), 0))
         if not partition.dataset.fleeting:
-            self._weigh_withdrawals(asked_alone)
+            self._count_withdrawals()
+            self._require_confirmations()
 
     @property
     def takes_nothing_away(self) -> bool:
-        return not (self.questions or self.withdrawn or self.emptied)
+        return not (self.questions or self.withdrawn or self.answers.rechecks)
 
-    def _weigh_withdrawals(self, asked_alone: AskedAlone) -> None:
-        by_rank = {staged.answer.rank: staged for staged in self.answers}
-        for (rank, subject), count in self.draft.doubts.withdrawn.items():
-            staged = by_rank[rank]
-            # Rows of unknown origin name no subject of ours, so all of the answer's are in doubt.
-            blamed = [subject] if subject in staged.subjects else staged.subjects
-            for place, each in enumerate(blamed):
-                self.withdrawn[staged.answer.scope_id, each] += 0 if place else count
-        for rank, subject in self.draft.doubts.shortened:
-            staged = by_rank[rank]
-            if subject in staged.subjects and subject not in staged.answered:
-                self._confirm(staged.answer, subject, asked_alone)
+    def _count_withdrawals(self) -> None:
+        for (rank, requested_id), count in self.answers.check.withdrawn.items():
+            staged = self._by_rank[rank]
+            # Rows of the unknown template name none of our ids, so all the answer's are in doubt.
+            ids = [requested_id] if requested_id in staged.requested_ids else staged.requested_ids
+            for place, each in enumerate(ids):
+                self.withdrawn[staged.answer.template_id, each] += 0 if place else count
+        at = max((staged.answer.fetched_at for staged in self.answers.staged), default=0)
+        for key, span in self.answers.check.withdrawn_from:
+            if key[0] not in self.answers.misread_templates:
+                self.answers.rechecks.append((key, Entry(span, at)))
 
-    def _confirm(self, answer: Answer, subject: str, asked_alone: AskedAlone) -> None:
-        """An answer that leaves an id with nothing needs a second, for that id alone."""
-        asked = answer.scope_id, subject
-        alone = answer.query.about((answer.query.scope.id_of(subject),))
+    def _require_confirmations(self) -> None:
+        for rank, requested_id in self.answers.check.replacing:
+            staged = self._by_rank[rank]
+            if requested_id in staged.requested_ids and requested_id not in staged.ids_with_rows:
+                self._confirm(staged.answer, requested_id)
+
+    def _confirm(self, answer: Answer, requested_id: str) -> None:
+        """Require a second answer, for that id alone, after one that leaves an id with nothing."""
+        key = answer.template_id, requested_id
+        alone = answer.query.about((answer.query.scope.id_of(requested_id),))
         later = [
-            (window, has_rows)
-            for rank, window, has_rows in list(asked_alone.get(asked, ()))
-            if rank > answer.rank and window.overlaps(alone.window)
+            each
+            for each in list(self._lone_answers.get(key, ()))
+            if each.rank > answer.rank and each.window.overlaps(alone.window)
         ]
-        for span in subtract([alone.window], (window for window, _ in later)):
-            self.questions[asked].append((alone.during(span), answer.rank))
-        if not any(has_rows for _, has_rows in later):
-            self.emptied.append(alone)
+        for span in subtract([alone.window], (each.window for each in later)):
+            self.questions[key].append((alone.during(span), answer.rank))
+        if not any(each.has_rows for each in later):
+            self.answers.rechecks.append((key, Entry(alone.window, answer.fetched_at)))

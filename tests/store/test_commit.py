@@ -1,15 +1,15 @@
-"""A draft merges only the chunks of ids that its answers bear on."""
+"""A commit merges only the chunks of ids that its answers bear on."""
 
 import pyarrow.parquet as pq
 import pytest
 
 from harvester.catalog import DATASETS
-from harvester.store import pieces
-from harvester.store.claims import claims_file
-from harvester.store.output import reading
+from harvester.store import batches
+from harvester.store.opening import reading
 from harvester.store.parquet import Footer
-from harvester.store.write import draft
-from harvester.store.write.merge import Answers
+from harvester.store.sources import sources_file
+from harvester.store.write import commit
+from harvester.store.write.answers import Answers
 from tests.support.desk import MONTHLY
 
 PROVENANCE = ["_transaction_id", "_harvested_at"]
@@ -17,21 +17,28 @@ PROVENANCE = ["_transaction_id", "_harvested_at"]
 
 @pytest.fixture(autouse=True)
 def an_id_to_a_chunk(monkeypatch):
-    monkeypatch.setattr(pieces, "CHUNK_ROWS", 1)
+    monkeypatch.setattr(batches, "CHUNK_ROWS", 1)
 
 
 def stored(root, name):
     """All that a dataset's partitions hold, but for when and in which reply it came."""
     found = {}
     with reading(root) as output:
-        for partition, record in output.records.of(DATASETS[name]).items():
+        for partition, state in output.states.of(DATASETS[name]).items():
             file = pq.ParquetFile(output.layout.file(partition))
-            claims = claims_file(output.records.claims(partition)).read()
+            sources = sources_file(output.states.sources(partition)).read()
+            of_the_run = ["answer", "valid_from", "harvested_at", "transaction_id"]
             found[partition.name] = (
                 file.read().drop_columns(PROVENANCE).to_pylist(),
-                claims.drop_columns(["source", "came", "stamp", "transaction"]).to_pylist(),
-                (Footer.of(file).claims, Footer.of(file).also),
-                (output.records.filled(partition), record.rows, record.lost, record.reach),
+                sources.drop_columns(of_the_run).to_pylist(),
+                (Footer.of(file).sources, Footer.of(file).also),
+                (
+                    output.states.ranges(partition),
+                    state.rows,
+                    state.lost,
+                    state.extent,
+                    state.asked,
+                ),
             )
     return found
 
@@ -51,21 +58,21 @@ def test_passing_ids_by_stores_what_merging_them_would(desk, monkeypatch, name, 
         return stored(root, name)
 
     passed = fill(desk.folder / "passed")
-    monkeypatch.setattr(Answers, "bear_on", lambda *arguments: True)
+    monkeypatch.setattr(Answers, "bears_on", lambda *arguments: True)
 
     assert passed == fill(desk.folder / "merged")
 
 
 def test_one_more_contract_merges_no_other(desk, monkeypatch):
     desk.run(desk.job(MONTHLY, contracts=[1, 2, 4], periods="2021"))
-    before, merge, merged = desk.rows(MONTHLY), draft.merge, []
+    before, merge, merged = desk.rows(MONTHLY), commit.merge, []
 
     def noting(*arguments):
         outcome = merge(*arguments)
         merged.extend(outcome.rows["contrato_id"].to_pylist())
         return outcome
 
-    monkeypatch.setattr(draft, "merge", noting)
+    monkeypatch.setattr(commit, "merge", noting)
     desk.run(desk.job(MONTHLY, contracts=[3], periods="2021"))
 
     assert merged == [3] * 12
