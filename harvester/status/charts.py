@@ -40,6 +40,8 @@ class Chart:
 
 def totals_chart(dataset: Dataset, totals: Totals, months: Sequence[int]) -> Chart:
     """Over the grid's `months`."""
+    if totals.problem:
+        return _chart("No totals", totals.problem, len(months), [])
     yearly = is_yearly(dataset)
     bars = [
         Bar(month_name(own[0])[: 4 if yearly else 7], value, months.index(own[0]), len(own))

@@ -1,4 +1,7 @@
-"""A series' totals by month. Rows of different units, or versions of a row, are never added."""
+"""The totals that the status page draws: for each month, all of a dataset's ids together.
+
+Different versions of a row are never added together, and nor are values in different units.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -7,10 +10,12 @@ from typing import Any
 
 import pyarrow as pa
 
+from harvester.aggregation.series import SERIES, START, CannotAdd, Series
+from harvester.aggregation.sums import add_up
 from harvester.catalog.model import Dataset
 from harvester.soap.identity import spans_of
 from harvester.soap.schema import schema_of
-from harvester.status.months import UNDATED, month_column
+from harvester.status.months import UNDATED, month_column, month_of
 from harvester.timeline import Unit
 
 
@@ -22,6 +27,8 @@ class Totals:
     """The rest of the rows' key, such as `nao_validados`."""
     by_months: dict[range, float]
     """Each range is one month, or in a yearly dataset one year."""
+    problem: str | None = None
+    """Why there are no totals, if the rows cannot be added."""
 
 
 def is_yearly(dataset: Dataset) -> bool:
@@ -29,12 +36,51 @@ def is_yearly(dataset: Dataset) -> bool:
 
 
 def needed_columns(dataset: Dataset) -> tuple[str, ...]:
+    if dataset in SERIES:
+        return SERIES[dataset].source_columns
     measured = [name for pair in dataset.measures for name in pair]
     return tuple(dict.fromkeys([*dataset.span, *_versions(dataset), *measured]))
 
 
 def totals_of(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Totals]:
-    """Sums, or for prices means."""
+    """Return sums, or for prices means. They agree with `harvester totals` where it applies."""
+    if dataset not in SERIES:
+        return _totals_as_stated(dataset, batches)
+    try:
+        return _totals_of_hours(SERIES[dataset], batches)
+    except CannotAdd as error:
+        return [Totals(dataset.measures[0][0], None, {}, {}, str(error))]
+
+
+def _totals_of_hours(series: Series, batches: Iterable[pa.Table]) -> list[Totals]:
+    is_price = series.dataset.is_price
+    sums: dict[tuple[Any, ...], dict[range, float]] = defaultdict(lambda: defaultdict(float))
+    hours: Counter[tuple[Any, ...]] = Counter()
+    for table in add_up(series, batches, "month", series.default_unit):
+        for row in table.to_pylist():
+            month = month_of(int(row[START].timestamp()))
+            months = range(month, month + 1)
+            for measure in series.measures:
+                value = row[measure.prefix + ("medio" if is_price else "mwh")]
+                if value is not None:
+                    key = (measure.column, *(row[name] for name in series.versions))
+                    sums[key][months] += (
+                        value * row["horas_com_dados"] if is_price else float(value)
+                    )
+                    hours[key, months] += row["horas_com_dados"]
+    return [
+        Totals(
+            key[0],
+            "R$/MWh" if is_price else "MWh",
+            dict(zip(series.versions, key[1:], strict=True)),
+            {m: sum / hours[key, m] if is_price else sum for m, sum in sums[key].items()},
+        )
+        for key in sorted(sums, key=str)
+    ]
+
+
+def _totals_as_stated(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Totals]:
+    """Add up rows of weeks, months or years, in the units that they state."""
     versions = _versions(dataset)
     step = 12 if is_yearly(dataset) else 1
     sums: dict[tuple[Any, ...], dict[range, float]] = defaultdict(lambda: defaultdict(float))

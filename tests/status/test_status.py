@@ -303,17 +303,18 @@ def test_a_dataset_with_no_month_to_draw_keeps_its_section(desk):
     assert "no recorded state" in root.get_element_by_id("files").text_content()
 
 
-def test_totals_add_neither_units_nor_versions(desk):
+def test_totals_convert_units_and_keep_versions_apart(desk):
     desk.market.restate(HOURLY, 3, changes={"quantidade/unidadeMedida": "kWh"})
     desk.run(desk.job(contracts=[1, 2, 3], periods="2021-03-31..2021-04-01"))
     desk.run(desk.job({HOURLY: {"nao_validados": True}}, contracts=[1], periods="2021-03-31"))
     expected = defaultdict(lambda: defaultdict(float))
     for row in desk.rows():
         version = ", nao_validados true" if row["nao_validados"] else ""
-        title = f"Monthly total, in {row['quantidade_unidade_medida']} quantidade_valor{version}"
-        expected[title][f"2021-0{row['mes']}"] += float(row["quantidade_valor"])
+        title = f"Monthly total, in MWh quantidade_valor{version}"
+        per_mwh = 1000 if row["quantidade_unidade_medida"] == "kWh" else 1
+        expected[title][f"2021-0{row['mes']}"] += float(row["quantidade_valor"]) / per_mwh
 
-    assert len(expected) == 3
+    assert len(expected) == 2
     assert charts(page(desk)) == {t: pytest.approx(dict(m), abs=1e-3) for t, m in expected.items()}
 
 
@@ -352,7 +353,7 @@ def test_the_page_loads_nothing_and_text_stays_text(desk):
 
     root = page(desk)
 
-    assert f"Monthly total, in {markup}" in root.text_content()
+    assert "has the unit '<img src=...'" in root.text_content()
     assert list(grid(root, "medidas_finais")) == ["metering point <b>P</b>"]
     assert root.xpath("//script | //img | //link | //*[@src]") == []
     assert all(link.startswith("#") for link in root.xpath("//@href"))
