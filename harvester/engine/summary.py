@@ -62,7 +62,8 @@ def sum_up(
     if result.complete:
         with suppress(OutputError):
             result.empty_ids += empty_ids_behind_lookups(output, agenda.tasks(dataset), wants, now)
-        if wants and not (result.rows_held or result.empty_ids or dataset.selectors):
+        is_empty = not (result.rows_held or result.empty_ids or dataset.selectors)
+        if is_empty and wants and agenda.tasks(dataset):
             report.warn(f"{dataset.name}: CCEE has no rows for this job")
     notes = [note for id in result.empty_ids if (note := agenda.job.id_notes.get(id))][:3]
     result.empty_cause = "; ".join(dict.fromkeys(filter(None, (*notes, result.empty_cause))))

@@ -1,5 +1,6 @@
 """Whether a feed is still right after two years with nobody looking after it."""
 
+import logging
 import os
 
 import pytest
@@ -12,6 +13,7 @@ DAYS = int(os.environ.get("DAYS", 730))
 
 def left_alone(bench):
     with virtual_feed(bench) as feed, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(logging.getLogger("harvester"), "disabled", True)
         life = LongFeed(feed, patch, lookback=3, interval=7, output="kept")
         life.live(DAYS)
         rows, different = life.differences()
