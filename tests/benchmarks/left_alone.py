@@ -14,7 +14,7 @@ DAYS = int(os.environ.get("DAYS", 730))
 def left_alone(bench):
     with virtual_feed(bench) as feed, pytest.MonkeyPatch.context() as patch:
         patch.setattr(logging.getLogger("harvester"), "disabled", True)
-        life = LongFeed(feed, patch, lookback=3, interval=7, output="kept")
+        life = LongFeed(feed, patch, lookback=3, interval=7)
         life.live(DAYS)
         rows, different = life.differences()
         troubles = life.troubles()

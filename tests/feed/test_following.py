@@ -1,4 +1,4 @@
-from datetime import date
+from datetime import date, timedelta
 
 import pytest
 
@@ -125,15 +125,22 @@ def test_a_day_that_failed_and_then_left_is_fetched(feed, desk):
 
 @pytest.mark.parametrize("recheck", ["daily", "taper"])
 @pytest.mark.parametrize("periods", ["last 2 months", "last month"])
-def test_rows_left_out_on_the_day_they_settle_come_back(feed, desk, periods, recheck):
+@pytest.mark.parametrize("days_left_out", [31, 1])
+def test_rows_left_out_on_the_day_they_settle_come_back(
+    feed, desk, periods, recheck, days_left_out
+):
     feed.write(HOURLY, contracts=[1, 2, 3], periods=periods, lookback=1, recheck=recheck)
     feed.run(date(2023, 4, 30))
-    desk.market.withdraw(HOURLY, 1, date(2023, 3, 1), MAY)
+    first = date(2023, 3, 1)
+    desk.market.withdraw(HOURLY, 1, first, first + timedelta(days_left_out))
 
     def march():
         return sum((row["contrato_id"], row["mes"]) == (1, 3) for row in desk.rows())
 
-    assert (feed.run(MAY, accept_withdrawals=True).complete, march()) == (True, 0)
+    assert (feed.run(MAY, accept_withdrawals=True).complete, march()) == (
+        True,
+        744 - 24 * days_left_out,
+    )
     desk.market.restore()
     assert (feed.run(may(2)).complete, march()) == (True, 744)
     feed.run(may(3))

@@ -5,7 +5,7 @@ from tests.support.long_feed import LongFeed
 
 @pytest.mark.slow
 def test_a_feed_that_was_left_alone_equals_a_fresh_download(feed, monkeypatch):
-    life = LongFeed(feed, monkeypatch, lookback=1, interval=2, output="kept")
+    life = LongFeed(feed, monkeypatch, lookback=1, interval=2)
 
     life.live(130, step=4)
 

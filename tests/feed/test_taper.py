@@ -56,6 +56,17 @@ def test_a_time_in_the_future_or_unrecorded_is_asked_for_again(ahead):
     assert freshness.trusted(dataset, old, now + HOUR // 2) == old
 
 
+def test_an_answer_under_a_wrong_clock_does_not_count_as_todays():
+    today = date(2023, 3, 10)
+    span, freshness = Span.of_days(today, today), Freshness(start_of(today) + 6 * HOUR, 3)
+
+    def standing(is_skewed):
+        at = freshness.time_of(freshness.now, is_skewed)
+        return freshness.trusted_on_taper(DATASETS[HOURLY], span, at, span.end)
+
+    assert (standing(is_skewed=False), standing(is_skewed=True)) == ([span], [])
+
+
 def test_the_keys_are_checked():
     job = {"datasets": ["pld_horario"], "periods": 2023}
     assert (load_job(job).recheck, load_job(job).follow_reruns) == ("daily", False)

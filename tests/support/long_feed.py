@@ -1,10 +1,11 @@
 """A feed that is left alone while everything that can happen to it does."""
 
 import random
-import shutil
 import time
 from collections import Counter
+from dataclasses import replace
 from datetime import date, timedelta
+from pathlib import Path
 
 import harvester
 from harvester.sandbox import Outage
@@ -24,9 +25,10 @@ _INCIDENTS = ("rerun", "outage", "skipped days", "wrong clock", "false withdrawa
 class LongFeed:
     """Each incident comes in turn, one every `interval` runs, on days and ids chosen by chance."""
 
-    def __init__(self, feed, monkeypatch, lookback, interval, output, seed=0):
+    def __init__(self, feed, monkeypatch, lookback, interval, seed=0):
         self.feed, self.market, self.behaviour = feed, feed.desk.market, feed.desk.behaviour
-        self.lookback, self.interval, self.output = lookback, interval, output
+        self.lookback, self.interval = lookback, interval
+        self.output = (feed.desk.folder / "lake").as_uri()
         self.chance, self.counts = random.Random(seed), Counter()
         self.today, self.clock_error = FIRST_DAY, 0
         self._set_only_the_machines_clock_wrong(monkeypatch)
@@ -81,10 +83,11 @@ class LongFeed:
             self.clock_error = _CLOCK_ERRORS[(self.counts[incident] - 1) % len(_CLOCK_ERRORS)]
         elif incident == "false withdrawal":
             self.behaviour.script = lambda r: "3001" if r.dataset == READINGS else None
-        # Nothing is kept on the machine from one day to the next.
-        shutil.rmtree("output", ignore_errors=True)
+        # Nothing but the job and the lake is kept from one day to the next.
+        assert {path.name for path in Path().iterdir()} <= {"feed.yaml", "lake", "state"}
         result = self._run()
         assert result.complete or incident in ("outage", "false withdrawal"), result.failures
+        assert any("clock" in each for each in result.warnings) == bool(self.clock_error)
         self.counts["requests"] += result.requests
         self.counts["restatements"] += result.restatements
         self.behaviour.outage = self.behaviour.script = None
@@ -109,7 +112,7 @@ class LongFeed:
 
     def _set_only_the_machines_clock_wrong(self, monkeypatch):
         true_time, link = time.time, self.feed.clock
-        receive = link.sandbox._desk.receive
+        receive, post = link.sandbox._desk.receive, link._post
 
         def receive_at_the_true_time(call):
             error, self.clock_error = self.clock_error, 0
@@ -118,6 +121,11 @@ class LongFeed:
             finally:
                 self.clock_error = error
 
+        async def post_with_a_date_header(*arguments):
+            response = await post(*arguments)
+            return replace(response, date=int(true_time()))
+
+        monkeypatch.setattr(link, "_post", post_with_a_date_header)
         monkeypatch.setattr(link.sandbox._desk, "receive", receive_at_the_true_time)
         monkeypatch.setattr(time, "time", lambda: true_time() + self.clock_error)
         monkeypatch.setattr(time, "time_ns", lambda: int(time.time() * 1e9))
