@@ -140,7 +140,11 @@ class _JobRun:
             self._finish()
             result.seconds = time.monotonic() - started
             summary = result.to_dict() | {"rate": vars(job.rate), "lookback": job.lookback}
-            output.runs.add(job.name, started_at, summary | {"services": self._traffic})
+            output.runs.add(
+                job.name,
+                started_at,
+                summary | {"services": self._traffic, "clock_skew": output.clock.skew},
+            )
             self._fail_to_publish(self._lakes.publish_notes())
             output.drop_unreferenced(list(self._agenda.parents))
             output.database.shrink()

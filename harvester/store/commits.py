@@ -20,6 +20,7 @@ from harvester.store.clock import TOLERANCE
 from harvester.timeline import ALWAYS, Span
 
 EARLIEST, LATEST = (edge * MICROS for edge in ALWAYS)
+NO_HISTORY = "its history was lost, as when a backup is restored, or an older release kept none"
 
 
 def new_id() -> int:
@@ -100,7 +101,7 @@ class CommitLog:
         return CommitLog(
             (*self.commits, *added),
             self.known_from_files | other.known_from_files,
-            self.gaps if arrival else (*self.gaps, *inherited),
+            self.gaps if arrival else tuple(dict.fromkeys([*self.gaps, *inherited])),
         )
 
     def bounds(self, now: int) -> list[Span]:
@@ -129,7 +130,7 @@ class CommitLog:
     def uncertainties(self, now: int) -> Iterator[Uncertainty]:
         """Yield the times for which it is not known what the partition held."""
         for gap in self.gaps:
-            yield Uncertainty(gap, "its history for that time was not kept")
+            yield Uncertainty(gap, NO_HISTORY)
         bounds = self.bounds(now)
         for commit, span in zip(self.commits, bounds, strict=True):
             if commit.loses_history:

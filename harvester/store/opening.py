@@ -92,6 +92,7 @@ def _locked_folder(layout: Layout, wait: float) -> Iterator[Output]:
         output = Output(layout, database)
         if not output.settings.get("id"):
             output.settings.set("id", output.id)
+        output.restores.record()
         output.files.clear_scratch()
         try:
             yield output

@@ -4,6 +4,7 @@ import errno
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 
 import pyarrow as pa
 
@@ -21,6 +22,7 @@ from harvester.store.journal.runs import Runs
 from harvester.store.journal.states import States
 from harvester.store.layout import Layout, Partition, is_folder
 from harvester.store.parquet import SANDBOX, SYNTHETIC_NOTICE, open_parquet, origin_of
+from harvester.store.restores import Restores
 
 
 class Output:
@@ -36,10 +38,12 @@ class Output:
         self.notes = Notes(database, "note")
         self.settings = Notes(database, "setting")
         self.runs = Runs(self.notes)
+        self.restores = Restores(layout.root, self.settings)
+        self.states.restore_gaps = cache(self.restores.gaps)
         self.files = Files(layout, self.states)
         self.clock = Clock()
         self.latest_commit_times: dict[Dataset, int] = {}
-        """The time of each dataset's latest commit, when this run first changed the dataset."""
+        """For each dataset, the latest time that was on record when this run first changed it."""
         self.damage: list[str] = []
         """What was found damaged while it was opened, and can be rebuilt."""
         self.run_id = new_id()

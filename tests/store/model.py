@@ -37,7 +37,9 @@ class Model:
         """What a run must ask for."""
         lost = {(p, key[0], month) for key in self.lost for p, month in self.sure[key]}
         cells = {(profile, id, month) for id in ids for month in months}
-        return {c for c in cells if refresh or c in lost or not self._stands(c, today)}
+        doubted = self.owed | {cell for cell, day in self.recheck.items() if day != today}
+        beside = {cell for cell in doubted if cell[0] == profile and cell[1] in ids}
+        return beside | {c for c in cells if refresh or c in lost or not self._stands(c, today)}
 
     def _stands(self, cell, today):
         day = self.fetched.get(cell)
@@ -70,6 +72,24 @@ class Model:
         new.drop({key for key in new.rows if not new.possible[key]})
         new.archived |= {key for key, row in new.rows.items() if self.rows.get(key) != row}
         return new
+
+    def after_drop(self, ids, months):
+        """A user removes these ids in these months, under every profile."""
+        new = self.copy()
+        for claims in (new.sure, new.possible):
+            for key in (key for key in claims if key[0] in ids):
+                claims[key] = {claim for claim in claims[key] if claim[1] not in months}
+        for cell in [c for c in (*new.fetched, *new.owed) if c[1] in ids and c[2] in months]:
+            new.fetched.pop(cell, None)
+            new.recheck.pop(cell, None)
+            new.owed.discard(cell)
+        new.drop({key for key in new.rows if not new.possible[key]})
+        return new
+
+    def withdrawn_cells(self, after):
+        """Rule 3: where the rows that went had been returned."""
+        gone = self.rows.keys() - after.rows.keys()
+        return {(profile, key[0], month) for key in gone for profile, month in self.sure[key]}
 
     def drop(self, keys):
         for key in keys:

@@ -1,10 +1,15 @@
-"""Holds the product to the model, through any history. HISTORIES=2000 makes it a long search."""
+"""Holds the product to the model, through any history. HISTORIES=700 makes it a long search.
+
+Beside the kept output runs a stateless twin. It starts each run from an empty folder and a lake,
+and must agree with the kept output in its rows, its requests, its changes and its past.
+"""
 
 import json
 import os
 import shutil
 import time
 from contextlib import suppress
+from copy import deepcopy
 from datetime import datetime
 from uuid import uuid4
 
@@ -23,13 +28,16 @@ from hypothesis.stateful import (
 
 import harvester
 from harvester.engine.stop import Stop
+from harvester.lake.publishing import Lakes
+from harvester.objects.address import address_of
 from harvester.store import batches, files
+from harvester.store.opening import writing
 from harvester.timeline import DAY, ZONE, day_of
 from tests.store.model import Model
 from tests.store.world import FIRST, IDS, LAST, PROFILES, Register, Series, Snapshot, World, name_of
 from tests.support.virtual import VirtualTime
 
-HISTORIES = int(os.environ.get("HISTORIES", 6))
+HISTORIES = int(os.environ.get("HISTORIES", 3))
 SEED = int(os.environ.get("SEED", 0))
 START = datetime(2021, 5, 29, 12, tzinfo=ZONE).timestamp()
 STEPS_OF_A_COMMIT = (
@@ -65,6 +73,10 @@ def die(*arguments):
     raise Killed
 
 
+def cells_in(heard):
+    return {(a.profile, id, month) for a in heard for id in a.ids for month in a.months}
+
+
 class Output(RuleBasedStateMachine):
     def __init__(self, desk, clock, kind):
         super().__init__()
@@ -75,7 +87,9 @@ class Output(RuleBasedStateMachine):
         self.model = Model(kind.partition)
         self.history, self.backup, self.published = [], None, None
         self.files_are_hurt = self.journal_is_hurt = False
-        self.past_is_whole = True
+        self.past_is_whole, self.may_ask_more = True, False
+        self.twin, self.twin_is_level, self.twin_uses_uri = self.home / "twin", True, True
+        self.fetched_in_lake = {}
         self.patch = pytest.MonkeyPatch()
         clock.skip(START - time.time())
 
@@ -105,13 +119,19 @@ class Output(RuleBasedStateMachine):
     def contents(self):
         return {file: file.read_bytes() for file in self.files()}
 
-    def read(self, **filters):
-        table = harvester.read(self.kind.dataset, self.root, columns=self.kind.columns, **filters)
+    def read(self, root=None, **filters):
+        table = harvester.read(
+            self.kind.dataset, root or self.root, columns=self.kind.columns, **filters
+        )
         return sorted(self.kind.read(*row.values()) for row in table.to_pylist())
 
     def command(self, *arguments):
         self.clock.skip(10)
         return self.desk.command(*arguments, "--output", self.root)
+
+    def changes(self, root):
+        listed = json.loads(self.desk.command("changes", "--json", "--output", root).stdout)
+        return [[each[name] for name in ("kind", "key", "old", "new")] for each in listed]
 
     def present(self):
         return {key: row for key, row in self.model.rows.items() if key not in self.model.lost}
@@ -142,7 +162,32 @@ class Output(RuleBasedStateMachine):
         ]
         self.desk.behaviour.script = answer
         self.clock.skip(10)
-        return self.desk.run(written, stop, output=self.root, **options)
+        return self.desk.run(written, stop, **{"output": self.root, **options})
+
+    def harvest_with_twin(self, job, publish=None, **options):
+        """Rule 10: the twin hears the same CCEE, and must do just the same."""
+        if self.is_sound() and not self.twin_is_level:
+            shutil.rmtree(self.twin, ignore_errors=True)
+            with writing(self.root) as output:
+                assert not Lakes(output, address_of(str(self.twin))).publish()
+            self.twin_is_level = True
+        # Once the kept output has had an accident, its own lake can tell it things too.
+        self.twin_is_level &= self.is_sound() and not (publish and not self.model.is_exact)
+        world = deepcopy(self.world)
+        result = self.harvest([job], publish=publish, **options)
+        if not self.twin_is_level:
+            return result
+        self.world, world = world, self.world
+        fresh = {"output": self.home / uuid4().hex, "publish": str(self.twin)}
+        place = {"output": self.twin.as_uri()} if self.twin_uses_uri else fresh
+        twins = self.harvest([job], **place, **options)
+        self.world, world = world, self.world
+        assert cells_in(world.heard) == cells_in(self.world.heard), (
+            "the twin asked for other things"
+        )
+        assert (twins.exit_status, twins.restatements) == (result.exit_status, result.restatements)
+        assert self.held(self.twin) == self.held(), "the twin has other rows"
+        return result
 
     def needs(self, jobs, refresh):
         today = day_of(time.time())
@@ -157,11 +202,11 @@ class Output(RuleBasedStateMachine):
     def judge(self, needs, result, accepted, in_one_go=True):
         """Holds what was asked and what is now held to the rules, and moves the model on."""
         model, heard, today = self.model, self.world.heard, day_of(time.time())
-        asked = {(a.profile, id, month) for a in heard for id in a.ids for month in a.months}
+        asked = cells_in(heard)
         was_hurt = self.files_are_hurt or self.journal_is_hurt
         is_exact = model.is_exact and not was_hurt and in_one_go
         assert needs <= asked, "it did not ask for what was missing or owed"
-        assert needs or not heard or not is_exact, "it asked for what it held"
+        assert needs or not heard or not is_exact or self.may_ask_more, "it asked for what it held"
         assert not model.unconfirmed(heard), "an empty answer was believed at once"
         after = model.after(heard, today)
         assert not model.not_followed_up(after, heard), "a contradiction was not followed up"
@@ -185,7 +230,10 @@ class Output(RuleBasedStateMachine):
                     for cell in ((profile, id, month) for month in answer.months):
                         after.owed.add(cell)
                         after.fetched[cell] = model.fetched.get(cell)
+            # An answer that some partition withheld is held in none, and its doubts are not known.
+            self.may_ask_more = True
         else:
+            after.recheck |= dict.fromkeys(model.withdrawn_cells(after), today)
             for place, id, emptied in model.emptied(heard):
                 later = [a for a in heard[place:] if id in a.ids and a.months & emptied]
                 if not any(row.id == id for answer in later for row in answer.rows):
@@ -208,6 +256,7 @@ class Output(RuleBasedStateMachine):
         self.world.heard, self.world.lies = [], 0
         self.model, self.history = Model(self.kind.partition), []
         self.backup = self.published = None
+        self.fetched_in_lake, self.twin_is_level = {}, True
         self.files_are_hurt = self.journal_is_hurt = False
 
     def may_be_lost(self, model):
@@ -236,8 +285,9 @@ class Output(RuleBasedStateMachine):
         if not absent:
             self.history.append((datetime.fromtimestamp(time.time(), ZONE), sorted(held.values())))
 
-    @initialize(job=jobs, chunk_rows=st.sampled_from([1, batches.CHUNK_ROWS]))
-    def first_run(self, job, chunk_rows):
+    @initialize(job=jobs, chunk_rows=st.sampled_from([batches.CHUNK_ROWS] * 3 + [1]), uri=st.booleans())
+    def first_run(self, job, chunk_rows, uri):
+        self.twin_uses_uri, self.clock.sends_date = uri, True
         self.patch.setattr(batches, "CHUNK_ROWS", chunk_rows)
         self.run(job | {"period": "all"}, [], False, False, 0, False, 0)
 
@@ -255,13 +305,18 @@ class Output(RuleBasedStateMachine):
         self.clock.skip(days * DAY)
         hurt = self.files_are_hurt or self.journal_is_hurt
         before, contents = ({}, {}) if hurt else (self.stamped(), self.contents())
+        if publish:  # A journal that was lost or restored learns from the lake what was fetched.
+            for cell, day in self.fetched_in_lake.items():
+                self.model.fetched[cell] = max(day, self.model.fetched.get(cell) or day)
+            self.model.recheck = self.model.recheck if self.model.is_exact else {}
+            self.model.owed = self.model.owed if self.model.is_exact else set()
         # The lake, or an older file, may bring back what is lost, and then CCEE need not.
         lost, self.model.lost = self.model.lost, set() if publish or hurt else self.model.lost
         needs, self.model.lost, self.world.lies = self.needs([job], refresh), lost, lies
         lake = self.held(self.lake)
 
-        result = self.harvest(
-            [job],
+        result = self.harvest_with_twin(
+            job,
             refresh=refresh,
             accept_withdrawals=accept,
             publish=str(self.lake) if publish else None,
@@ -294,6 +349,7 @@ class Output(RuleBasedStateMachine):
         }
         assert self.held(self.lake) == expected
         assert not stuck or result.exit_status == 1
+        self.fetched_in_lake = {cell: day for cell, day in self.model.fetched.items() if day}
         self.published = None if stuck else self.model.copy()
 
     def revise(self, revised):
@@ -324,6 +380,7 @@ class Output(RuleBasedStateMachine):
     def interrupted_refresh(self, both, revised, how, between):
         """Rule 6."""
         self.revise(revised)
+        self.twin_is_level, self.may_ask_more = False, True
         needs, old = self.needs(both, refresh=True), self.held()
         options = {"refresh": True, "accept_withdrawals": True}
         with pytest.MonkeyPatch.context() as patch, suppress(Killed, BaseExceptionGroup):
@@ -355,6 +412,7 @@ class Output(RuleBasedStateMachine):
         """Rule 9."""
         job, replace = job | {"period": "all"}, files._replace
         self.world.rows |= {k: row._replace(value=value) for k, row in self.world.rows.items()}
+        self.twin_is_level = False
         needs, locked = self.needs([job], refresh=True), f"ano={year}"
 
         def refuse(source, target):
@@ -395,7 +453,7 @@ class Output(RuleBasedStateMachine):
             shutil.copy(copy, file)
         else:
             file.unlink()
-        self.files_are_hurt = True
+        self.files_are_hurt, self.twin_is_level = True, False
 
     @precondition(lambda self: self.root.exists())
     @precondition(lambda self: self.is_sound())
@@ -411,17 +469,97 @@ class Output(RuleBasedStateMachine):
         if how == "restore":
             shutil.copytree(backup / "_harvester", self.root / "_harvester")
         self.model.trust_files(self.backup if how == "restore" else None)
-        self.journal_is_hurt, self.past_is_whole = True, False
+        self.journal_is_hurt, self.past_is_whole, self.twin_is_level = True, False, False
 
-    @precondition(lambda self: self.published)
-    @rule(job=jobs)
-    def new_machine(self, job):
+    @precondition(lambda self: self.is_sound() and self.root.exists())
+    @rule(job=jobs, next_job=jobs, revised=st.lists(revisions, max_size=2))
+    def new_machine(self, job, next_job, revised):
+        """Rule 10: an empty folder carries on from the lake, with the whole past."""
+        self.run(job, [], False, True, 0, True, 0)
         for folder in (self.root, self.home / "backup"):
             shutil.rmtree(folder, ignore_errors=True)
-        self.model, self.history, self.backup = self.published, [], None
+        self.backup, self.model.archived = None, set()
+        self.twin_is_level, self.journal_is_hurt = False, True
+        self.model.is_exact, was_exact = False, self.model.is_exact
+        needs = self.needs([job], refresh=False)
+        self.run(job, [], False, True, 0, True, 0)
+        assert needs or self.may_ask_more or not was_exact or not self.desk.sandbox.requests
         self.model.archived = set()
-        self.files_are_hurt, self.journal_is_hurt = False, True
-        self.run(job, [], False, False, 0, True, 0)
+        self.run(next_job, revised, True, True, 0, True, 0)
+
+    @precondition(lambda self: self.is_sound() and self.root.exists())
+    @rule(job=jobs, revised=st.lists(revisions, min_size=1, max_size=2), has_lake=st.booleans())
+    def restore_everything(self, job, revised, has_lake):
+        """Rule 12: the whole folder goes back to a backup, which a lake may bring up to date."""
+        job, backup = job | {"period": "all", "ids": IDS}, self.home / "whole backup"
+        self.run(job, [("restore", 1, FIRST, 2)], True, True, 0, has_lake, 0)
+        shutil.copytree(self.root, backup)
+        then = self.model.copy()
+        self.run(job, [*revised, ("restate", 1, FIRST, 9)], True, True, 0, has_lake, 1)
+        self.clock.skip(10)
+        shutil.rmtree(self.root)
+        backup.rename(self.root)
+        self.twin_is_level = self.past_is_whole = False
+        self.backup = None
+        shutil.rmtree(self.home / "backup", ignore_errors=True)
+        self.the_past_is_as_it_was()
+        if has_lake:
+            self.model.archived, self.journal_is_hurt = set(), True
+            self.run(job, [], False, True, 0, True, 0)
+            self.model.archived = set()
+        else:
+            self.model = then
+
+    @precondition(lambda self: self.is_sound() and self.root.exists())
+    @rule(
+        job=jobs,
+        revised=st.lists(revisions, min_size=1, max_size=2),
+        error=st.sampled_from([60, DAY, 365 * DAY]),
+        sign=st.sampled_from([1, -1]),
+        has_date=st.booleans(),
+        times=st.integers(1, 2),
+    )
+    def wrong_clock(self, job, revised, error, sign, has_date, times):
+        """Rules 11 and 12: the machine's clock jumps, for one run or for several."""
+        self.run(job, [], False, True, 0, False, 0)
+        self.clock.skip(120)
+        self.clock.sends_date, self.may_ask_more, self.past_is_whole = has_date, True, False
+        for number in range(times):
+            self.revise([*revised, ("restate", job["ids"][0], self.months_of(job)[1], 10 + number)])
+            first, last, _ = self.months_of(job)
+            fixed, self.clock.error = job | {"period": (first, last)}, sign * error
+            result = self.harvest_with_twin(fixed, refresh=True, accept_withdrawals=True)
+            self.clock.error, asked = 0, cells_in(self.world.heard)
+            assert any("clock" in w for w in result.warnings) == (has_date and error > 60)
+            self.judge(set(), result, accepted=True)
+            if not has_date and error > 60:
+                self.model.recheck.clear()
+                # With no Date header, a time in the future is unknown, and so is not settled.
+                self.model.fetched |= dict.fromkeys(asked if sign > 0 else (), None)
+        self.clock.sends_date = True
+        self.run(
+            job, [("restate", job["ids"][0], self.months_of(job)[1], 20)], True, True, 0, False, 0
+        )
+        if error == 60:  # Within the tolerance, a moment this close to the run may go either way.
+            del self.history[-1 - times :]
+        self.clock.skip(2 * DAY)
+
+    @precondition(lambda self: self.is_sound() and self.model.is_exact and self.files())
+    @rule(ids=some_ids, period=st.tuples(months, months))
+    def drop(self, ids, period):
+        first, last = sorted(period)
+        arguments = ["drop", self.kind.dataset, f"--{self.kind.by}", ",".join(map(str, ids))]
+        arguments += ["--periods", f"{name_of(first)}..{name_of(last)}", "--yes", "--output"]
+        self.clock.skip(10)
+        for root in (self.root, *[self.twin] * self.twin_is_level):
+            assert self.desk.command(*arguments, root).exit_code == 0
+        dropped = set(range(first, last + 1))
+        self.fetched_in_lake = {
+            c: day
+            for c, day in self.fetched_in_lake.items()
+            if not (c[1] in ids and c[2] in dropped)
+        }
+        self.move_on(self.model.after_drop(ids, dropped), self.held())
 
     # Sequences that single steps would seldom make.
 
@@ -472,20 +610,27 @@ class Output(RuleBasedStateMachine):
 
     @invariant()
     def the_past_is_as_it_was(self):
-        for moment, rows in self.history[-3:-1] + self.history[:1]:
-            try:
-                assert self.read(as_of=moment) == rows
-            except harvester.OutputError:
-                assert not self.past_is_whole or self.files_are_hurt or self.model.lost
+        for number, (moment, rows) in enumerate(self.history[-4:-1] + self.history[:1]):
+            for root in (self.root, *[self.twin] * (self.twin_is_level and number % 2)):
+                try:
+                    assert self.read(root, as_of=moment) == rows, "as_of gave other rows"
+                except harvester.OutputError:
+                    assert not self.past_is_whole or self.files_are_hurt or self.model.lost
+
+    @invariant()
+    def the_twin_has_the_same_changes(self):
+        if self.twin_is_level and self.twin.exists():
+            assert self.changes(self.twin) == self.changes(self.root), "the twin has other changes"
 
 
 @pytest.mark.parametrize("kind", [Series(), Register(), Snapshot()], ids=lambda k: type(k).__name__)
 def test_any_history_keeps_the_rules(desk, monkeypatch, kind):
+    monkeypatch.setattr("tempfile.tempdir", str(desk.folder))
     monkeypatch.setenv("CCEE_URL", "http://127.0.0.1:1")
     clock = VirtualTime(desk.sandbox, monkeypatch)
     search = settings(
         max_examples=HISTORIES,
-        stateful_step_count=8,
+        stateful_step_count=5,
         deadline=None,
         database=None,
         phases=[Phase.generate],

@@ -42,14 +42,18 @@ class VirtualTime:
     def __init__(self, sandbox, monkeypatch):
         self.sandbox = sandbox
         self.is_offline = lambda: False
+        self.error = 0
+        """How many seconds the machine's clock is ahead of the true time."""
+        self.sends_date = False
+        """Whether replies have a `Date` header, which always has the true time."""
         self._clock = Clock()
         started, link = time.time(), self
 
         async def post(transport, service, envelope):
             return await link._post(service, envelope, transport._timeout)
 
-        monkeypatch.setattr(time, "time", lambda: started + self.now)
-        monkeypatch.setattr(time, "time_ns", lambda: int((started + self.now) * 1e9))
+        monkeypatch.setattr(time, "time", lambda: started + self.now + self.error)
+        monkeypatch.setattr(time, "time_ns", lambda: int((started + self.now + self.error) * 1e9))
         monkeypatch.setattr(asyncio.events, "new_event_loop", self._new_loop)
         monkeypatch.setattr(Transport, "post", post)
 
@@ -81,4 +85,5 @@ class VirtualTime:
             raise TryAgain(Problem(DISCONNECT, "the connection closed"))
         if verdict.outcome in _STATUSES:
             return Response(int(verdict.outcome), None, "", b"")
-        return Response(verdict.status, None, "", verdict.body)
+        date = int(time.time() - self.error) if self.sends_date else None
+        return Response(verdict.status, None, "", verdict.body, date)

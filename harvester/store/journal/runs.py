@@ -43,6 +43,11 @@ class Runs:
         found = self._notes.get(LATEST_RUN_WITH_REQUESTS if least_requests else LATEST_RUN)
         return PastRun(found[0], iso_time(found[1]), found[2]) if found else None
 
+    def latest_start(self) -> float:
+        """Return when the latest run began, or 0 if that is unknown or its clock was wrong."""
+        found = self._notes.get(LATEST_RUN)
+        return float(found[1]) if found and not found[2].get("clock_skew") else 0
+
     def empty_ids(self) -> Iterator[EmptyIds]:
         """Yield the empty ids that each job's latest run under release 0.2 found."""
         for found in self._notes.starting_with(EMPTY_IDS).values():

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import orjson
@@ -12,6 +13,7 @@ from harvester.store.entries import Group, groups_from_json, groups_to_json
 from harvester.store.journal.database import Database
 from harvester.store.layout import Partition
 from harvester.store.state import Details, EventBlock, PartitionState, Summary
+from harvester.timeline import Span
 
 _ROW = "dataset = ? AND name = ?"
 LocalFact = Literal["file_stat", "scratch_file", "published_sha256"]
@@ -25,6 +27,8 @@ class States:
         self._coverage: dict[Partition, tuple[int, dict[int, list[Group]]]] = {}
         self.fetch_details: Callable[[Partition], None] = lambda partition: None
         """Is called for a partition that has only its summary here. It must `put` the rest."""
+        self.restore_gaps: Callable[[], list[Span]] = list
+        """Gives the gaps that a restored backup left. They belong to every partition's log."""
 
     def of(self, dataset: Dataset) -> dict[Partition, PartitionState]:
         """Return the state of each of the dataset's partitions, in time order."""
@@ -71,7 +75,8 @@ class States:
     def log(self, partition: Partition) -> CommitLog:
         self._require_details(partition)
         stored = self._json("log", partition)
-        return CommitLog.from_json(stored) if stored else CommitLog()
+        log = CommitLog.from_json(stored) if stored else CommitLog()
+        return replace(log, gaps=tuple(dict.fromkeys([*log.gaps, *self.restore_gaps()])))
 
     def sources(self, partition: Partition) -> bytes:
         self._require_details(partition)

@@ -12,13 +12,14 @@ import pyarrow.parquet as pq
 
 from harvester.errors import OutputError
 from harvester.soap.schema import schema_of
+from harvester.store.commits import NO_HISTORY, Uncertainty
 from harvester.store.incoming import addable_columns
 from harvester.store.layout import Layout, Partition, file_status
 from harvester.store.lost import is_newer, loss_of
 from harvester.store.opening import Place, reading, without_journal
 from harvester.store.output import Output
 from harvester.store.parquet import Footer, group_offsets, open_parquet, origin_of
-from harvester.store.read.past import interleaved, past_of
+from harvester.store.read.past import interleaved, past_of, refusal
 from harvester.store.read.selection import Selection, folder_schema
 from harvester.store.sources import overlap
 from harvester.store.tables import (
@@ -53,9 +54,12 @@ def read_batches(place: Place, selection: Selection) -> Iterator[pa.Table]:
 def batches_in(output: Output, selection: Selection) -> Iterator[pa.Table]:
     """Do as `read_batches` does, on an output that is already open."""
     present, states = output.files.present(selection.dataset), output.states.of(selection.dataset)
-    recorded = {partition: state for partition, state in states.items() if state.head}
-    extents = {p: state.extent for p, state in recorded.items() if not is_newer(output, p, state)}
-    touched = [p for p in sorted({*present, *recorded}) if selection.touches(p, extents.get(p))]
+    # A restored backup may lack whole partitions that the output held then.
+    for gap in output.states.restore_gaps() if selection.as_of is not None else ():
+        if gap.start <= (selection.as_of or 0) < gap.end:
+            raise refusal(output.files.shown(), Uncertainty(gap, NO_HISTORY))
+    extents = {p: state.extent for p, state in states.items() if not is_newer(output, p, state)}
+    touched = [p for p in sorted({*present, *states}) if selection.touches(p, extents.get(p))]
     for partition in touched:
         require_whole(output, partition, selection)
     for partition in touched:

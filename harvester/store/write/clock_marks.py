@@ -21,7 +21,8 @@ def next_commits(output: Output, partition: Partition, commit: Commit) -> list[C
     """Return the commit with the present time, after a mark if the clock has jumped back."""
     dataset, times = partition.dataset, output.latest_commit_times
     if dataset not in times:
-        times[dataset] = max((s.head_at for s in output.states.of(dataset).values()), default=0)
+        heads = (state.head_at for state in output.states.of(dataset).values())
+        times[dataset] = max([round(output.runs.latest_start() * MICROS), *heads])
     commit = commit._replace(at=output.clock.micros(), skew=output.clock.skew)
     has_jumped = not commit.skew and times[dataset] > commit.at + TOLERANCE * MICROS
     if has_jumped and output.states.get(partition).head_at < commit.at:

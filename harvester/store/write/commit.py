@@ -46,6 +46,7 @@ from harvester.store.write.clock_marks import next_commits, with_head
 from harvester.store.write.events import EventLog, events_of
 from harvester.store.write.merge import HELD, Merged, merge, restored_rows, same_values
 from harvester.store.write.update import HeldChunk, Update
+from harvester.timeline import Span
 
 _COMMITS_IN_FOOTER = 200
 
@@ -105,6 +106,11 @@ class PendingCommit:
     def row_count(self) -> int:
         """Return how many rows the partition will have, lost ones included."""
         return self._contents.rows + self._contents.lost
+
+    @property
+    def asked(self) -> Span | None:
+        """Return the span of all the windows in which the partition's rows were ever returned."""
+        return self._contents.asked
 
     def prepare(
         self, own: Path | None, found: Sequence[Batch] = (), needs_file: bool = False
@@ -272,6 +278,8 @@ class PendingCommit:
         ranges = ranges_to_json(sorted(self._contents.ranges, key=lambda each: each[:3]))
         state = with_head(replace(state, reader=self.reader), log)
         summary = Summary(state, self._coverage().groups(), ranges)
+        if commit.changes_rows:
+            output.restores.note_change()
         with output.database.transaction():
             history = [*self._update.history, *self._events.blocks(output.states)]
             output.states.put(partition, summary, Details(log, self.sources, history))

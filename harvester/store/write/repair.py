@@ -155,8 +155,10 @@ def adopt(output: Output, partition: Partition, copy: Copy) -> None:
     arrival = None if is_takeover else Commit(0, output.clock.micros(), output.clock.skew)
     log = log.with_commits_of(theirs, arrival)
     summary = replace(copy.summary, state=with_head(copy.summary.state, log))
+    if has_news := summary.state.version != output.states.get(partition).version:
+        output.restores.note_change()
     with output.database.transaction():
-        if summary.state.version != output.states.get(partition).version:
+        if has_news:
             output.journal.drop_unfinished(output.journal.templates(dataset))
         for template in copy.templates:
             output.journal.register(template)

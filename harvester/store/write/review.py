@@ -12,7 +12,7 @@ from harvester.store.sources import window_around
 from harvester.store.templates import Templates
 from harvester.store.write.answers import Answers
 from harvester.store.write.commit import PendingCommit
-from harvester.timeline import Span, subtract
+from harvester.timeline import Span, intersect, subtract
 
 
 class LoneAnswer(NamedTuple):
@@ -89,4 +89,8 @@ class Review:
         for span in subtract([alone.window], (each.window for each in later)):
             self.questions[key].append((alone.during(span), answer.rank))
         if not any(each.has_rows for each in later):
-            self.answers.rechecks.append((key, Entry(alone.window, answer.fetched_at)))
+            # Outside these spans, a later answer would not reach this partition to end the recheck.
+            for span in intersect(
+                [alone.window], filter(None, (self.partition.span, self.pending.asked))
+            ):
+                self.answers.rechecks.append((key, Entry(span, answer.fetched_at)))
