@@ -16,96 +16,117 @@ ROOT = Path(__file__).parents[2]
 SEARCHES = (10, 40, 150)
 """The histories of each kind of dataset that are tried, one search after another."""
 BREAKS = {
-    "rule 1: an answer cuts another profile's claims": (
-        "store/claims.py",
-        "pc.and_(within(claims, scope, window),",
-        'pc.and_(overlap(claims["start"], claims["until"], window),',
+    "rule 1: an answer cuts another profile's sources": (
+        "store/sources.py",
+        "pc.if_else(within(sources, window.template, window.span), ranks, None)",
+        'pc.if_else(overlap(sources["start"], sources["until"], window.span), ranks, None)',
     ),
-    "rule 1: an answer cuts a claim outside its period": (
-        "store/claims.py",
-        "*rest * (scope != unknown)",
-        "*rest * 0",
+    "rule 1: an answer cuts a source outside its period": (
+        "store/sources.py",
+        "[sources.filter(pc.invert(is_cut)), before, after]",
+        "[sources.filter(pc.invert(is_cut))]",
     ),
     "rule 1: an empty answer passes its ids by": (
-        "store/write/merge.py",
+        "store/write/answers.py",
         "        if not self.windows:\n",
         "        if True:\n",
     ),
     "rule 2: nothing is followed up": (
-        "store/write/doubts.py",
-        "self.follow_ups[scope_id, subject].add(again)",
+        "store/write/deletions.py",
+        "self.follow_ups[asked].add(question)",
         "pass",
     ),
     "rule 3: an empty answer is not confirmed": (
         "store/write/review.py",
-        "self.questions[asked].append((alone.during(span), answer.rank))",
+        "self.questions[key].append((alone.during(span), answer.rank))",
         "pass",
     ),
-    "rule 3: an emptied id is not asked for on a later day": (
-        "store/write/review.py",
-        "self.emptied.append(alone)",
+    "rule 3: a withdrawal is not asked for on a later day": (
+        "store/write/answers.py",
+        "coverage.amend(key, recheck.span, withdrew_at=recheck.at)",
         "pass",
     ),
     "rule 3: no withdrawal is too large": ("engine/settling.py", "_ROWS = 20", "_ROWS = 10**9"),
-    "rule 4: an older file's value stands": (
-        "store/write/merge.py",
-        "newer = offers.filter(pc.and_(is_newer, pc.invert(is_among(theirs, copy.our_gone))))",
-        "newer = offers",
+    "rule 4: an older copy's value stands": (
+        "store/write/importing.py",
+        '[("_rank", "descending"), ("_has_ended", "ascending")]',
+        '[("_rank", "ascending")]',
     ),
-    "rule 4: an older file brings back a withdrawn row": (
-        "store/write/repair.py",
-        "our_gone=gone,",
-        "our_gone=(),",
-    ),
-    "rule 4: an older journal brings back a withdrawn row": (
-        "store/write/repair.py",
-        "their_gone=footer.gone,",
-        "their_gone=(),",
+    "rule 4: an older copy brings back a withdrawn row": (
+        "store/write/importing.py",
+        "standing, cut = expire(dataset, sources, self._windows)",
+        "standing, cut = expire(dataset, sources, ())",
     ),
     "rule 5: a lost row is forgotten": (
-        "store/write/draft.py",
-        "return merged.rows, merged.claims",
-        'return merged.rows, where(merged.claims, merged.claims["position"].is_valid())',
+        "store/write/commit.py",
+        "return merged.rows, merged.sources",
+        'return merged.rows, merged.sources.filter(merged.sources["position"].is_valid())',
     ),
-    "rule 5: a loss shrinks the lake": (
-        "lake/mirror.py",
-        "raise _Refusal(str(loss))",
-        "pass",
-    ),
-    "rule 5: the lake's rows are not taken in": (
-        "lake/mirror.py",
-        "take_in(output, partition, copy, self._run, self._repairs)",
-        "pass",
-    ),
-    "rule 6: a refresh is not owed": (
+    "rule 5: a loss shrinks the lake": ("lake/exchange.py", "raise OutputError(str(loss))", "pass"),
+    "rule 6: a refresh is not pending": (
         "engine/refresh.py",
-        "current.coverage.add_pending(mine)",
+        "output.coverage.add_pending(queries)",
         "pass",
     ),
     "rule 7: replies that rows rest on are dropped": (
-        "store/write/draft.py",
+        "store/write/commit.py",
         "output.journal.keep(self._pages, self._events.transactions)",
         "pass",
     ),
     "rule 7: a rebuild takes any version of a row": (
         "store/write/merge.py",
-        ").filter(named)",
+        ").filter(is_named)",
         ")",
     ),
     "rule 8: the older of a run's answers stands": (
-        "store/claims.py",
-        'pc.less(claims["rank"], newer)',
-        'pc.not_equal(claims["rank"], newer)',
+        "store/sources.py",
+        'pc.less(sources["rank"], ranks)',
+        'pc.not_equal(sources["rank"], ranks)',
     ),
     "rule 9: one blocked partition blocks all": (
-        "store/write/partition_writer.py",
-        "        if partition in self.blocked:\n            return None",
-        "        if self.blocked:\n            return None",
+        "store/write/writer.py",
+        "        if partition not in self.blocked:\n",
+        "        if not self.blocked:\n",
     ),
-    "as_of: history is not kept": (
-        "store/write/draft.py",
-        "self._events.store(output.records, self._now)",
-        "pass",
+    "rule 10: coverage does not reach the lake": (
+        "lake/documents.py",
+        "groups_to_json(summary.coverage)",
+        "[]",
+    ),
+    "rule 10: history does not reach the lake": (
+        "lake/documents.py",
+        "history = copy.details.history",
+        "history = []",
+    ),
+    "rule 10: pending work does not reach the lake": (
+        "lake/shared.py",
+        "                new.put(key, entry)",
+        "                pass",
+    ),
+    "rule 11: the machine's clock dates an answer": (
+        "store/clock.py",
+        "        if date is None:\n",
+        "        if True:\n",
+    ),
+    "rule 11: a time in the future counts as known": (
+        "store/write/clock_marks.py",
+        "entry._replace(at=0, commit=mark.id) if entry.at > horizon else entry",
+        "entry._replace(at=horizon - TOLERANCE) if entry.at > horizon else entry",
+    ),
+    "rule 12: the past is given although the clock was wrong": (
+        "store/commits.py",
+        "if commit.changes_rows and span.start < span.end:",
+        "if False:",
+    ),
+    "rule 12: a restored backup is not noticed": (
+        "store/restores.py",
+        "if missing := max(latest - ours, 0):",
+        "if missing := 0:",
+    ),
+    "rule 12: history is not kept": (
+        "store/write/commit.py",
+        "[*self._update.history, *self._events.blocks(output.states)]",
+        "[*self._update.history]",
     ),
 }
 

@@ -285,7 +285,9 @@ class Output(RuleBasedStateMachine):
         if not absent:
             self.history.append((datetime.fromtimestamp(time.time(), ZONE), sorted(held.values())))
 
-    @initialize(job=jobs, chunk_rows=st.sampled_from([batches.CHUNK_ROWS] * 3 + [1]), uri=st.booleans())
+    @initialize(
+        job=jobs, chunk_rows=st.sampled_from([batches.CHUNK_ROWS] * 3 + [1]), uri=st.booleans()
+    )
     def first_run(self, job, chunk_rows, uri):
         self.twin_uses_uri, self.clock.sends_date = uri, True
         self.patch.setattr(batches, "CHUNK_ROWS", chunk_rows)

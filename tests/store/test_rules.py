@@ -1,6 +1,7 @@
 """The output's rules, each on the kinds of row that the state machine does not draw."""
 
 import json
+import random
 import shutil
 from datetime import date, datetime
 from pathlib import PureWindowsPath
@@ -128,6 +129,53 @@ def test_a_contract_is_one_row_again_once_its_second_record_goes(desk, order):
 
     (row,) = harvester.read("contratos", desk.output, contracts=610007).to_pylist()
     assert [each["periodo_vigencia_fim"].year for each in row["vigencias"]] == [2020, 2024]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_contract_split_over_three_periods_rejoins_after_one_refresh(desk, seed):
+    draw, years, doubled = random.Random(seed), [2019, 2021, 2023], {2019, 2021, 2023}
+
+    def contract(request):
+        year = request.start.year
+        ends = [year + 1, *[year + 2] * (year in doubled)]
+        parts = (
+            element("vigenciaContrato", vigencia("periodoVigencia", year, end)) for end in ends
+        )
+        records = [element("id", 7) + element("vigencias", part) for part in parts]
+        return records if request.filters.get("papel") == ("VENDEDOR",) else []
+
+    serve(desk, "listarContrato", "contratos/contrato", contract)
+    desk.run([desk.job("contratos", periods=year) for year in draw.sample(years, 3)])
+    assert len(desk.rows("contratos")) == 2
+    doubled.clear()
+
+    desk.run([desk.job("contratos", periods=year) for year in draw.sample(years, 3)], refresh=True)
+
+    assert vigencias(desk) == years
+
+
+def test_a_contract_is_withdrawn_after_ccee_begins_to_demand_its_type(desk):
+    typed, others, demands = {7, 8}, {9}, []
+
+    def script(request):
+        has_type = any("tipo" in name for name in request.filters)
+        if demands and not has_type:
+            return "3006"
+        ids = sorted(typed | (set() if has_type else others))
+        if request.filters.get("papel") != ("VENDEDOR",):
+            return "3001"
+        records = [element("id", id) for id in ids]
+        return page("listarContrato", "contratos/contrato", records, request.transaction_id)
+
+    desk.behaviour.script = script
+    desk.run([desk.job("contratos", periods=year) for year in (2020, 2021)])
+    demands.append(True)
+    assert desk.run(desk.job("contratos", periods=2021), refresh=True).complete
+    typed.remove(8)
+
+    assert desk.run(desk.job("contratos", periods=2021), refresh=True).complete
+
+    assert [row["contrato_id"] for row in desk.rows("contratos")] == [7, 9]
 
 
 def serve_twins(desk, values):
@@ -282,6 +330,23 @@ def test_an_emptied_id_is_asked_for_once_more_on_a_later_day(desk, on_day):
     assert desk.asked() == {2}
     assert_holds_truth(desk, [1, 2], *YEAR, MONTHLY)
     on_day(2023, 1, 3)
+    assert desk.run(year(desk)).requests == 0
+
+
+def test_a_row_left_out_on_the_day_that_it_settles_comes_back(desk, on_day):
+    on_day(2022, 3, 31)
+    desk.run(year(desk))
+    desk.market.withdraw(MONTHLY, 2, date(2021, 12, 1))
+    on_day(2022, 4, 1)
+    assert desk.run(year(desk)).restatements == 1
+    desk.market.restore()
+
+    on_day(2022, 4, 2)
+    desk.run(year(desk))
+
+    assert desk.asked() == {2}
+    assert_holds_truth(desk, [1, 2], *YEAR, MONTHLY)
+    on_day(2022, 4, 3)
     assert desk.run(year(desk)).requests == 0
 
 
