@@ -480,6 +480,9 @@ class Output(RuleBasedStateMachine):
         self.run(job, [], False, True, 0, True, 0)
         for folder in (self.root, self.home / "backup"):
             shutil.rmtree(folder, ignore_errors=True)
+        if not self.past_is_whole:
+            # The lake dates by their arrival the commits that it had to merge with its own.
+            self.history.clear()
         self.backup, self.model.archived = None, set()
         self.twin_is_level, self.journal_is_hurt = False, True
         self.model.is_exact, was_exact = False, self.model.is_exact
