@@ -26,12 +26,10 @@ from harvester.catalog.model import (
     Dataset,
     Evidence,
     Filter,
-    Filters,
     Ids,
     Kind,
     Line,
     Option,
-    Row,
     Selector,
     Service,
     TablePaths,
@@ -39,6 +37,7 @@ from harvester.catalog.model import (
 )
 from harvester.catalog.participante_mercado import profiles_by_month
 from harvester.catalog.quoted import distinct_names, number_in
+from harvester.catalog.values import Filters, Row
 from harvester.text import abridged, fold
 from harvester.timeline import Span, Unit
 

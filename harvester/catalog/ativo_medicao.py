@@ -18,17 +18,16 @@ from harvester.catalog.model import (
     Edge,
     Evidence,
     Filter,
-    Filters,
     Ids,
     Kind,
     Leads,
     Option,
-    Row,
     Selector,
     Service,
     window_slots,
 )
 from harvester.catalog.participante_mercado import profiles_by_month
+from harvester.catalog.values import Filters, Row
 from harvester.timeline import Unit
 
 _ATIVO_TYPES = ("CARGA", "USINA")

@@ -14,7 +14,8 @@ from harvester.catalog.columns import (
     group,
     texts,
 )
-from harvester.catalog.model import Filter, Option, Row, Slot, Windows
+from harvester.catalog.model import Filter, Option, Slot, Windows
+from harvester.catalog.values import Row
 from harvester.text import fold
 from harvester.timeline import Unit
 

@@ -9,16 +9,15 @@ from harvester.catalog.model import (
     Evidence,
     Fallback,
     Filter,
-    Filters,
     Ids,
     Kind,
     Leads,
     Option,
-    Row,
     Selector,
     Service,
     window_slots,
 )
+from harvester.catalog.values import Filters, Row
 
 _ROLES = ("COMPRADOR", "VENDEDOR")
 _ENVIRONMENTS = ("LIVRE", "REGULADO")

@@ -6,17 +6,8 @@ from datetime import datetime
 from harvester.catalog.columns import Asked, Computed, Type, field
 from harvester.catalog.common import REFERENCE_MONTH
 from harvester.catalog.lookup import Findings
-from harvester.catalog.model import (
-    Dataset,
-    Evidence,
-    Filters,
-    Kind,
-    Option,
-    Service,
-    Slot,
-    Windows,
-    Worded,
-)
+from harvester.catalog.model import Dataset, Evidence, Kind, Option, Service, Slot, Windows, Worded
+from harvester.catalog.values import Filters
 from harvester.timeline import Span, Unit, day_of
 
 EVERY_MONTH = Windows(grain=Unit.MONTH, step=Unit.MONTH, past_only=True, every_month=True)
@@ -34,7 +25,7 @@ def run_of(event: int) -> int:
 
 
 def event_filter(event: int, month: Span) -> Filters:
-    """Without the month that starts the code, so that one scope serves all months."""
+    """Without the month that starts the code, so that one template serves all months."""
     code = str(event)
     return {"evento": code[6:] if code[:-6] == _digits(month) else f"={code}"}
 

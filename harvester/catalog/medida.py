@@ -21,7 +21,6 @@ from harvester.catalog.model import (
     End,
     Evidence,
     Filter,
-    Filters,
     Ids,
     Kind,
     Option,
@@ -30,6 +29,7 @@ from harvester.catalog.model import (
     Windows,
     window_slots,
 )
+from harvester.catalog.values import Filters
 from harvester.timeline import HOUR, Span, Unit, wall_clock
 
 _HOURLY_SERVICE = Service(

@@ -5,17 +5,11 @@ from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 from harvester.catalog.columns import Column
 from harvester.catalog.lookup import Lookup
+from harvester.catalog.values import Filters, Id, OptionType, OptionValue, Row
 from harvester.timeline import Span, Unit
-
-Id = int | str
-OptionValue = bool | str | tuple[str, ...]
-OptionType = type[bool] | type[str] | type[int]
-Filters = Mapping[str, OptionValue]
-Row = Mapping[str, Any]
 
 
 def listed(filters: Filters, name: str) -> tuple[str, ...] | None:

@@ -12,12 +12,12 @@ from harvester.catalog.model import (
     Ids,
     Kind,
     Option,
-    Row,
     Selector,
     Service,
     Windows,
     window_slots,
 )
+from harvester.catalog.values import Row
 
 _RELATIONSHIPS = group(
     "ativoMedicao/relacionamentos/relacionamento",

@@ -21,10 +21,10 @@ from harvester.catalog.model import (
     Kind,
     Leads,
     Option,
-    Row,
     Selector,
     Service,
 )
+from harvester.catalog.values import Row
 from harvester.text import abridged
 from harvester.timeline import Span, Unit
 

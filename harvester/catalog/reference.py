@@ -7,7 +7,8 @@ from pathlib import Path
 
 from harvester.catalog import DATASETS
 from harvester.catalog.columns import Column, Field, Group, Shifted, Type
-from harvester.catalog.model import ID_LISTS, Dataset, Option, OptionValue
+from harvester.catalog.model import ID_LISTS, Dataset, Option
+from harvester.catalog.values import OptionValue
 
 MARKER = "<!-- Generated from here on: python -m harvester.catalog.reference docs/datasets.md -->"
 SUMMARY_HEADINGS = ("dataset", "kind", "asked by", "partitions", "rests on")

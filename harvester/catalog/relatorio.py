@@ -23,12 +23,10 @@ from harvester.catalog.model import (
     Evidence,
     Fallback,
     Filter,
-    Filters,
     Ids,
     Kind,
     Line,
     Option,
-    Row,
     Selector,
     Service,
     TablePaths,
@@ -36,6 +34,7 @@ from harvester.catalog.model import (
     listed,
 )
 from harvester.catalog.quoted import number_in
+from harvester.catalog.values import Filters, Row
 from harvester.text import abridged, fold
 from harvester.timeline import Span, Unit
 

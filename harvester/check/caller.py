@@ -15,7 +15,7 @@ from harvester.client.state import RequestLog
 from harvester.client.transport import Response, Transport
 from harvester.job.model import Job
 from harvester.settings.values import Settings
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.soap.redaction import Redactor
 from harvester.soap.reply import Reply
 from harvester.soap.request import Login, envelope
@@ -120,6 +120,6 @@ def _smaller_trials(trial: Trial) -> Iterator[Trial]:
     if dataset.windows and (window := query.window) != ALWAYS:
         shortest = Span(floor(window.end - 1, dataset.windows.grain), window.end)
         yield (least := replace(least, query=query.during(shortest)))
-    if dataset.fallback and (filters := dataset.fallback.filters(query.scope.filters)):
-        scope = Scope.of(dataset, query.scope.by, filters, query.scope.profile)
-        yield from (replace(t, query=replace(t.query, scope=scope)) for t in (trial, least))
+    if dataset.fallback and (filters := dataset.fallback.filters(query.template.filters)):
+        template = QueryTemplate.of(dataset, query.template.by, filters, query.template.profile)
+        yield from (replace(t, query=replace(t.query, template=template)) for t in (trial, least))

@@ -204,7 +204,7 @@ class _Calls:
             self.report.paging(dataset, content, trial.page_size)
             self.report.surprises(dataset, content, rows.extra_paths)
             detail = counted(rows.table.num_rows, "row")
-        if trial.query.scope != wanted.query.scope and dataset.fallback:
+        if trial.query.template != wanted.query.template and dataset.fallback:
             self.report.add(dataset, "the usual request is refused, and the examples' accepted")
             if warning := dataset.fallback.warning:
                 return Step(dataset.service.name, "warning", f"{dataset.name}: {warning}")
@@ -227,7 +227,7 @@ class _Calls:
         if LOGIN not in self.passed and is_in_doubt(setback):
             second = await self._ask_witness(trial)
         has_contact, logged_in = self.caller.has_contact, LOGIN in self.passed
-        diagnosis = diagnose(second or setback, trial.query.scope, has_contact, logged_in)
+        diagnosis = diagnose(second or setback, trial.query.template, has_contact, logged_in)
         # A service in trouble says nothing of the login, and a silent one nothing of TLS.
         self._pass_steps_before(diagnosis.step or (LOGIN if has_contact else TLS), trial)
         self.tell(Step(diagnosis.step or dataset.service.name, "FAILED"))
@@ -240,7 +240,7 @@ class _Calls:
 
     async def _ask_witness(self, denied: Trial) -> Setback | None:
         """One more login, at most. Gives its refusal, if that names the cause."""
-        task = replace(witness_for(denied.query.dataset), perfil=denied.query.scope.profile)
+        task = replace(witness_for(denied.query.dataset), perfil=denied.query.template.profile)
         trial = self.trials.trial(task)
         content = await self.caller.ask(trial.query, trial.page_size)
         if not isinstance(content, Setback) or isinstance(content, AskForLess):
@@ -254,7 +254,7 @@ class _Calls:
             HOST: self.access.url + (" through the proxy" if is_proxied else ""),
             TLS: mutual if self.access.tls else "plain http on loopback has none",
             LOGIN: "user and password accepted",
-            PROFILE: f"{trial.query.scope.profile} accepted",
+            PROFILE: f"{trial.query.template.profile} accepted",
         }
         for name, detail in details.items():
             if name == failed:

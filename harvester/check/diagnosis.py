@@ -20,7 +20,7 @@ from harvester.client.problems import (
     WrongLogin,
 )
 from harvester.errors import AccessError, HarvesterError
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 
 _SUPPORT = "If all of that is right, give CCEE's support the transaction id above."
 _CERTIFICATE_ADVICE = (
@@ -50,11 +50,13 @@ class Diagnosis:
     error: HarvesterError
 
 
-def diagnose(setback: Setback, scope: Scope, has_contact: bool, logged_in: bool) -> Diagnosis:
+def diagnose(
+    setback: Setback, template: QueryTemplate, has_contact: bool, logged_in: bool
+) -> Diagnosis:
     """Return the step that a failure belongs to, and an error with its causes and remedies."""
     return (
         _diagnose_connection(setback, has_contact, logged_in)
-        or _diagnose_refusal(setback, scope, logged_in)
+        or _diagnose_refusal(setback, template, logged_in)
         or Diagnosis(None, HarvesterError(f"{setback.problem}\n{_service_advice(setback)}"))
     )
 
@@ -98,11 +100,15 @@ def _diagnose_connection(setback: Setback, has_contact: bool, logged_in: bool) -
     return _access_failure(HOST, setback.problem) if is_redirect or code == "HTTP 407" else None
 
 
-def _diagnose_refusal(setback: Setback, scope: Scope, logged_in: bool) -> Diagnosis | None:
+def _diagnose_refusal(
+    setback: Setback, template: QueryTemplate, logged_in: bool
+) -> Diagnosis | None:
     """Diagnose a refused login, profile or operation. Return None for any other failure."""
-    problem, action = setback.problem, scope.dataset.service.action
+    problem, action = setback.problem, template.dataset.service.action
     if isinstance(setback, FailProfile):
-        cause = f"The login works, but this user may not make requests for profile {scope.profile}."
+        cause = (
+            f"The login works, but this user may not make requests for profile {template.profile}."
+        )
         return _access_failure(PROFILE, problem, cause, _PROFILE_ADVICE)
     if not isinstance(setback, Denied):
         return None

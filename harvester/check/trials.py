@@ -10,13 +10,14 @@ import pyarrow as pa
 
 from harvester.catalog import DATASETS
 from harvester.catalog.lookup import Findings
-from harvester.catalog.model import ID_LISTS, Dataset, Id, Row
+from harvester.catalog.model import ID_LISTS, Dataset
+from harvester.catalog.values import Id, Row
 from harvester.job.loader import load_job
 from harvester.job.model import Discovered, Job, Task
 from harvester.plan.discovery import parents_of
 from harvester.plan.limits import wanted_page_size
 from harvester.plan.wants import Want, sent_lists, spans_of, trial_want, wants_of, written_wants
-from harvester.soap.query import NO_ID, Query, Scope
+from harvester.soap.query import NO_ID, Query, QueryTemplate
 from harvester.store.plain import json_rows
 from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect
 
@@ -95,7 +96,7 @@ class Trials:
         """Return a small request for a task, with a placeholder id if no real one is known."""
         wants = self.wants(task)
         want = wants[0] if wants else self._placeholder_want(task)
-        query = Query(want.scope, want.ids[:1], self.windows(want)[0])
+        query = Query(want.template, want.ids[:1], self.windows(want)[0])
         return Trial(query, wanted_page_size(task), has_placeholder=not wants)
 
     def wants(self, task: Task) -> list[Want]:
@@ -109,7 +110,7 @@ class Trials:
 
     def windows(self, want: Want) -> list[Span]:
         """Return two short windows of the job: the latest that has begun, and the earliest."""
-        windows = want.scope.dataset.windows
+        windows = want.template.dataset.windows
         if windows is None or (want.spans and windows.step is None):
             return [want.spans[-1], want.spans[0]]
         step = windows.step or Unit.MONTH
@@ -131,7 +132,9 @@ class Trials:
             owners = rows[parent.leads.owner].to_pylist() if parent.leads.owner else repeat(None)
             for value, owner in zip(rows[column].to_pylist(), owners, strict=False):
                 if value is not None:
-                    found[owner or query.scope.profile][value + suffix if suffix else value] = None
+                    found[owner or query.template.profile][value + suffix if suffix else value] = (
+                        None
+                    )
         if by == "perfis" and not found:
             return {self.profile: [task.perfil or self.profile]}
         return {profile: list(ids) for profile, ids in found.items()}
@@ -161,7 +164,7 @@ class Trials:
         return [
             Want(
                 task,
-                Scope.of(dataset, lookup.by, wording.filters, task.perfil or self.profile),
+                QueryTemplate.of(dataset, lookup.by, wording.filters, task.perfil or self.profile),
                 wording.ids if lookup.by else (NO_ID,),
                 (wording.month,),
             )

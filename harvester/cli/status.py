@@ -93,10 +93,12 @@ def _not_simply_held(status: "DatasetStatus") -> Iterator[str]:
 
     for state in (State.LOST, State.FAILED, State.MISSING, State.PROVISIONAL, State.EMPTY):
         found = {
-            subject: [month for month, cell in cells.items() if cell.state is state]
-            for subject, cells in status.grid.items()
+            requested_id: [month for month, cell in cells.items() if cell.state is state]
+            for requested_id, cells in status.grid.items()
         }
         if months := {month for own in found.values() for month in own}:
-            ids = [subject.id for subject, own in found.items() if own and subject.list]
+            ids = [
+                requested_id.id for requested_id, own in found.items() if own and requested_id.list
+            ]
             whose = f" [{abridged(ids)}]" if ids else ""
             yield printable(f"{state} in {abridged(range_names(months))}{whose}")

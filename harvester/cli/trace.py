@@ -43,17 +43,17 @@ def _describe(journal: "Journal", reply: "Archived") -> None:
     from harvester.store.plain import moment
 
     answer = journal.answers([reply.answer])[0]
-    query, scope = answer.query, answer.query.scope
+    query, template = answer.query, answer.query.template
     service = query.dataset.service
     facts = {
         "transaction": reply.transaction_id,
         "received": moment(reply.received_at).isoformat(timespec="seconds"),
         "dataset": query.dataset.name,
         "operation": f"{service.action} at {service.path}",
-        "profile": scope.profile,
-        scope.by or "ids": scope.by and ", ".join(map(str, journal.asked_ids(answer))),
+        "profile": template.profile,
+        template.by or "ids": template.by and ", ".join(map(str, journal.asked_ids(answer))),
         "period": query.window,
-        "filters": scope.filters and scope.filters_json,
+        "filters": template.filters and template.filters_json,
         "page": reply.page,
         "outcome": f"{reply.code}: {reply.message}" if reply.code else "records",
     }

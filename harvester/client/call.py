@@ -5,7 +5,7 @@ from typing import Any, Protocol, TypeVar
 
 from harvester.client.problems import Setback
 from harvester.client.transport import Response
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -22,7 +22,7 @@ class Tries:
 class Call(Protocol[T_co]):
     """One request: how to write it, and how to read its response."""
 
-    scope: Scope
+    template: QueryTemplate
     age: int
     """The position of its query in the run. The lowest number is sent first."""
     tries: Tries

@@ -180,7 +180,7 @@ class CircuitBreaker:
             return True
         if (other := self._prober.working_call_of_another(self._dataset)) is None:
             return False
-        if other.scope.dataset.service != self._dataset.service and (
+        if other.template.dataset.service != self._dataset.service and (
             problem.code in _UNAVAILABLE or (self._has_many_ids and not problem.is_fault)
         ):
             return True

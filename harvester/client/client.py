@@ -131,7 +131,7 @@ class Client:
         Failures during an outage do not count as attempts. When the other failures reach the limit
         in `call.tries`, raise `Exhausted`. Any setback that a retry cannot solve is raised at once.
         """
-        dataset = call.scope.dataset
+        dataset = call.template.dataset
         endpoint, breaker = self.endpoint(dataset.service), self.breaker(dataset)
         attempts, outages_waited, is_retrying = Attempts(), 0, False
         try:
@@ -176,7 +176,9 @@ class Client:
         except AskForLess:
             pass
         except Setback as setback:
-            self._log.info("probe_failed", dataset=call.scope.dataset.name, **vars(setback.problem))
+            self._log.info(
+                "probe_failed", dataset=call.template.dataset.name, **vars(setback.problem)
+            )
             return setback
         return None
 
@@ -196,7 +198,7 @@ class Client:
         ]
         return max(
             working_calls,
-            key=lambda call: call.scope.dataset.service == dataset.service,
+            key=lambda call: call.template.dataset.service == dataset.service,
             default=None,
         )
 
@@ -224,7 +226,7 @@ class Client:
 
     async def _attempt(self, call: Call[T], breaker: CircuitBreaker | None) -> T:
         """Wait for a turn and a quota slot, send the request once, and record how it went."""
-        dataset = call.scope.dataset
+        dataset = call.template.dataset
         endpoint = self.endpoint(dataset.service)
         with ExitStack() as turn:
             async with endpoint.cancel_scope.guard():
@@ -258,7 +260,7 @@ class Client:
         endpoint.cancel_scope.check()
         if not call.is_wanted():
             raise Interrupted
-        if problem := endpoint.refused_profiles.get(call.scope.profile):
+        if problem := endpoint.refused_profiles.get(call.template.profile):
             raise FailProfile(problem)
         return breaker is None or breaker.is_closed
 
@@ -269,7 +271,7 @@ class Client:
         try:
             endpoint.traffic.sent(self._now())
             async with self._in_flight.guard():
-                response = await self._post(call.scope.dataset.service, call.envelope())
+                response = await self._post(call.template.dataset.service, call.envelope())
         except Setback as setback:
             # If TLS worked earlier in the run, the likely cause is a dropped VPN or a Wi-Fi login.
             is_temporary = isinstance(setback, Unreachable) and self._login.is_logged_in
@@ -281,7 +283,7 @@ class Client:
 
     def _react_to(self, setback: Setback, call: Call[T], sent_at: float) -> None:
         """Apply a failure to other requests too: slow down, or stop a profile, service or run."""
-        dataset, problem = call.scope.dataset, setback.problem
+        dataset, problem = call.template.dataset, setback.problem
         endpoint = self.endpoint(dataset.service)
         if reason := self._login.reason_to_stop(setback):
             self.stop(reason)
@@ -294,6 +296,6 @@ class Client:
             case StopService():
                 endpoint.cancel_scope.set(setback)
             case FailProfile():
-                endpoint.refused_profiles[call.scope.profile] = problem
+                endpoint.refused_profiles[call.template.profile] = problem
             case AskForLess():
                 self.breaker(dataset).answered(sent_at)

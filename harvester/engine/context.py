@@ -18,7 +18,7 @@ from harvester.engine.report import Report
 from harvester.job.model import Job
 from harvester.plan.freshness import Freshness
 from harvester.plan.limits import Limits
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.soap.redaction import Redactor
 from harvester.soap.request import Login
 from harvester.store.output import Output
@@ -71,8 +71,8 @@ class Context:
         default_factory=lambda: defaultdict(Lessons)
     )
 
-    def lessons_of(self, scope: Scope) -> Lessons:
-        return self._lessons[scope.dataset, scope.by]
+    def lessons_of(self, template: QueryTemplate) -> Lessons:
+        return self._lessons[template.dataset, template.by]
 
     async def in_worker(self, function: Callable[..., T], *arguments: object) -> T:
         return await asyncio.get_running_loop().run_in_executor(self.worker, function, *arguments)

@@ -10,7 +10,7 @@ from harvester.job.periods import parse_periods
 from harvester.job.problems import name_of, shown, suggest
 from harvester.lake.publishing import Lakes, lake_to_publish_to
 from harvester.plan.job_notes import notes_on, save_note
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.layout import Partition
 from harvester.store.opening import Place, writing
 from harvester.store.output import Output
@@ -128,7 +128,7 @@ def _setting(dataset: Dataset, text: str) -> tuple[str, str]:
     return names[name_of(name)], fold(value.strip())
 
 
-def _has_settings(template: Scope, wanted: Mapping[str, str]) -> bool:
+def _has_settings(template: QueryTemplate, wanted: Mapping[str, str]) -> bool:
     """Return True if the template's query has each of these values. An empty one means unset."""
     options = {option.name: option for option in template.dataset.options}
     for name, value in wanted.items():

@@ -25,7 +25,7 @@ from harvester.plan.limits import Sizes
 from harvester.plan.packing import days_in
 from harvester.plan.splitting import halves
 from harvester.soap.identity import contents_of
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.soap.reply import Reply, parse_reply
 from harvester.soap.request import envelope
 from harvester.soap.rows import Rows, read_rows
@@ -80,7 +80,7 @@ class Fetch:
         self._context = context
         self._journal = context.output.journal
         self._tries = tries
-        self._lessons = context.lessons_of(query.scope)
+        self._lessons = context.lessons_of(query.template)
         self._refused = self._lessons.refused
         self._age = next(context.ages)
         self._setback: Setback | Interrupted | None = None
@@ -249,7 +249,7 @@ class Fetch:
         return StartOver(Problem("incomplete", message, page.transaction_id))
 
     def _call(self, number: int) -> "_PageCall":
-        return _PageCall(self, number, self.query.scope, self._age, self._tries)
+        return _PageCall(self, number, self.query.template, self._age, self._tries)
 
     def _load_archived(self, answer: int) -> None:
         for archived in self._journal.pages(answer):
@@ -303,7 +303,7 @@ class Fetch:
 class _PageCall:
     owner: Fetch
     number: int
-    scope: Scope
+    template: QueryTemplate
     age: int
     tries: Tries
     sent_at: float = 0
@@ -313,13 +313,13 @@ class _PageCall:
 
     def envelope(self) -> bytes:
         owner, self.sent_at = self.owner, asyncio.get_running_loop().time()
-        owner._context.report.sent(self.scope.dataset)
+        owner._context.report.sent(self.template.dataset)
         return envelope(owner.query, owner._context.login, self.number, owner.page_size)
 
     async def receive(self, outcome: Response | Setback) -> Page:
         seconds = asyncio.get_running_loop().time() - self.sent_at
         page = await self.owner._digest(self.number, outcome, seconds)
-        self.owner._context.report.answered(self.scope.dataset)
+        self.owner._context.report.answered(self.template.dataset)
         return page
 
     def as_probe(self) -> Probe:

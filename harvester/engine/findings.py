@@ -44,7 +44,7 @@ def inspect_rows(agenda: Agenda, dataset: Dataset, rows: Requested, report: Repo
 
 
 def _batches(output: Output, wants: Sequence[Want], columns: tuple[str, ...]) -> Iterator[pa.Table]:
-    dataset = wants[0].scope.dataset
+    dataset = wants[0].template.dataset
     ids = {dataset.key[0]: tuple({id for want in wants for id in want.ids})}
     periods = tuple(merge(span for want in wants for span in want.spans))
     return batches_in(output, Selection(dataset, columns, ids, periods))
@@ -105,16 +105,16 @@ def _keep_earlier_failures(agenda: Agenda, dataset: Dataset) -> None:
     if notes_on(output, dataset):
         return
     failed = Requested(
-        ((scope, id), [each.span for each in own if each.code])
-        for scope in output.journal.templates(dataset).values()
-        for id, own in output.coverage.entries(scope, State.PENDING).items()
+        ((template, id), [each.span for each in own if each.code])
+        for template in output.journal.templates(dataset).values()
+        for id, own in output.coverage.entries(template, State.PENDING).items()
     )
     if others := failed - Requested.of_wants(agenda.asked.get(dataset, ())):
         save_note(output, dataset, None, JobNote(wanted=others))
 
 
 def _is_discovered(want: Want) -> bool:
-    return isinstance(want.task.lists.get(want.scope.by or ""), Discovered)
+    return isinstance(want.task.lists.get(want.template.by or ""), Discovered)
 
 
 def _empty(before: JobNote, result: DatasetResult, now: float) -> list[EmptyIds]:

@@ -18,7 +18,7 @@ from harvester.plan.backlog import Backlog
 from harvester.plan.discovery import parents_of
 from harvester.plan.packing import days_in, pages_for, records_in
 from harvester.plan.planner import Work
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.layout import Partition
 from harvester.timeline import ALWAYS, Span
 
@@ -39,7 +39,7 @@ class Harvest:
         self._endpoint = context.client.endpoint(dataset.service)
         self._breaker = context.client.breaker(dataset)
         self._backlog = Backlog(work.blocks, context.limits)
-        self._resolvers: dict[tuple[Task, Scope], Resolver] = {}
+        self._resolvers: dict[tuple[Task, QueryTemplate], Resolver] = {}
         self._open: dict[asyncio.Task[object], Query] = {}
         self._published: set[Partition] = set()
         self._cursor = ALWAYS.start
@@ -64,8 +64,8 @@ class Harvest:
             if not any(self._dataset in parents for parents in parents_of(context.job).values()):
                 await context.busy.until_idle()
             await self._ask_once_more()
-        for task, scope in self._resolvers:
-            for limit in context.limits.of(scope).lowered(task, scope):
+        for task, template in self._resolvers:
+            for limit in context.limits.of(template).lowered(task, template):
                 name = self._dataset.name
                 context.report.warn(
                     f"{name}: limit lowered to {limit}, as the service takes no more"
@@ -83,7 +83,7 @@ class Harvest:
             yield task, Ask(query)
 
     def _replan(self, task: Task, taken: Query) -> None:
-        page = self._context.limits.of(taken.scope).shape(task, taken.scope).page
+        page = self._context.limits.of(taken.template).shape(task, taken.template).page
         started = chain([taken], self._open.values())
         pages = sum(pages_for(_expected_records(query), page) for query in started)
         self._context.report.replanned(self._dataset, pages + self._backlog.estimate().requests)
@@ -128,8 +128,8 @@ class Harvest:
                 continue
             await self._landing.prepare_for(query)
             running = self._start(group, task, ask)
-            sizes = self._context.limits.of(query.scope)
-            page = sizes.shape(task, query.scope).page or 0
+            sizes = self._context.limits.of(query.template)
+            page = sizes.shape(task, query.template).page or 0
             asked = (
                 (sizes.page, page),
                 (sizes.days, days_in(query.window)),
@@ -137,7 +137,7 @@ class Harvest:
             )
             if any(amount > size.accepted for size, amount in asked):
                 await self._scout(group, running)
-            searching = self._context.lessons_of(query.scope).searching
+            searching = self._context.lessons_of(query.template).searching
             while len(self._open) >= self._room(page) or searching.locked():
                 await self._wait(group)
 
@@ -159,7 +159,7 @@ class Harvest:
         return None
 
     def _start(self, group: asyncio.TaskGroup, task: Task, ask: Ask) -> asyncio.Task[object]:
-        key = task, ask.query.scope
+        key = task, ask.query.template
         if key not in self._resolvers:
             self._resolvers[key] = Resolver(self._context, *key, self)
         running: asyncio.Task[object] = group.create_task(self._resolvers[key].resolve(ask))
@@ -174,7 +174,7 @@ class Harvest:
     async def _scout(self, group: asyncio.TaskGroup, running: asyncio.Task[object]) -> None:
         """A request larger than any before goes alone, or all would run into the same limit."""
         query, now = self._open[running], asyncio.get_running_loop().time
-        lessons = self._context.lessons_of(query.scope)
+        lessons = self._context.lessons_of(query.template)
         deadline, retrying = now() + _SCOUT_SECONDS, self._endpoint.retrying
         self._scouted, to_the_end = {query: None}, False
         while running in self._open and now() < deadline and self._endpoint.retrying <= retrying:
@@ -216,7 +216,7 @@ class Harvest:
 
     async def fail(self, task: Task, failed: Failed) -> None:
         query, was_asked = failed.query, failed.fetched is not None or not failed.may_pass
-        if was_asked and query.scope.profile not in self._endpoint.refused_profiles:
+        if was_asked and query.template.profile not in self._endpoint.refused_profiles:
             self._failures, self._last_problem = self._failures + 1, failed.problem
         if failed.may_pass and not self._is_last_chance:
             self._postponed.append((task, failed))

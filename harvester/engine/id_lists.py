@@ -15,7 +15,7 @@ from collections.abc import Set
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.model import Id
+from harvester.catalog.values import Id
 from harvester.soap.query import Query
 
 _MOST_PROOFS = 16
@@ -94,7 +94,7 @@ class ListEvidence:
 
 def ids_in(query: Query, tables: list[pa.Table]) -> set[Id | None]:
     """Return the ids that these tables have records for. None stands for records with no id."""
-    asked = query.scope.id_list
+    asked = query.template.id_list
     if asked is None or not any(map(len, tables)):
         return set()
     return set(pc.unique(pa.concat_tables(tables)[asked.column]).to_pylist())

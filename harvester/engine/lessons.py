@@ -3,7 +3,7 @@
 import asyncio
 from dataclasses import dataclass, field
 
-from harvester.catalog.model import Id
+from harvester.catalog.values import Id
 from harvester.client.problems import Problem
 from harvester.engine.id_lists import ListEvidence
 from harvester.soap.query import Query

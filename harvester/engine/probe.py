@@ -10,8 +10,8 @@ from harvester.client.problems import Setback
 from harvester.client.responses import interpret
 from harvester.client.transport import Response
 from harvester.engine.context import Context
-from harvester.plan.packing import Packing
-from harvester.plan.planner import Block, Work
+from harvester.plan.packing import Block, Packing
+from harvester.plan.planner import Work
 from harvester.soap.query import Query
 from harvester.soap.request import envelope
 
@@ -28,7 +28,7 @@ class Probe:
     page_size: int | None
 
     def __post_init__(self) -> None:
-        self.scope, self.age, self.tries = self.query.scope, -1, Tries(1, 1)
+        self.template, self.age, self.tries = self.query.template, -1, Tries(1, 1)
 
     def is_wanted(self) -> bool:
         return True
@@ -77,5 +77,5 @@ def _samples(context: Context, blocks: Sequence[Block]) -> Iterator[Probe]:
         windows = list(Packing(one, context.limits).short_windows())
         query = one.query.during(windows[int(share * len(windows))])
         yield Probe(
-            context, query, context.limits.of(whole.scope).shape(one.task, whole.scope).page
+            context, query, context.limits.of(whole.template).shape(one.task, whole.template).page
         )

@@ -56,7 +56,7 @@ class Refresh:
     def _prepare(self, output: Output, jobs: Sequence[Job]) -> list[Query]:
         """Return what the jobs must ask for again, and give up any older pages of it."""
         queries = [query for job in jobs for query in self._held(job, output)]
-        output.journal.drop_unfinished({template_id(query.scope) for query in queries})
+        output.journal.drop_unfinished({template_id(query.template) for query in queries})
         return queries
 
     def _held(self, job: Job, output: Output) -> Iterator[Query]:
@@ -65,16 +65,16 @@ class Refresh:
         refresh = self._options.freshness(job, self._now)
         agenda = Agenda(job, output, Freshness(self._now, job.lookback), destination.profile or 0)
         for dataset in TopologicalSorter(agenda.parents).static_order():
-            own = [want for want in agenda.own_id_wants if want.scope.dataset is dataset]
+            own = [want for want in agenda.own_id_wants if want.template.dataset is dataset]
             rounds = rounds_of(agenda.course(dataset))
             for want in chain(own, (want for round in rounds for want in round.wants)):
-                if want.scope.is_probe:  # The refresh may call for another.
+                if want.template.is_probe:  # The refresh may call for another.
                     continue
                 again = intersect(want.spans, [refresh.refreshed(dataset)])
-                held = output.coverage.entries(want.scope, State.HELD, map(str, want.ids))
-                for subject, entries in held.items():
+                held = output.coverage.entries(want.template, State.HELD, map(str, want.ids))
+                for requested_id, entries in held.items():
                     for span in intersect(again, (each.span for each in entries)):
-                        yield Query(want.scope, (want.scope.id_of(subject),), span)
+                        yield Query(want.template, (want.template.id_of(requested_id),), span)
 
 
 def _add_pending(output: Output, queries: Sequence[Query]) -> None:

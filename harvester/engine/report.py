@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from structlog.typing import FilteringBoundLogger
 
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.client.client import Client
 from harvester.client.problems import Problem
 from harvester.engine.progress import Progress, Tally, Tracker
@@ -107,7 +108,7 @@ class Report:
         if (excuses := self.excuses.get(query.dataset)) and excuses(query, problem):
             return
         own = self._failed[query.dataset]
-        failed = own.setdefault((query.scope.profile, problem), _Failed())
+        failed = own.setdefault((query.template.profile, problem), _Failed())
         failed.ids.update(query.ids)
         failed.windows.add(query.window)
 

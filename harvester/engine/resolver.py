@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from harvester.catalog.model import Id
+from harvester.catalog.values import Id
 from harvester.client.backoff import backoff
 from harvester.client.call import Tries
 from harvester.client.problems import (
@@ -32,7 +32,7 @@ from harvester.engine.size_search import SizeSearch
 from harvester.job.model import Task
 from harvester.plan.limits import LARGEST_PAGE
 from harvester.plan.splitting import at_most, halves, quarters
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 
 _MOST_PASSES = 12
 _FEW_TRIES = 2
@@ -90,17 +90,19 @@ class Outcomes(Protocol):
 
 
 class Resolver:
-    """For one task and scope. `resolve` returns the ids that were seen to have records."""
+    """For one task and template. `resolve` returns the ids that were seen to have records."""
 
-    def __init__(self, context: Context, task: Task, scope: Scope, outcomes: Outcomes) -> None:
+    def __init__(
+        self, context: Context, task: Task, template: QueryTemplate, outcomes: Outcomes
+    ) -> None:
         self._context = context
         self._task = task
-        self._scope = scope
+        self._template = template
         self._outcomes = outcomes
-        self._sizes = context.limits.of(scope)
-        self._lessons = context.lessons_of(scope)
+        self._sizes = context.limits.of(template)
+        self._lessons = context.lessons_of(template)
         self._retry = context.job.retry
-        self._documented_page = scope.dataset.page_size or 0
+        self._documented_page = template.dataset.page_size or 0
 
     async def resolve(self, *asks: Ask) -> Set[Id | None]:
         found: set[Id | None] = set()
@@ -187,7 +189,7 @@ class Resolver:
 
     @property
     def _page_size(self) -> int | None:
-        return self._sizes.shape(self._task, self._scope).page
+        return self._sizes.shape(self._task, self._template).page
 
     def _tries(self, ask: Ask, size: int | None) -> Tries:
         """Only a lone id gets every attempt twice, and timeouts are dear where cutting may help."""
@@ -203,7 +205,7 @@ class Resolver:
         return size > self._documented_page and (isinstance(setback, Exhausted) or is_too_long)
 
     def _within_limits(self, query: Query) -> list[Query]:
-        shape = self._sizes.shape(self._task, self._scope)
+        shape = self._sizes.shape(self._task, self._template)
         apart = dict.fromkeys(filter(self._lessons.spoils_lists, query.ids))
         others = query.about(tuple(id for id in query.ids if id not in apart))
         lone = at_most(query.about(tuple(apart)), 1, shape.days)
@@ -272,7 +274,7 @@ class Resolver:
     async def _land(self, ask: Ask, passes: list[Fetch], found: set[Id | None]) -> list[Ask]:
         """Keep the answer for the ids that it settles, and ask again for the others."""
         query, lessons = ask.query, self._lessons
-        by, ids = self._scope.by, query.ids
+        by, ids = self._template.by, query.ids
         lessons.bad_ids.difference_update(ids)
         if by is None or query.dataset.selector(by).per_request == 1:
             await self._outcomes.keep(query, passes)

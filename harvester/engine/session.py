@@ -32,7 +32,7 @@ class Session:
         first = [dataset for dataset in datasets if own and dataset.leads.own_id_from]
         await all_of(map(self._harvest, first))
         if own:
-            await self._ask(own[0].scope.dataset, Round.optional(own))
+            await self._ask(own[0].template.dataset, Round.optional(own))
         await all_of(self._harvest(dataset) for dataset in datasets if dataset not in first)
 
     async def _harvest(self, dataset: Dataset) -> None:

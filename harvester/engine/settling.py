@@ -7,13 +7,15 @@ Until CCEE has answered those too, and unless too much would go, the id stays as
 from collections import defaultdict
 from collections.abc import Iterable
 
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.client.problems import Problem
 from harvester.engine.context import Context
 from harvester.engine.harvest import Harvest
 from harvester.engine.landing import Landing
-from harvester.plan.planner import Block, Work
-from harvester.soap.query import Query, Scope
+from harvester.plan.packing import Block
+from harvester.plan.planner import Work
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.write.review import Review
 from harvester.timeline import Span, subtract
 
@@ -24,7 +26,7 @@ _DOUBTED = (
 )
 _FEW_ROWS = 20
 _MOST_ROUNDS = 10
-_Asked = dict[tuple[Scope, Id, int], list[Span]]
+_Asked = dict[tuple[QueryTemplate, Id, int], list[Span]]
 
 
 async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> bool:
@@ -64,10 +66,10 @@ async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> 
 
 def _still_to_ask(reviews: Iterable[Review], asked: _Asked) -> list[Query]:
     """Nothing is asked for twice for one reason: what failed has had its retries."""
-    wanted: dict[tuple[Scope, Id], list[Span]] = defaultdict(list)
+    wanted: dict[tuple[QueryTemplate, Id], list[Span]] = defaultdict(list)
     for query, reason in (q for each in reviews for own in each.questions.values() for q in own):
-        before = asked[query.scope, query.ids[0], reason]
-        wanted[query.scope, query.ids[0]] += subtract([query.window], before)
+        before = asked[query.template, query.ids[0], reason]
+        wanted[query.template, query.ids[0]] += subtract([query.window], before)
         before.append(query.window)
     return [Query(s, (id,), span) for (s, id), own in wanted.items() for span in s.windows(own)]
 

@@ -97,8 +97,8 @@ class SizeSearch:
         self._context = context
         self._query = query
         self._page_size = page_size
-        self._sizes = context.limits.of(query.scope)
-        self._lessons = context.lessons_of(query.scope)
+        self._sizes = context.limits.of(query.template)
+        self._lessons = context.lessons_of(query.template)
 
     async def run(self) -> Smaller:
         """Search for the limits, record them, and return the queries to send instead."""

@@ -86,10 +86,10 @@ def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:
     output = agenda.output
     for query in (*retired_queries(output, dataset), *retired_debts(output, dataset)):
         for task in agenda.tasks(dataset):
-            listed = task.lists.get(query.scope.by or "", ())
+            listed = task.lists.get(query.template.by or "", ())
             # Which ids were discovered is not kept, but the job that stored them found them too.
             ids = tuple(id for id in query.ids if not isinstance(listed, tuple) or id in listed)
             for span in (
                 intersect(spans_of(task, agenda.freshness.now), [query.window]) if ids else ()
             ):
-                yield Query(query.scope, ids, span)
+                yield Query(query.template, ids, span)

@@ -97,7 +97,7 @@ class Fetch:
 def _wordings(want: Want) -> Iterator[Want]:
     """Yield each way in which a run may ask for the same rows, when a service calls for it."""
     yield want
-    dataset, filters = want.scope.dataset, want.scope.filters
+    dataset, filters = want.template.dataset, want.template.filters
     if dataset.fallback and (other := dataset.fallback.filters(filters)):
         yield want.under(other)
     if dataset.windows and dataset.windows.may_ignore_end:

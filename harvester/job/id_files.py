@@ -9,7 +9,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from harvester.catalog.model import Id, IdList
+from harvester.catalog.model import IdList
+from harvester.catalog.values import Id
 from harvester.job.ids import (
     MAX_CODE_LENGTH,
     MAX_IDS,

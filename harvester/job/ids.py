@@ -9,7 +9,8 @@ from collections.abc import Iterable
 from itertools import cycle
 from string import whitespace
 
-from harvester.catalog.model import ID_LISTS, Id, IdList
+from harvester.catalog.model import ID_LISTS, IdList
+from harvester.catalog.values import Id
 from harvester.errors import JobError
 from harvester.job.files import INVISIBLE, QUOTES
 from harvester.job.nodes import Node, from_python

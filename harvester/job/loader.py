@@ -15,8 +15,8 @@ from harvester.job.model import Environment, Job, Rate, Recheck, Retry, Task
 from harvester.job.nodes import Node, from_python
 from harvester.job.periods import current_day
 from harvester.job.problems import Problems
-from harvester.job.scope import ALIASES, Reading, Scope
 from harvester.job.section import Section
+from harvester.job.shared_keys import ALIASES, Reading, SharedKeys
 from harvester.job.tasks import JOB_ONLY_KEYS, check_readings, keys_of, read_tasks
 from harvester.job.values import choice, seconds, switch, whole
 from harvester.job.yaml_file import read_yaml
@@ -87,13 +87,13 @@ def _job(path: Path | None, root: Node, reading: Reading) -> Job:
     top = Section(root, "a job", KEYS, problems, aliases=ALIASES, misplaced=_MISPLACED)
     if not top.attempts("datasets"):
         problems.add(root.place, "the job has no `datasets`: `harvester datasets` lists them")
-    scope = reading.scope(top)
+    shared_keys = reading.shared_keys(top)
     return Job(
         path.stem if path else "job",
-        _tasks(top, scope, reading),
+        _tasks(top, shared_keys, reading),
         environment=top.read("environment", choice(_ENVIRONMENTS), Job.environment),
         output=top.read("output", lambda node, key: path_of(node.text(key)), None),
-        perfil=scope.perfil,
+        perfil=shared_keys.perfil,
         rate=top.read("rate", lambda node, _: _rate(node, problems), Job.rate),
         retry=top.read("retry", lambda node, _: _retry(node, problems), Job.retry),
         concurrency=top.read("concurrency", whole(1, MAX_CONCURRENCY), Job.concurrency),
@@ -106,8 +106,10 @@ def _job(path: Path | None, root: Node, reading: Reading) -> Job:
     )
 
 
-def _tasks(top: Section, scope: Scope, reading: Reading) -> tuple[Task, ...]:
-    tasks: list[Task] = top.read("datasets", lambda node, _: read_tasks(node, scope, reading), [])
+def _tasks(top: Section, shared_keys: SharedKeys, reading: Reading) -> tuple[Task, ...]:
+    tasks: list[Task] = top.read(
+        "datasets", lambda node, _: read_tasks(node, shared_keys, reading), []
+    )
     if tasks:
         check_feeds(tasks, reading.sources, reading.problems)
         check_readings(tasks, reading.problems)

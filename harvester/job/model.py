@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from harvester.catalog.model import Dataset, Filters, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Filters, Id
 from harvester.timeline import Span
 
 Environment = Literal["production", "pilot", "sandbox"]

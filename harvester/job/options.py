@@ -1,6 +1,7 @@
 """Reads and validates the values of a dataset's options."""
 
-from harvester.catalog.model import Option, OptionValue
+from harvester.catalog.model import Option
+from harvester.catalog.values import OptionValue
 from harvester.job.ids import MAX_NUMBER
 from harvester.job.nodes import Node
 from harvester.job.problems import Mistake, Problems, closest, name_of, shown, suggest

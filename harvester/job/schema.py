@@ -11,7 +11,7 @@ from harvester.catalog import DATASETS
 from harvester.catalog.model import ID_LISTS, Dataset, IdList, Option
 from harvester.job import loader
 from harvester.job.model import Environment, Job, Rate, Recheck, Retry
-from harvester.job.scope import ALIASES, SNAPSHOTS
+from harvester.job.shared_keys import ALIASES, SNAPSHOTS
 from harvester.job.tasks import MAX_PER_REQUEST, aliases_of, keys_of
 
 SCHEMA_PATH = Path(__file__).with_name("job.schema.json")

@@ -4,13 +4,14 @@ from collections.abc import Iterator, Mapping
 from typing import Literal
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import ID_LISTS, Dataset, Filters, Kind, Option, OptionValue
+from harvester.catalog.model import ID_LISTS, Dataset, Kind, Option
+from harvester.catalog.values import Filters, OptionValue
 from harvester.job.model import Discovered, Task
 from harvester.job.nodes import Node
 from harvester.job.options import read_option
 from harvester.job.problems import Mistake, Problems, either, name_of
-from harvester.job.scope import ALIASES, Ids, Reading, Scope, read_dataset
 from harvester.job.section import Section, refuse_credential
+from harvester.job.shared_keys import ALIASES, Ids, Reading, SharedKeys, read_dataset
 from harvester.job.values import switch, whole
 from harvester.timeline import Span
 
@@ -19,7 +20,7 @@ MAX_PER_REQUEST = 100_000
 JOB_ONLY_KEYS = ("environment", "output", "rate", "retry", "concurrency", "timeout", "lookback")
 
 
-def read_tasks(node: Node, job: Scope, reading: Reading) -> list[Task]:
+def read_tasks(node: Node, job: SharedKeys, reading: Reading) -> list[Task]:
     entries = list(_entries(node, reading.problems))
     if len(entries) > MAX_ENTRIES:
         raise Mistake(f"datasets has more than {MAX_ENTRIES} entries: split the job")
@@ -85,7 +86,7 @@ def _entries(node: Node, problems: Problems) -> Iterator[tuple[Node, Node]]:
                 yield key, value
 
 
-def _task(dataset: Dataset, place: str, settings: Node, job: Scope, reading: Reading) -> Task:
+def _task(dataset: Dataset, place: str, settings: Node, job: SharedKeys, reading: Reading) -> Task:
     problems = reading.problems
     section = Section(
         settings,
@@ -95,7 +96,7 @@ def _task(dataset: Dataset, place: str, settings: Node, job: Scope, reading: Rea
         aliases=aliases_of(dataset),
         misplaced=_misplaced(dataset),
     )
-    own = reading.scope(section)
+    own = reading.shared_keys(section)
     options = _options(dataset, section, problems)
     page_size = section.read("page_size", _page_size, None)
     ids_per_request = section.read("ids_per_request", whole(1, MAX_PER_REQUEST), None)
@@ -137,7 +138,9 @@ def _options(dataset: Dataset, section: Section, problems: Problems) -> Filters:
     return {option.name: read(option) for option in dataset.options if option.name in section}
 
 
-def _periods(dataset: Dataset, options: Filters, own: Scope, job: Scope) -> tuple[Span, ...]:
+def _periods(
+    dataset: Dataset, options: Filters, own: SharedKeys, job: SharedKeys
+) -> tuple[Span, ...]:
     """Return the entry's own periods, or else the job's. A dataset with no periods gets none."""
     if not dataset.takes_periods(options):
         return ()
@@ -147,7 +150,9 @@ def _periods(dataset: Dataset, options: Filters, own: Scope, job: Scope) -> tupl
     return periods
 
 
-def _lists(dataset: Dataset, everything: bool, own: Scope, job: Scope) -> Mapping[str, Ids]:
+def _lists(
+    dataset: Dataset, everything: bool, own: SharedKeys, job: SharedKeys
+) -> Mapping[str, Ids]:
     """Return the entry's own id lists, or else those of the job that the dataset can use."""
     itself = Discovered(dataset.name)
     if everything and own.lists:

@@ -22,7 +22,7 @@ import pyarrow as pa
 from harvester.catalog.model import Dataset
 from harvester.lake import documents
 from harvester.objects.base import Objects
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.commits import CommitLog
 from harvester.store.copies import Copy
 from harvester.store.layout import FILE_NAME, Partition
@@ -70,7 +70,7 @@ class LakeDataset:
     def __init__(self, objects: Objects, dataset: Dataset, origin: str | None) -> None:
         self._objects, self._dataset, self._origin = objects, dataset, origin
         self._index_name = f"{STATE_FOLDER}/{dataset.name}/index.zip"
-        self.templates: dict[int, Scope] = {}
+        self.templates: dict[int, QueryTemplate] = {}
         self.damage: dict[Partition, str] = {}
         files = objects.listing(dataset.name)
         self.sizes = {name.partition("/")[2]: each.size for name, each in files.items()}

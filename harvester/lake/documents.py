@@ -14,7 +14,7 @@ import orjson
 from harvester.catalog.model import Dataset
 from harvester.errors import OutputError
 from harvester.objects.base import Objects, TooLarge
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.commits import CommitLog
 from harvester.store.copies import Copy
 from harvester.store.entries import groups_from_json, groups_to_json
@@ -86,12 +86,12 @@ def require_known_format(place: str, format: int) -> None:
         )
 
 
-def templates_to_json(templates: Iterable[Scope]) -> list[Any]:
+def templates_to_json(templates: Iterable[QueryTemplate]) -> list[Any]:
     return sorted(map(fields_of, templates))
 
 
-def templates_from_json(dataset: Dataset, stored: Iterable[Any]) -> dict[int, Scope]:
-    templates = [Scope.stored(dataset.name, by, str(f), int(p)) for by, f, p in stored]
+def templates_from_json(dataset: Dataset, stored: Iterable[Any]) -> dict[int, QueryTemplate]:
+    templates = [QueryTemplate.stored(dataset.name, by, str(f), int(p)) for by, f, p in stored]
     for template in templates:
         _ = template.filters, template.id_list  # These raise if they are malformed.
     return {template_id(template): template for template in templates}
@@ -101,7 +101,7 @@ def summary_to_json(summary: Summary) -> Any:
     return summary.state.to_json(), groups_to_json(summary.coverage), summary.ranges
 
 
-def summary_from_json(stored: Any, templates: dict[int, Scope]) -> Summary:
+def summary_from_json(stored: Any, templates: dict[int, QueryTemplate]) -> Summary:
     state, coverage, ranges = stored
     summary = Summary(PartitionState.from_json(state), groups_from_json(coverage), ranges)
     ranges_from_json(ranges)  # This raises if they are malformed.

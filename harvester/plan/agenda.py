@@ -50,7 +50,7 @@ class Agenda:
         self.own_id_wants = own_id_wants(self.job, self.profile, self.freshness.now)
         """Asked before the rest, since the dataset that answers may itself need the answer."""
         for want in self.own_id_wants:
-            self.parents.setdefault(want.scope.dataset, set())
+            self.parents.setdefault(want.template.dataset, set())
         self._outside: list[Task] | None = None
         dated = {task.dataset for task in self.job.tasks if task.periods}
         self._follows_reruns = self.job.follow_reruns and bool(dated)
@@ -104,9 +104,9 @@ class Agenda:
             if dataset.always_asked or not any(task.periods for task in self.tasks(dataset)):
                 continue
             held = Requested.of_wants(wants) & Requested.in_state(self.output, dataset, State.HELD)
-            for (scope, id), spans in held:
-                for span in () if scope.is_probe else intersect(spans, months):
-                    yield Query(scope, (scope.id_of(id),), span)
+            for (template, id), spans in held:
+                for span in () if template.is_probe else intersect(spans, months):
+                    yield Query(template, (template.id_of(id),), span)
 
     def tasks(self, dataset: Dataset) -> list[Task]:
         """A dataset's rows are all read one way: as the job says, or else as those held were."""
@@ -182,7 +182,7 @@ class Agenda:
         """The first round that has anything missing, and all that can be said so far."""
         course = self.course(dataset)
         rounds = rounds_of(course)
-        own = [want for want in self.own_id_wants if want.scope.dataset is dataset]
+        own = [want for want in self.own_id_wants if want.template.dataset is dataset]
         work = first = course.missing([*own, *next(rounds).wants])
         while not work.missing and (later := next(rounds, None)):
             work = course.missing(later.wants)

@@ -10,8 +10,7 @@ from itertools import count
 
 from harvester.job.model import Task
 from harvester.plan.limits import Limits
-from harvester.plan.packing import Estimate, Packing, estimate, packings
-from harvester.plan.planner import Block
+from harvester.plan.packing import Block, Estimate, Packing, estimate, packings
 from harvester.soap.query import Query
 from harvester.timeline import Span
 
@@ -34,7 +33,7 @@ class _Cursor:
             (query.ids[done:], self.window.start),
         ):
             if ids and start < query.window.end:
-                left = Query(query.scope, ids, Span(start, query.window.end))
+                left = Query(query.template, ids, Span(start, query.window.end))
                 yield replace(self.block, query=left)
 
 
@@ -55,7 +54,7 @@ class Backlog:
             elif done < len(whole.ids):
                 ids = whole.ids[done : done + cursor.packing.batch(cursor.window)]
                 cursor.ids_done += len(ids)
-                yield cursor.block.task, Query(whole.scope, ids, cursor.window)
+                yield cursor.block.task, Query(whole.template, ids, cursor.window)
             else:
                 heapq.heappop(self._heap)
                 if window := next(cursor.windows, None):
@@ -68,7 +67,7 @@ class Backlog:
             return False
         whole = cursor.block.query
         last = whole.ids[: cursor.ids_done][-len(query.ids) :]
-        if query != Query(whole.scope, last, cursor.window):
+        if query != Query(whole.template, last, cursor.window):
             return False
         cursor.ids_done -= len(last)
         return True

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import ID_LISTS, Dataset, Id
+from harvester.catalog.model import ID_LISTS, Dataset
+from harvester.catalog.values import Id
 from harvester.job.model import Discovered, Job, Task
 from harvester.plan.ownership import Ownership
 from harvester.plan.wants import Want, spans_of, wants_of, written_wants
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.output import Output
 from harvester.store.read.found import Found, found_rows
 from harvester.timeline import ALWAYS, PLAUSIBLE, Span, Unit, intersect, merge, subtract, widen
@@ -33,7 +34,7 @@ def rows_found(output: Output, wants: Sequence[Want], column: str = "") -> Itera
     """The rows that these wants, all of one dataset, have brought."""
     if not wants:
         return iter(())
-    dataset, queries = wants[0].scope.dataset, [q for want in wants for q in want.queries()]
+    dataset, queries = wants[0].template.dataset, [q for want in wants for q in want.queries()]
     return found_rows(output, dataset, queries, column or dataset.key[0])
 
 
@@ -42,7 +43,7 @@ def own_id_wants(job: Job, profile: int, now: int) -> list[Want]:
     feeders = {parent for task in job.tasks for _, parent in sources_of(task)}
     # In a month that the job has anyway, so that the answer settles as the others do.
     last = max((span.end for task in job.tasks for span in task.periods), default=now + 1)
-    wants: dict[Scope, Want] = {}
+    wants: dict[QueryTemplate, Want] = {}
     for task in job.tasks:
         if task.dataset in feeders and task.dataset.leads.own_id_from:
             (name, option), under = task.dataset.leads.own_id_from, task.perfil or profile
@@ -53,7 +54,7 @@ def own_id_wants(job: Job, profile: int, now: int) -> list[Want]:
                 options={option: str(under)},
                 joined=True,
             )
-            wants |= {want.scope: want for want in written_wants(own, under, now)}
+            wants |= {want.template: want for want in written_wants(own, under, now)}
     return list(wants.values())
 
 
@@ -88,7 +89,7 @@ class Discovery:
             for as_owner in (True, False)
             for (profile, alive), ids in self._groups(task, leads, as_owner)
             for want in wants_of(task, by, ids, profile, alive)
-            if task.dataset.asks_as_owner(want.scope.filters) == as_owner
+            if task.dataset.asks_as_owner(want.template.filters) == as_owner
         ]
         if leads and not wants:
             self._found_nothing(task.dataset, by, parent)
@@ -128,11 +129,13 @@ class Discovery:
             lead = leads[value + suffix if suffix else value]
             lead.owners |= ownership.of(found)
             lead.holders.add(ownership.holder(found))
-            lead.finders[found.scope.profile] += found.asked_during
+            lead.finders[found.template.profile] += found.asked_during
             bounded = parent.leads.bounds_life and column == parent.key[0] and found.span
             lead.life += [found.span, *found.asked_during] if bounded and found.span else [ALWAYS]
             traits = (
-                parent.leads.traits(found.row, found.scope.filters) if parent.leads.traits else {}
+                parent.leads.traits(found.row, found.template.filters)
+                if parent.leads.traits
+                else {}
             )
             for trait in child.needs:
                 lead.traits[trait].add(traits.get(trait))
@@ -142,7 +145,7 @@ class Discovery:
         own = [
             replace(found, asked_during=[ALWAYS])
             for found in rows_found(self.output, self.own_id_wants, column)
-            if found.row["perfil_id"] == found.scope.profile
+            if found.row["perfil_id"] == found.template.profile
         ]
         if not own:
             self.warnings.append(

@@ -4,11 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from harvester.catalog.model import Fallback, Id
+from harvester.catalog.model import Fallback
+from harvester.catalog.values import Id
 from harvester.plan.discovery import rows_found
 from harvester.plan.rounds import REFUSALS, Course, Round, Rounds
 from harvester.plan.wants import Want
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.timeline import ALWAYS, Span, Unit, subtract, widen
 
 
@@ -16,30 +17,32 @@ def with_fallback(course: Course, fallback: Fallback) -> Rounds:
     others = {
         want: want.under(filters)
         for want in course.wants
-        if (filters := fallback.filters(want.scope.filters))
+        if (filters := fallback.filters(want.template.filters))
     }
     known = _refused_before(course, fallback, others)
     tried = [want for want in others if want not in known]
-    scopes = {want.scope for want in tried}
+    templates = {want.template for want in tried}
     course.wants[:] = [others[want] if want in known else want for want in course.wants]
-    first = Round(list(course.wants), lambda q, why: q.scope in scopes and why.code in REFUSALS)
+    first = Round(
+        list(course.wants), lambda q, why: q.template in templates and why.code in REFUSALS
+    )
     yield first
 
-    refused: dict[Scope, set[Id]] = defaultdict(set)
+    refused: dict[QueryTemplate, set[Id]] = defaultdict(set)
     for query in first.excused:
-        refused[query.scope].update(query.ids)
-    again = [others[want].among(refused[want.scope]) for want in tried]
+        refused[query.template].update(query.ids)
+    again = [others[want].among(refused[want.template]) for want in tried]
     if fallback.also_if_empty:
-        answered = [w for w in tried if not refused[w.scope] and not first.failed[w.scope]]
+        answered = [w for w in tried if not refused[w.template] and not first.failed[w.template]]
         again += [replace(others[want], spans=spans) for want, spans in _empty(course, answered)]
     again = [want for want in again if want.ids]
-    kept = (want.without(refused[want.scope]) for want in course.wants)
+    kept = (want.without(refused[want.template]) for want in course.wants)
     course.wants[:] = [*(want for want in kept if want.ids), *again]
     second = Round(again)
     if again:
         yield second
 
-    if fallback.warning and (known or any(w.without(second.failed[w.scope]).ids for w in again)):
+    if fallback.warning and (known or any(w.without(second.failed[w.template]).ids for w in again)):
         course.warnings.append(f"{course.dataset.name}: {fallback.warning}")
 
 
@@ -49,7 +52,7 @@ def _refused_before(course: Course, fallback: Fallback, others: Mapping[Want, Wa
     doubtful = [
         want
         for want in others
-        if want.scope in lacking
+        if want.template in lacking
         and not any(course.freshness.refreshes(course.dataset, span) for span in want.spans)
     ]
     instead = [others[want] for want in doubtful]
@@ -59,26 +62,26 @@ def _refused_before(course: Course, fallback: Fallback, others: Mapping[Want, Wa
     return {
         want
         for want, other in zip(doubtful, instead, strict=True)
-        if other.scope not in still_lacking
-        or (other.scope.filters_json in served and want.scope.filters_json not in served)
+        if other.template not in still_lacking
+        or (other.template.filters_json in served and want.template.filters_json not in served)
     }
 
 
-def _lacking(course: Course, wants: list[Want]) -> set[Scope]:
-    return {want.scope for want in course.missing(wants).missing} if wants else set()
+def _lacking(course: Course, wants: list[Want]) -> set[QueryTemplate]:
+    return {want.template for want in course.missing(wants).missing} if wants else set()
 
 
 def _with_rows(course: Course, wants: Sequence[Want]) -> set[str]:
     """The filters that have brought a row, for any period."""
     ever = rows_found(course.output, [replace(want, spans=(ALWAYS,)) for want in wants])
-    return {found.scope.filters_json for found in ever}
+    return {found.template.filters_json for found in ever}
 
 
 def _empty(course: Course, wants: Sequence[Want]) -> Iterator[tuple[Want, tuple[Span, ...]]]:
     """The months in which none of a want's ids has a row."""
-    filled: dict[Scope, set[Span]] = defaultdict(set)
+    filled: dict[QueryTemplate, set[Span]] = defaultdict(set)
     for found in rows_found(course.output, wants):
-        filled[found.scope].update(widen(span, Unit.MONTH) for span in found.asked_during)
+        filled[found.template].update(widen(span, Unit.MONTH) for span in found.asked_during)
     for want in wants:
-        if spans := subtract(want.spans, filled[want.scope]):
+        if spans := subtract(want.spans, filled[want.template]):
             yield want, tuple(spans)

@@ -9,11 +9,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.job.model import Job, Task
 from harvester.plan.freshness import Freshness
 from harvester.plan.wants import Want, spans_of
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.journal.coverage import State
 from harvester.store.output import Output
 from harvester.timeline import ALWAYS, Span, intersect, merge, subtract
@@ -56,7 +57,7 @@ class Following:
             yield want
             return
         recent, asked = self._recent(task), self._asked(want)
-        is_discovered = not isinstance(task.lists.get(want.scope.by or "", ()), tuple)
+        is_discovered = not isinstance(task.lists.get(want.template.by or "", ()), tuple)
         groups: dict[tuple[Span, ...], list[Id]] = defaultdict(list)
         for id in want.ids:
             own = merge(asked[str(id)])
@@ -69,9 +70,9 @@ class Following:
 
     def _asked(self, want: Want) -> dict[str, list[Span]]:
         asked: dict[str, list[Span]] = defaultdict(list)
-        for scope in _with_fallback(want):
+        for template in _with_fallback(want):
             for state in (State.HELD, State.PENDING):
-                entries = self._output.coverage.entries(scope, state, map(str, want.ids))
+                entries = self._output.coverage.entries(template, state, map(str, want.ids))
                 for id, own in entries.items():
                     asked[id] += [each.span for each in own]
         return asked
@@ -100,10 +101,10 @@ class Following:
 
     def _provisional(self, task: Task) -> list[Span]:
         dataset, held = task.dataset, set()
-        for scope in self._output.journal.templates(dataset).values():
-            listed = task.lists.get(scope.by or "")
+        for template in self._output.journal.templates(dataset).values():
+            listed = task.lists.get(template.by or "")
             ids = map(str, listed) if isinstance(listed, tuple) else None
-            for own in self._output.coverage.entries(scope, State.HELD, ids).values():
+            for own in self._output.coverage.entries(template, State.HELD, ids).values():
                 held |= {(each.span, each.at) for each in own}
         return merge(self._freshness.provisional(dataset, *each, ALWAYS.end) for each in held)
 
@@ -118,7 +119,7 @@ def outside_periods(task: Task, periods: Sequence[Span]) -> Task:
     )
 
 
-def _with_fallback(want: Want) -> list[Scope]:
-    fallback = want.scope.dataset.fallback
-    filters = fallback.filters(want.scope.filters) if fallback else None
-    return [want.scope, *([want.under(filters).scope] if filters else [])]
+def _with_fallback(want: Want) -> list[QueryTemplate]:
+    fallback = want.template.dataset.fallback
+    filters = fallback.filters(want.template.filters) if fallback else None
+    return [want.template, *([want.under(filters).template] if filters else [])]

@@ -98,7 +98,7 @@ def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
             list(dict.fromkeys(name for task in agenda.tasks(dataset) for name in _lists(task))),
             agenda.output.files.row_count(dataset),
             1 - work.missing_seconds / work.wanted_seconds if work.wanted_seconds else 0,
-            len({id for want in work.missing if want.scope.by for id in want.ids}),
+            len({id for want in work.missing if want.template.by for id in want.ids}),
             [str(span) for span in spans if span != ALWAYS],
             estimate.requests,
             _seconds(estimate.requests, job.rate),
@@ -114,9 +114,9 @@ def _advice(work: Work, estimate: Estimate, limits: Limits) -> Iterator[str]:
     """For a long job of full pages, where the largest page is not yet known."""
     if not work.blocks or estimate.requests == estimate.queries:
         return
-    scope, sizes = work.blocks[0].query.scope, {block.task.page_size for block in work.blocks}
-    dataset = scope.dataset
-    if limits.of(scope).page.limit:
+    template, sizes = work.blocks[0].query.template, {block.task.page_size for block in work.blocks}
+    dataset = template.dataset
+    if limits.of(template).page.limit:
         return
     if "max" in sizes:
         yield f"{dataset.name} will need fewer requests if the service takes larger pages"

@@ -75,7 +75,7 @@ class Freshness:
         return Span(min(settled.end, span.end), span.end)
 
     def may_have_come(self, turned_up: float, fetched_at: float) -> bool:
-        """Whether an empty answer is provisional, for having come soon after its subject did."""
+        """Return True if an empty answer is provisional because its event had just appeared."""
         settles = start_of(add_months(day_of(turned_up), max(self.lookback, 1)))
         return fetched_at < min(floor(self.now, Unit.DAY), settles)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from harvester.catalog.model import Dataset
 from harvester.client.state import SavedLimits
 from harvester.job.model import Task
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 
 LARGEST_PAGE = 10_000
 """Where `page_size: max` ends its search."""
@@ -83,19 +83,19 @@ class Sizes:
     days: Size
     ids: Size
 
-    def shape(self, task: Task, scope: Scope) -> Shape:
+    def shape(self, task: Task, template: QueryTemplate) -> Shape:
         wanted = wanted_page_size(task)
         page = wanted and self.page.cap(self.page.reach if task.page_size == "max" else wanted)
-        ids = self.ids.cap(most := _wanted_ids(task, scope))
+        ids = self.ids.cap(most := _wanted_ids(task, template))
         days = self.days.limit
         return Shape(page, ids, days, (page, ids, days) != (wanted, most, None))
 
-    def lowered(self, task: Task, scope: Scope) -> list[str]:
+    def lowered(self, task: Task, template: QueryTemplate) -> list[str]:
         """Each limit that is below what the job would ask for, in words."""
-        shape = self.shape(task, scope)
+        shape = self.shape(task, template)
         limits = (
             (shape.page, wanted_page_size(task), "records in a page"),
-            (shape.ids, _wanted_ids(task, scope), "ids in a request"),
+            (shape.ids, _wanted_ids(task, template), "ids in a request"),
             (shape.days, None, "days in a request"),
         )
         return [f"{n:,} {what}" for n, wanted, what in limits if n and (not wanted or n < wanted)]
@@ -107,8 +107,8 @@ def wanted_page_size(task: Task) -> int | None:
     return task.dataset.page_size and (own or task.dataset.page_size)
 
 
-def _wanted_ids(task: Task, scope: Scope) -> int:
-    declared = task.dataset.selector(scope.by).per_request if scope.by else 1
+def _wanted_ids(task: Task, template: QueryTemplate) -> int:
+    declared = task.dataset.selector(template.by).per_request if template.by else 1
     return (task.ids_per_request or declared) if declared > 1 else 1
 
 
@@ -119,13 +119,13 @@ class Limits:
         self._saved = saved
         self._sizes: dict[tuple[Dataset, str | None], Sizes] = {}
 
-    def of(self, scope: Scope) -> Sizes:
-        dataset, saved = scope.dataset, self._saved
-        if (key := (dataset, scope.by)) not in self._sizes:
+    def of(self, template: QueryTemplate) -> Sizes:
+        dataset, saved = template.dataset, self._saved
+        if (key := (dataset, template.by)) not in self._sizes:
             alike = next((s for (other, _), s in self._sizes.items() if other is dataset), None)
             self._sizes[key] = Sizes(
                 alike.page if alike else PageSize(saved, dataset),
                 alike.days if alike else Size(saved, f"{dataset.name}/most days"),
-                Size(saved, f"{dataset.name}/most {scope.by}"),
+                Size(saved, f"{dataset.name}/most {template.by}"),
             )
         return self._sizes[key]

@@ -6,11 +6,11 @@ from itertools import islice
 
 from harvester.catalog import DATASETS
 from harvester.catalog.lookup import Findings
-from harvester.catalog.model import Id, Row
+from harvester.catalog.values import Id, Row
 from harvester.job.model import Discovered, Task
 from harvester.plan.discovery import Discovery, rows_found
 from harvester.plan.wants import Want, spans_of
-from harvester.soap.query import NO_ID, Scope
+from harvester.soap.query import NO_ID, QueryTemplate
 from harvester.text import abridged
 from harvester.timeline import ALWAYS, Span, Unit, cut, merge, widen
 
@@ -41,14 +41,16 @@ def looked_up_wants(task: Task, discovery: Discovery) -> tuple[list[Want], list[
         empty = (name for name in lookup.datasets if not found.rows[name])
         culprit = next(empty, lookup.datasets[0])
         found.warnings.append(f"{culprit} found nothing for {dataset.name} to ask for")
-    months: dict[tuple[Scope, tuple[Id, ...], float | None], list[Span]] = defaultdict(list)
+    months: dict[tuple[QueryTemplate, tuple[Id, ...], float | None], list[Span]] = defaultdict(list)
     for wording in wordings:
-        scope = Scope.of(dataset, lookup.by, wording.filters, task.perfil or discovery.profile)
+        template = QueryTemplate.of(
+            dataset, lookup.by, wording.filters, task.perfil or discovery.profile
+        )
         ids = wording.ids if lookup.by else (NO_ID,)
-        months[scope, ids, wording.turned_up].append(wording.month)
+        months[template, ids, wording.turned_up].append(wording.month)
     wants = [
-        Want(task, scope, ids, tuple(merge(own)), turned_up)
-        for (scope, ids, turned_up), own in months.items()
+        Want(task, template, ids, tuple(merge(own)), turned_up)
+        for (template, ids, turned_up), own in months.items()
     ]
     return [want for want in wants if want.ids], found.errors
 
@@ -91,9 +93,9 @@ def _condition(task: Task, name: str, discovery: Discovery) -> Callable[[int, Sp
 def news_in(missing: Iterable[Want]) -> list[str]:
     """What the summary should name of the things that a run is about to fetch."""
     news = {
-        lookup.news(want.scope.filters, month)
+        lookup.news(want.template.filters, month)
         for want in missing
-        if (lookup := want.scope.dataset.lookup) and lookup.news
+        if (lookup := want.template.dataset.lookup) and lookup.news
         for span in want.spans
         for month in cut(span, Unit.MONTH)
     }

@@ -7,7 +7,8 @@ no longer finds stay in the output, and so do rows under a profile that the job 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.plan.job_notes import JobNote
 from harvester.plan.requested import Requested
 from harvester.soap.query import NO_ID
@@ -25,34 +26,34 @@ def orphaned(
     An id that the user took out of a written list is left out, because that is no surprise.
     """
     profiles: dict[tuple[str | None, str], set[int]] = defaultdict(set)
-    for (scope, id), _ in wanted:
-        profiles[scope.by, id].add(scope.profile)
+    for (template, id), _ in wanted:
+        profiles[template.by, id].add(template.profile)
     used = {profile for own in profiles.values() for profile in own}
     kept = []
     for key, spans in (before.wanted | before.orphaned) & rows:
-        scope, id = key
-        if under := profiles.get((scope.by, id)):
-            is_orphaned = scope.profile not in under
-        elif id == str(scope.profile) and not before.discovered[key]:
+        template, id = key
+        if under := profiles.get((template.by, id)):
+            is_orphaned = template.profile not in under
+        elif id == str(template.profile) and not before.discovered[key]:
             # A dataset that is asked by the job's own profile has that profile as its id.
-            is_orphaned = scope.profile not in used
+            is_orphaned = template.profile not in used
         else:
             is_orphaned = discovers and bool(before.orphaned[key] or before.discovered[key])
-        if is_orphaned and not scope.is_probe:
+        if is_orphaned and not template.is_probe:
             kept.append((key, intersect(spans, periods)))
     return Requested(kept)
 
 
 def describe_orphans(dataset: Dataset, rows: Requested, wanted: Requested) -> Iterator[str]:
     """Yield a sentence, with its remedy, for each id list and each profile."""
-    still_asked = {(scope.by, id) for (scope, id), _ in wanted}
+    still_asked = {(template.by, id) for (template, id), _ in wanted}
     by_list: dict[str, set[Id]] = defaultdict(set)
     by_profile: dict[int, set[Id]] = defaultdict(set)
-    for (scope, id), _ in rows:
-        if scope.by is None or (scope.by, id) in still_asked or id == str(scope.profile):
-            by_profile[scope.profile].add(scope.id_of(id))
+    for (template, id), _ in rows:
+        if template.by is None or (template.by, id) in still_asked or id == str(template.profile):
+            by_profile[template.profile].add(template.id_of(id))
         else:
-            by_list[scope.by].add(scope.id_of(id))
+            by_list[template.by].add(template.id_of(id))
     drop = f"harvester drop {dataset.name}"
     for name, ids in sorted(by_list.items()):
         listed = sorted(ids, key=str)

@@ -13,7 +13,7 @@ class Ownership:
 
     def __init__(self, leads: Leads, everything: Sequence[Found], profile: int) -> None:
         self._leads = leads
-        self._represented = {found.scope.profile for found in everything} | {profile}
+        self._represented = {found.template.profile for found in everything} | {profile}
         self._shares: dict[object, dict[int, list[Span]]] = defaultdict(lambda: defaultdict(list))
         for found in everything:
             owner, whole = self._owner(found), self._whole(found)
@@ -30,8 +30,10 @@ class Ownership:
 
     def holder(self, found: Found) -> int | None:
         """The profile whose row it is, where the row or the way that it was asked says so."""
-        scope = found.scope
-        is_the_profiles = scope.by is not None and scope.dataset.selector(scope.by).as_profile
+        template = found.template
+        is_the_profiles = (
+            template.by is not None and template.dataset.selector(template.by).as_profile
+        )
         return self._owner(found) or (found.row.get("perfil_id") if is_the_profiles else None)
 
     def _partners(self, found: Found) -> list[int]:

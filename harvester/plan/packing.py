@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
 
-from harvester.catalog.model import Dataset, Id, Kind
+from harvester.catalog.model import Dataset, Kind
+from harvester.catalog.values import Id
+from harvester.job.model import Task
 from harvester.plan.limits import Limits
+from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, DAY, Span, Unit, advance, cut, floor
-
-if TYPE_CHECKING:
-    from harvester.plan.planner import Block
 
 # Short enough that starting a query again is cheap, yet a few pages of any size.
 _MOST_PAGES, _MOST_RECORDS, _FEWEST_PAGES = 40, 12_000, 4
@@ -78,6 +77,15 @@ def _best_batch(ids: int, most: int, records: int, page_size: int | None) -> int
 
 
 @dataclass(frozen=True)
+class Block:
+    """Ids that all lack one span. Packing cuts it into queries."""
+
+    task: Task
+    query: Query
+    failed_before: bool = False
+
+
+@dataclass(frozen=True)
 class Estimate:
     queries: int = 0
     requests: int = 0
@@ -97,16 +105,16 @@ class _Cut:
 class Packing:
     """For the limits as they stand when it is made."""
 
-    def __init__(self, block: "Block", limits: Limits) -> None:
+    def __init__(self, block: Block, limits: Limits) -> None:
         self.block = block
         self._limits = limits
         self._dataset = block.query.dataset
-        self._sizes = limits.of(block.query.scope)
-        self._shape = self._sizes.shape(block.task, block.query.scope)
+        self._sizes = limits.of(block.query.template)
+        self._shape = self._sizes.shape(block.task, block.query.template)
 
     @property
     def is_outdated(self) -> bool:
-        return self._shape != self._sizes.shape(self.block.task, self.block.query.scope)
+        return self._shape != self._sizes.shape(self.block.task, self.block.query.template)
 
     def windows(self) -> Iterator[Span]:
         return self._windows(self._best_cut)
@@ -212,9 +220,9 @@ class Packing:
         return way if cost * _NEARLY < whole else [self]
 
 
-def packings(blocks: Iterable["Block"], limits: Limits) -> Iterator[Packing]:
+def packings(blocks: Iterable[Block], limits: Limits) -> Iterator[Packing]:
     return (part for block in blocks for part in Packing(block, limits).divided())
 
 
-def estimate(blocks: Iterable["Block"], limits: Limits) -> Estimate:
+def estimate(blocks: Iterable[Block], limits: Limits) -> Estimate:
     return sum((packing.estimate() for packing in packings(blocks, limits)), Estimate())

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
-from harvester.catalog.model import Dataset, Id, Kind
+from harvester.catalog.model import Dataset, Kind
+from harvester.catalog.values import Id
 from harvester.job.model import Task
 from harvester.plan.freshness import Freshness
+from harvester.plan.packing import Block
 from harvester.plan.rechecks import rechecks_beside
 from harvester.plan.reruns import is_of_events
 from harvester.plan.taper import free_additions
 from harvester.plan.wants import Want
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.data_ranges import DataRanges, data_ranges
 from harvester.store.journal import Answer
 from harvester.store.journal.coverage import Entry, State
@@ -36,15 +38,6 @@ from harvester.timeline import (
 
 Missing = dict[Id, list[Span]]
 _FEED_DAYS = 31
-
-
-@dataclass(frozen=True)
-class Block:
-    """Ids that all lack one span. Packing cuts it into queries."""
-
-    task: Task
-    query: Query
-    failed_before: bool = False
 
 
 @dataclass
@@ -72,11 +65,13 @@ class Planner:
 
     def plan(self, wants: Sequence[Want]) -> Work:
         work = Work()
-        by_scope: dict[Scope, dict[Task, list[Want]]] = defaultdict(lambda: defaultdict(list))
+        by_template: dict[QueryTemplate, dict[Task, list[Want]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
         for want in (*wants, *self._beside(wants)):
-            by_scope[want.scope][want.task.follows or want.task].append(want)
-        for scope, by_task in by_scope.items():
-            self._plan_scope(scope, by_task, work)
+            by_template[want.template][want.task.follows or want.task].append(want)
+        for template, by_task in by_template.items():
+            self._plan_template(template, by_task, work)
         return work
 
     def _beside(self, wants: Sequence[Want]) -> Iterator[Want]:
@@ -84,67 +79,78 @@ class Planner:
         another reading of the service's labels, and all that another output disputes."""
         if wants:
             model, disputed = wants[0], self._output.coverage.unconfirmed(self._dataset)
-            for query in (*misread_queries(self._output, model.scope), *disputed):
-                scope = read_as(query.scope, model.scope)
-                yield Want(model.task, scope, query.ids, (query.window,))
+            for query in (*misread_queries(self._output, model.template), *disputed):
+                template = read_as(query.template, model.template)
+                yield Want(model.task, template, query.ids, (query.window,))
             yield from rechecks_beside(self._output, wants, self._freshness.now)
 
-    def _plan_scope(self, scope: Scope, by_task: dict[Task, list[Want]], work: Work) -> None:
+    def _plan_template(
+        self, template: QueryTemplate, by_task: dict[Task, list[Want]], work: Work
+    ) -> None:
         coverage = self._output.coverage
-        subjects = {str(id) for wants in by_task.values() for want in wants for id in want.ids}
+        requested_ids = {str(id) for wants in by_task.values() for want in wants for id in want.ids}
         held, due = (
-            coverage.entries(scope, state, subjects) for state in (State.HELD, State.PENDING)
+            coverage.entries(template, state, requested_ids)
+            for state in (State.HELD, State.PENDING)
         )
-        failed = {subject for subject, own in due.items() if any(each.alone for each in own)}
-        owed = self._owed(scope, due)
+        failed = {
+            requested_id for requested_id, own in due.items() if any(each.alone for each in own)
+        }
+        owed = self._owed(template, due)
         taken: dict[str, list[Span]] = defaultdict(list)
         for answer in self._unpublished:
-            for subject in answer.query.subjects if answer.query.scope == scope else ():
-                taken[subject].append(self._trusted(answer.query.window, answer.fetched_at))
+            for requested_id in (
+                answer.query.requested_ids if answer.query.template == template else ()
+            ):
+                taken[requested_id].append(self._trusted(answer.query.window, answer.fetched_at))
         frontier = self._frontier(held)
         wanted: dict[Id, list[Span]] = defaultdict(list)
         for task, wants in by_task.items():
             missing: Missing = defaultdict(list)
             provisional: Missing = defaultdict(list)
             for want, id in ((each, id) for each in wants for id in each.ids):
-                subject = str(id)
-                own = held.get(subject, ())
-                due_now = [*owed[subject], *self._awaited(want, subject, own)]
-                lacking = self._lacking(want, own, due_now, taken[subject])
+                requested_id = str(id)
+                own = held.get(requested_id, ())
+                due_now = [*owed[requested_id], *self._awaited(want, requested_id, own)]
+                lacking = self._lacking(want, own, due_now, taken[requested_id])
                 wanted[id] += want.spans
                 work.missing_seconds += _length(lacking)
                 if lacking:
                     missing[id] = merge([*missing[id], *lacking]) if id in missing else lacking
-                    taken[subject] += lacking
+                    taken[requested_id] += lacking
                 if lacking and self._is_on_taper(want):
                     provisional[id] += self._provisional(want, own)
-            for id, spans in self._free_additions(task, scope, missing, provisional, taken):
+            for id, spans in self._free_additions(task, template, missing, provisional, taken):
                 missing[id] = merge([*missing[id], *spans])
                 taken[str(id)] += spans
-            work.missing += [Want(task, scope, ids, s) for s, ids in _alike(missing).items()]
-            work.resumed += [(task, answer) for answer in self._resume(scope, missing)]
+            work.missing += [Want(task, template, ids, s) for s, ids in _alike(missing).items()]
+            work.resumed += [(task, answer) for answer in self._resume(template, missing)]
             for alone, side in product((False, True), frontier):
                 part = {id: spans for id, spans in missing.items() if (str(id) in failed) == alone}
                 part = (
                     part if side == ALWAYS else {id: intersect(s, [side]) for id, s in part.items()}
                 )
-                work.blocks += [Block(task, q, alone) for q in _blocks(scope, part)]
+                work.blocks += [Block(task, q, alone) for q in _blocks(template, part)]
         work.wanted_seconds += sum(_length(merge(spans)) for spans in wanted.values())
 
-    def _owed(self, scope: Scope, due: Mapping[str, Sequence[Entry]]) -> dict[str, list[Span]]:
+    def _owed(
+        self, template: QueryTemplate, due: Mapping[str, Sequence[Entry]]
+    ) -> dict[str, list[Span]]:
         """What must be asked for, however fresh: unfinished, disputed, lost, or emptied before."""
-        owed = defaultdict(list, {subject: [e.span for e in own] for subject, own in due.items()})
+        owed = defaultdict(
+            list, {requested_id: [e.span for e in own] for requested_id, own in due.items()}
+        )
         today = day_of(self._freshness.now)
-        for subject, own in self._output.coverage.entries(scope, State.RECHECK).items():
-            owed[subject] += [each.span for each in own if day_of(each.at) != today]
-        for subject, own in self._output.coverage.entries(scope, State.UNCONFIRMED).items():
-            owed[subject] += [each.span for each in own]
-        for lost_in, subject, span in self._lost:
-            if lost_in == scope or not lost_in.profile:
-                owed[subject].append(span)
+        for requested_id, own in self._output.coverage.entries(template, State.RECHECK).items():
+            owed[requested_id] += [each.span for each in own if day_of(each.at) != today]
+        for requested_id, own in self._output.coverage.entries(template, State.UNCONFIRMED).items():
+            owed[requested_id] += [each.span for each in own]
+        for lost_in, requested_id, span in self._lost:
+            if lost_in == template or not lost_in.profile:
+                owed[requested_id].append(span)
         return owed
 
-    def _awaited(self, want: Want, subject: str, held: Sequence[Entry]) -> list[Span]:
+    def _awaited(self, want: Want, requested_id: str, held: Sequence[Entry]) -> list[Span]:
         """What was empty on an earlier day, and may have been published since."""
         freshness, early = self._freshness, list[Span]()
         if (since := want.turned_up) is not None:
@@ -153,7 +159,7 @@ class Planner:
             # Results come all at once, some days after their event, so the taper would be late.
             daily = (self._trusted(each.span, self._time(each)) for each in held)
             early += subtract((each.span for each in held), daily)
-        rows = self._filled.get(want.scope, {}).get((subject, None), ()) if early else ()
+        rows = self._filled.get(want.template, {}).get((requested_id, None), ()) if early else ()
         return [span for span in intersect(early, want.spans) if not intersect(rows, [span])]
 
     @cached_property
@@ -213,7 +219,7 @@ class Planner:
     def _free_additions(
         self,
         task: Task,
-        scope: Scope,
+        template: QueryTemplate,
         missing: Missing,
         provisional: Missing,
         taken: Mapping[str, list[Span]],
@@ -225,7 +231,7 @@ class Planner:
             if not_due := subtract(spans, taken[str(id)]):
                 groups[tuple(merge(missing[id])), tuple(not_due)].append(id)
         for (due, optional), ids in groups.items():
-            if added := list(free_additions(task, scope, len(ids), due, optional)):
+            if added := list(free_additions(task, template, len(ids), due, optional)):
                 yield from ((id, added) for id in ids)
 
     def _lacking(
@@ -245,10 +251,10 @@ class Planner:
                 asked.append(period if stale else Span(holes[0].start, holes[-1].end))
         return asked
 
-    def _resume(self, scope: Scope, missing: Missing) -> list[Answer]:
+    def _resume(self, template: QueryTemplate, missing: Missing) -> list[Answer]:
         """Take out of `missing` what half-fetched answers cover, if their pages still stand."""
         resumed = []
-        for answer, since in reversed(self._output.journal.resumable(scope)):
+        for answer, since in reversed(self._output.journal.resumable(template)):
             ids, window = answer.query.ids, answer.query.window
             needed = not any(subtract([window], missing.get(id, ())) for id in ids)
             fresh = self._trusted(window, since) == window
@@ -258,10 +264,10 @@ class Planner:
         return resumed[::-1]
 
     def _is_overtaken(self, query: Query, since: float) -> bool:
-        """Whether any scope may have brought newer values of the same rows."""
-        for scope in self._output.journal.templates(self._dataset).values():
-            subjects = query.subjects if scope.by == query.scope.by else None
-            for own in self._output.coverage.entries(scope, State.HELD, subjects).values():
+        """Whether any template may have brought newer values of the same rows."""
+        for template in self._output.journal.templates(self._dataset).values():
+            requested_ids = query.requested_ids if template.by == query.template.by else None
+            for own in self._output.coverage.entries(template, State.HELD, requested_ids).values():
                 spans = (each.span for each in own if each.at > since)
                 if any(
                     self._dataset.kind is Kind.REGISTER or s.overlaps(query.window) for s in spans
@@ -285,16 +291,16 @@ def _pieces(dataset: Dataset, span: Span) -> Iterable[Span]:
     return cut(span, Unit.MONTH) if dataset.partitions is Unit.MONTH else [span]
 
 
-def _blocks(scope: Scope, missing: Missing) -> Iterator[Query]:
+def _blocks(template: QueryTemplate, missing: Missing) -> Iterator[Query]:
     """Month by month where the dataset is so partitioned, joining months with the same ids."""
     groups = list(_alike(missing).items())
     lacking: dict[Span, list[int]] = defaultdict(list)
     for group, (spans, _) in enumerate(groups):
-        for piece in (piece for span in spans for piece in _pieces(scope.dataset, span)):
+        for piece in (piece for span in spans for piece in _pieces(template.dataset, span)):
             lacking[piece].append(group)
     runs: dict[tuple[int, ...], list[Span]] = defaultdict(list)
     for piece in sorted(lacking):
         runs[tuple(lacking[piece])].append(piece)
     for members, run in runs.items():
         ids = tuple(sorted(id for group in members for id in groups[group][1]))
-        yield from (Query(scope, ids, span) for span in scope.windows(run))
+        yield from (Query(template, ids, span) for span in template.windows(run))

@@ -46,9 +46,10 @@ def stalled_ids(output: Output, wants: Sequence[Want], rows: Requested, now: int
     feeds = [
         want
         for want in wants
-        if want.task.relative_periods and not want.scope.dataset.is_made_sparse(want.scope.filters)
+        if want.task.relative_periods
+        and not want.template.dataset.is_made_sparse(want.template.filters)
     ]
-    if not feeds or not is_of_readings(dataset := feeds[0].scope.dataset):
+    if not feeds or not is_of_readings(dataset := feeds[0].template.dataset):
         return []
     # Days that could not be asked for are a failure, and say nothing about the meter.
     answered = Requested.of_wants(feeds) & Requested.in_state(output, dataset, State.HELD)

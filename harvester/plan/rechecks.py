@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from harvester.job.model import Discovered
 from harvester.plan.wants import Want
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.journal.coverage import State
 from harvester.store.output import Output
 from harvester.timeline import Span, day_of, subtract
@@ -21,30 +21,30 @@ def rechecks_beside(output: Output, wants: Sequence[Want], now: int) -> Iterator
     Ids that come from another dataset leave a feed together with their periods, so every id of
     such a query template counts.
     """
-    dataset = wants[0].scope.dataset
+    dataset = wants[0].template.dataset
     alike: dict[object, list[Want]] = defaultdict(list)
     for want in wants:
-        alike[_kind(want.scope)].append(want)
-    for scope in output.journal.templates(dataset).values():
-        if not (own := alike.get(_kind(scope))) or not (due := _due(output, scope, now)):
+        alike[_kind(want.template)].append(want)
+    for template in output.journal.templates(dataset).values():
+        if not (own := alike.get(_kind(template))) or not (due := _due(output, template, now)):
             continue
         task, ids = own[0].task, {id for want in own for id in want.ids}
-        takes_any_id = any(isinstance(w.task.lists.get(scope.by or ""), Discovered) for w in own)
+        takes_any_id = any(isinstance(w.task.lists.get(template.by or ""), Discovered) for w in own)
         for text, spans in due.items():
-            if takes_any_id or scope.id_of(text) in ids:
-                yield Want(task, scope, (scope.id_of(text),), tuple(scope.windows(spans)))
+            if takes_any_id or template.id_of(text) in ids:
+                yield Want(task, template, (template.id_of(text),), tuple(template.windows(spans)))
 
 
-def _kind(scope: Scope) -> object:
+def _kind(template: QueryTemplate) -> object:
     """The filters that a lookup supplies differ from month to month, so they are left out."""
-    return (scope.by, scope.profile) if scope.dataset.lookup else scope
+    return (template.by, template.profile) if template.dataset.lookup else template
 
 
-def _due(output: Output, scope: Scope, now: int) -> dict[str, list[Span]]:
+def _due(output: Output, template: QueryTemplate, now: int) -> dict[str, list[Span]]:
     due: dict[str, list[Span]] = defaultdict(list)
-    for id, own in output.coverage.entries(scope, State.RECHECK).items():
+    for id, own in output.coverage.entries(template, State.RECHECK).items():
         due[id] += [each.span for each in own if day_of(each.at) != day_of(now)]
-    for id, own in output.coverage.entries(scope, State.PENDING).items():
+    for id, own in output.coverage.entries(template, State.PENDING).items():
         # Otherwise a client who has left would fail the job on every later day.
         refused = [each.span for each in own if each.code in _REFUSED_FOR_GOOD]
         kept = [each.span for each in own if each.code in UNCONFIRMED_CODES]

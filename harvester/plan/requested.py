@@ -6,13 +6,13 @@ from typing import Any
 
 from harvester.catalog.model import Dataset
 from harvester.plan.wants import Want
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.data_ranges import DataRanges
 from harvester.store.journal.coverage import State
 from harvester.store.output import Output
 from harvester.timeline import Span, intersect, merge, subtract
 
-Key = tuple[Scope, str]
+Key = tuple[QueryTemplate, str]
 """A query template, and a requested id as the journal writes it."""
 
 
@@ -27,7 +27,7 @@ class Requested:
 
     @classmethod
     def of_wants(cls, wants: Iterable[Want]) -> "Requested":
-        return cls(((want.scope, str(id)), want.spans) for want in wants for id in want.ids)
+        return cls(((want.template, str(id)), want.spans) for want in wants for id in want.ids)
 
     @classmethod
     def of_rows(cls, ranges: DataRanges) -> "Requested":
@@ -36,35 +36,37 @@ class Requested:
     @classmethod
     def in_state(cls, output: Output, dataset: Dataset, state: State) -> "Requested":
         return cls(
-            ((scope, id), [each.span for each in own])
-            for scope in output.journal.templates(dataset).values()
-            for id, own in output.coverage.entries(scope, state).items()
+            ((template, id), [each.span for each in own])
+            for template in output.journal.templates(dataset).values()
+            for id, own in output.coverage.entries(template, state).items()
         )
 
     @classmethod
     def from_json(cls, dataset: Dataset, groups: Iterable[Any]) -> "Requested":
         return cls(
-            ((scope, id), [Span(*span) for span in group["periods"]])
+            ((template, id), [Span(*span) for span in group["periods"]])
             for group in groups
-            for scope in (Scope(dataset, *template) for template in group["templates"])
+            for template in (QueryTemplate(dataset, *fields) for fields in group["templates"])
             for id in group["ids"]
         )
 
     def to_json(self) -> list[Any]:
         """Ids and templates that share their periods are written together, to keep a note small."""
-        ids: dict[tuple[Scope, tuple[Span, ...]], list[str]] = defaultdict(list)
-        for (scope, id), spans in self:
-            ids[scope, tuple(spans)].append(id)
-        scopes: dict[tuple[tuple[str, ...], tuple[Span, ...]], list[Scope]] = defaultdict(list)
-        for (scope, periods), own in ids.items():
-            scopes[tuple(sorted(own)), periods].append(scope)
+        ids: dict[tuple[QueryTemplate, tuple[Span, ...]], list[str]] = defaultdict(list)
+        for (template, id), spans in self:
+            ids[template, tuple(spans)].append(id)
+        templates: dict[tuple[tuple[str, ...], tuple[Span, ...]], list[QueryTemplate]] = (
+            defaultdict(list)
+        )
+        for (template, periods), own in ids.items():
+            templates[tuple(sorted(own)), periods].append(template)
         return [
             {
                 "templates": sorted(([s.by, s.filters_json, s.profile] for s in alike), key=str),
                 "ids": list(shared),
                 "periods": list(map(list, periods)),
             }
-            for (shared, periods), alike in sorted(scopes.items(), key=lambda each: each[0])
+            for (shared, periods), alike in sorted(templates.items(), key=lambda each: each[0])
         ]
 
     def __iter__(self) -> Iterator[tuple[Key, list[Span]]]:

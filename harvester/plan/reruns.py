@@ -93,11 +93,11 @@ class Reruns:
 
     def awaiting_results(self, want: Want) -> Iterator[Want]:
         """Mark the months of a want that are about a new event, where "no data" is not final."""
-        if not is_of_events(want.scope.dataset):
+        if not is_of_events(want.template.dataset):
             yield want
             return
         months = ((parse_period(month), event) for month, event, _ in self._note.awaited)
-        filters = want.scope.filters.items()
+        filters = want.template.filters.items()
         new = [month for month, event in months if event_filter(event, month).items() <= filters]
         if spans := intersect(want.spans, new):
             yield replace(want, spans=tuple(spans), turned_up=self._freshness.now)
@@ -151,9 +151,9 @@ class Reruns:
     def _held_time(self, dataset: Dataset) -> list[Span]:
         spans = {
             each.span
-            for scope in self._output.journal.templates(dataset).values()
-            if not scope.is_probe
-            for own in self._output.coverage.entries(scope, State.HELD).values()
+            for template in self._output.journal.templates(dataset).values()
+            if not template.is_probe
+            for own in self._output.coverage.entries(template, State.HELD).values()
             for each in own
             if each.span.start > PLAUSIBLE.start
         }

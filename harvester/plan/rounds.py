@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.client.problems import Problem
 from harvester.plan.freshness import Freshness
 from harvester.plan.planner import Work
 from harvester.plan.wants import Want
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.output import Output
 
 # 4001 is a back-end failure, but CCEE's own example of it is a bad parameter.
@@ -23,7 +24,7 @@ class Round:
     can_do_without: Callable[[Query, Problem], bool] = lambda query, problem: False
     excused: list[Query] = field(default_factory=list)
     """The refused queries that are no failure, and that no later run owes."""
-    failed: dict[Scope, set[Id]] = field(default_factory=lambda: defaultdict(set))
+    failed: dict[QueryTemplate, set[Id]] = field(default_factory=lambda: defaultdict(set))
 
     @classmethod
     def optional(cls, wants: list[Want]) -> "Round":
@@ -34,7 +35,7 @@ class Round:
         if self.can_do_without(query, problem):
             self.excused.append(query)
             return True
-        self.failed[query.scope].update(query.ids)
+        self.failed[query.template].update(query.ids)
         return False
 
 

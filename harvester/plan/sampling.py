@@ -22,15 +22,15 @@ _EARLIEST_PROBE = 946_692_000
 def with_samples(course: Course) -> Rounds:
     yield (whole := Round(list(course.wants)))
 
-    answered = (want.without(whole.failed[want.scope]) for want in course.wants)
+    answered = (want.without(whole.failed[want.template]) for want in course.wants)
     wants = [want for want in answered if want.ids]
     if not wants or not (yield from _needs_samples(course, wants)):
         return
 
     now = course.freshness.now
-    # In a scope of their own, or the whole period's answer would count as covering them.
+    # In a template of their own, or the whole period's answer would count as covering them.
     samples = [
-        replace(want.under({**want.scope.filters, ONE_DAY: True}), spans=_days(want.spans, now))
+        replace(want.under({**want.template.filters, ONE_DAY: True}), spans=_days(want.spans, now))
         for want in wants
     ]
     course.wants += samples
@@ -62,13 +62,13 @@ def _oldest(rows: Iterable[Found]) -> tuple[int, Found] | None:
 
 def _probe(start: int, found: Found, wants: Sequence[Want]) -> Want:
     """From the month before a row began: only a service that honours periods returns it."""
-    own = [want for want in wants if want.scope == found.scope]
-    assert found.scope.id_list
-    id = found.row[found.scope.id_list.column]
+    own = [want for want in wants if want.template == found.template]
+    assert found.template.id_list
+    id = found.row[found.template.id_list.column]
     want = next((want.among([id]) for want in own if id in want.ids), own[0])
     window = Span(advance(start, Unit.MONTH, -1), advance(start, Unit.DAY))
-    # One scope for each window, so that no other probe's rows are taken for this one's.
-    filters = {**want.scope.filters, PROBE: str(window)}
+    # One template for each window, so that no other probe's rows are taken for this one's.
+    filters = {**want.template.filters, PROBE: str(window)}
     return replace(want.under(filters), ids=want.ids[:1], spans=(window,))
 
 

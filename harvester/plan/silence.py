@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import orjson
 import pyarrow.compute as pc
 
-from harvester.catalog.model import ID_LISTS, Dataset, Id
+from harvester.catalog.model import ID_LISTS, Dataset
+from harvester.catalog.values import Id
 from harvester.job.model import Task
 from harvester.plan.wants import Want, spans_of
 from harvester.result import Hole
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.data_ranges import DataRanges, absent_spans, is_regular
 from harvester.store.journal.coverage import State
 from harvester.store.lost import losses
@@ -27,41 +28,45 @@ def empty_ids(
     asked: dict[tuple[str | None, Id], list[Want]] = defaultdict(list)
     for want in wants:
         for id in want.ids if _names_its_ids(want) else ():
-            asked[want.scope.by, id].append(want)
-    subjects, scopes = {str(id) for _, id in asked}, {want.scope for want in wants}
-    held = {scope: output.coverage.entries(scope, State.HELD, subjects) for scope in scopes}
+            asked[want.template.by, id].append(want)
+    requested_ids, templates = {str(id) for _, id in asked}, {want.template for want in wants}
+    held = {
+        template: output.coverage.entries(template, State.HELD, requested_ids)
+        for template in templates
+    }
     lost = {
-        (s.by, subject)
+        (s.by, requested_id)
         for want in wants[:1]
-        for loss in losses(output, want.scope.dataset)
-        for s, subject, _ in loss.asked
+        for loss in losses(output, want.template.dataset)
+        for s, requested_id, _ in loss.asked
     }
     empty: dict[Id, list[Want]] = {}
     for (by, id), own in asked.items():
-        subject, spans = str(id), merge(span for want in own for span in want.spans)
-        filters = {want.scope.filters_json for want in own}
+        requested_id, spans = str(id), merge(span for want in own for span in want.spans)
+        filters = {want.template.filters_json for want in own}
         rows = (
-            filled[s].get((subject, None), ())
+            filled[s].get((requested_id, None), ())
             for s in filled
             if s.by == by and s.filters_json in filters
         )
-        if any(intersect(each, spans) for each in rows) or (by, subject) in lost:
+        if any(intersect(each, spans) for each in rows) or (by, requested_id) in lost:
             continue
         answered = (
-            not subtract(w.spans, (e.span for e in held[w.scope].get(subject, ()))) for w in own
+            not subtract(w.spans, (e.span for e in held[w.template].get(requested_id, ())))
+            for w in own
         )
         if _has_past(spans, now) and all(answered):
             empty[id] = own
     in_order = sorted(empty, key=lambda id: (isinstance(id, str), id))
-    return in_order, _cause([want.scope for own in empty.values() for want in own])
+    return in_order, _cause([want.template for own in empty.values() for want in own])
 
 
 def empty_ids_behind_lookups(
     output: Output, tasks: Sequence[Task], wants: Sequence[Want], now: int
 ) -> list[Id]:
     """Those that no query is by: the agents whose profiles are asked for, and conditions."""
-    direct, empty = {(want.scope.by, id) for want in wants for id in want.ids}, []
-    filters = {value for want in wants for value in want.scope.filters.values()}
+    direct, empty = {(want.template.by, id) for want in wants for id in want.ids}, []
+    filters = {value for want in wants for value in want.template.filters.values()}
     for task in tasks:
         spans = spans_of(task, now)
         if task.joined or not task.lookups or not _has_past(spans, now):
@@ -91,19 +96,19 @@ def _has_past(spans: Sequence[Span], now: int) -> bool:
 
 def _names_its_ids(want: Want) -> bool:
     """A dataset with no list of its own is asked by the job's profile."""
-    by, task = want.scope.by, want.task
+    by, task = want.template.by, want.task
     if by is None or task.joined or task.dataset.often_empty:
         return False
     return not task.lists or isinstance(task.lists.get(by), tuple)
 
 
-def _cause(scopes: Sequence[Scope]) -> str:
-    if not scopes:
+def _cause(templates: Sequence[QueryTemplate]) -> str:
+    if not templates:
         return ""
-    dataset = scopes[0].dataset
+    dataset = templates[0].dataset
     names = [option.name for option in dataset.options if option.as_owner]
-    roles = sorted({str(s.filters[name]) for s in scopes for name in names if name in s.filters})
-    under = f"asked under profile {abridged(sorted({scope.profile for scope in scopes}))}"
+    roles = sorted({str(s.filters[name]) for s in templates for name in names if name in s.filters})
+    under = f"asked under profile {abridged(sorted({template.profile for template in templates}))}"
     under += f", as {' and '.join(roles)}" if roles else ""
     return "; ".join(filter(None, (under, dataset.if_empty)))
 
@@ -117,18 +122,19 @@ def holes_in(
     wanted: dict[tuple[str, str], list[Span]] = defaultdict(list)
     for want in wants or ():
         for id in want.ids:
-            wanted[want.scope.filters_json, str(id)] += want.spans
+            wanted[want.template.filters_json, str(id)] += want.spans
     lost = defaultdict(list)
-    for _, subject, span in (each for loss in losses(output, dataset) for each in loss.asked):
-        lost[subject].append(span)
+    for _, requested_id, span in (each for loss in losses(output, dataset) for each in loss.asked):
+        lost[requested_id].append(span)
     lacking: dict[Id, list[Span]] = defaultdict(list)
-    subjects = None if wants is None else {subject for _, subject in wanted}
-    absent = absent_spans(output, dataset, filled, between_rows=True, subjects=subjects)
-    for (filters, subject, id), (_, spans) in absent.items():
+    requested_ids = None if wants is None else {requested_id for _, requested_id in wanted}
+    absent = absent_spans(output, dataset, filled, between_rows=True, requested_ids=requested_ids)
+    for (filters, requested_id, id), (_, spans) in absent.items():
         if dataset.is_made_sparse(orjson.loads(filters)):
             continue
         lacking[id] += subtract(
-            spans if wants is None else intersect(spans, wanted[filters, subject]), lost[subject]
+            spans if wants is None else intersect(spans, wanted[filters, requested_id]),
+            lost[requested_id],
         )
     return [
         Hole(id, iso_time(span.start), iso_time(span.end))

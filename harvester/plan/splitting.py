@@ -30,5 +30,5 @@ def quarters(query: Query) -> list[Query]:
 def at_most(query: Query, ids: int, days: int | None = None) -> list[Query]:
     windows = within_days(query.dataset, query.window, days)
     return [
-        Query(query.scope, own, window) for window in windows for own in batches(query.ids, ids)
+        Query(query.template, own, window) for window in windows for own in batches(query.ids, ids)
     ]

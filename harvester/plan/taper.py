@@ -8,7 +8,7 @@ from functools import lru_cache
 from harvester.catalog.model import Dataset
 from harvester.job.model import Task
 from harvester.plan.packing import days_in, pages_for, records_in
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.timeline import (
     ALWAYS,
     Span,
@@ -50,25 +50,27 @@ def _end_of_closed_months(day: date) -> int:
 
 
 def free_additions(
-    task: Task, scope: Scope, ids: int, missing: Sequence[Span], not_due: Sequence[Span]
+    task: Task, template: QueryTemplate, ids: int, missing: Sequence[Span], not_due: Sequence[Span]
 ) -> Iterator[Span]:
     """Yield the provisional time that can join the missing time at no cost in requests.
 
     A point's readings take one request for a day or for a month, so the month is asked for.
     """
     for stretch in merge([*missing, *not_due]):
-        is_monthly = scope.dataset.partitions is Unit.MONTH
+        is_monthly = template.dataset.partitions is Unit.MONTH
         for whole in cut(stretch, Unit.MONTH) if is_monthly else [stretch]:
             parts = intersect(missing, [whole])
-            if _requests(task, scope, ids, [whole]) <= _requests(task, scope, ids, parts):
+            if _requests(task, template, ids, [whole]) <= _requests(task, template, ids, parts):
                 yield from intersect(not_due, [whole])
 
 
-def _requests(task: Task, scope: Scope, ids: int, spans: Iterable[Span]) -> int:
+def _requests(task: Task, template: QueryTemplate, ids: int, spans: Iterable[Span]) -> int:
     """Estimate the requests for these spans, at the limits that CCEE documents."""
-    dataset = scope.dataset
+    dataset = template.dataset
     page_size = task.page_size if isinstance(task.page_size, int) else dataset.page_size
-    per_request = task.ids_per_request or (scope.by and dataset.selector(scope.by).per_request)
+    per_request = task.ids_per_request or (
+        template.by and dataset.selector(template.by).per_request
+    )
     queries = math.ceil(ids / (per_request or 1))
     return sum(
         max(

@@ -7,7 +7,8 @@ from itertools import combinations
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.plan.requested import Requested
 from harvester.text import abridged, counted
 from harvester.timeline import Span, intersect
@@ -27,8 +28,8 @@ def may_have_versions(dataset: Dataset, rows: Requested) -> bool:
         # The version is read from each reply, and one reply may hold several.
         return bool(dataset.versions)
     by_id: dict[str, list[tuple[str, list[Span]]]] = {}
-    for (scope, id), spans in rows:
-        by_id.setdefault(id, []).append((scope.filters_json, spans))
+    for (template, id), spans in rows:
+        by_id.setdefault(id, []).append((template.filters_json, spans))
     pairs = (pair for own in by_id.values() for pair in combinations(own, 2))
     return any(one[0] != other[0] and intersect(one[1], other[1]) for one, other in pairs)
 

@@ -3,9 +3,10 @@
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 
-from harvester.catalog.model import Filters, Id, Kind
+from harvester.catalog.model import Kind
+from harvester.catalog.values import Filters, Id
 from harvester.job.model import Discovered, Task
-from harvester.soap.query import NO_ID, Query, Scope
+from harvester.soap.query import NO_ID, Query, QueryTemplate
 from harvester.timeline import (
     ALWAYS,
     Span,
@@ -23,18 +24,21 @@ from harvester.timeline import (
 @dataclass(frozen=True)
 class Want:
     task: Task
-    scope: Scope
+    template: QueryTemplate
     ids: tuple[Id, ...]
     spans: tuple[Span, ...]
     turned_up: float | None = None
     """See `Wording`."""
 
     def queries(self) -> list[Query]:
-        return [Query(self.scope, self.ids, span) for span in self.spans]
+        return [Query(self.template, self.ids, span) for span in self.spans]
 
     def under(self, filters: Filters) -> "Want":
-        scope = self.scope
-        return replace(self, scope=Scope.of(scope.dataset, scope.by, filters, scope.profile))
+        template = self.template
+        return replace(
+            self,
+            template=QueryTemplate.of(template.dataset, template.by, filters, template.profile),
+        )
 
     def among(self, ids: Container[Id]) -> "Want":
         return replace(self, ids=tuple(id for id in self.ids if id in ids))
@@ -72,7 +76,7 @@ def wants_of(
     if by and dataset.selector(by).as_profile and not (task.perfil and dataset.sends(by)):
         by_profile = {int(id): (id,) for id in sorted(ids)}
     return [
-        Want(task, Scope.of(dataset, by, filters, under), own, spans)
+        Want(task, QueryTemplate.of(dataset, by, filters, under), own, spans)
         for filters in dataset.variants(task.options)
         for under, own in by_profile.items()
     ]
@@ -94,8 +98,8 @@ def trial_want(task: Task, profile: int, now: int) -> Want:
     assert lookup
     given = task.lists.get(lookup.by or "")
     id = given[0] if isinstance(given, tuple) else profile if lookup.by else NO_ID
-    scope = Scope.of(task.dataset, lookup.by, lookup.trial, profile)
-    return Want(task, scope, (id,), spans_of(task, now))
+    template = QueryTemplate.of(task.dataset, lookup.by, lookup.trial, profile)
+    return Want(task, template, (id,), spans_of(task, now))
 
 
 def written_wants(task: Task, profile: int, now: int) -> list[Want]:

@@ -7,7 +7,8 @@ from functools import cached_property
 import orjson
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import ID_LISTS, Dataset, Filters, Id, IdList
+from harvester.catalog.model import ID_LISTS, Dataset, IdList
+from harvester.catalog.values import Filters, Id
 from harvester.timeline import Span, Unit, cut, merge
 
 PROBE, ONE_DAY = "probe", "one_day"
@@ -15,7 +16,7 @@ PROBE, ONE_DAY = "probe", "one_day"
 
 
 @dataclass(frozen=True)
-class Scope:
+class QueryTemplate:
     """A query template: all of a query except its ids and window. Coverage is kept for each."""
 
     dataset: Dataset
@@ -25,14 +26,16 @@ class Scope:
     profile: int
 
     @classmethod
-    def of(cls, dataset: Dataset, by: str | None, filters: Filters, profile: int) -> "Scope":
+    def of(
+        cls, dataset: Dataset, by: str | None, filters: Filters, profile: int
+    ) -> "QueryTemplate":
         """Build a template from a mapping of filters."""
         return cls(
             dataset, by, orjson.dumps(filters, option=orjson.OPT_SORT_KEYS).decode(), profile
         )
 
     @classmethod
-    def stored(cls, dataset: str, by: str, filters_json: str, profile: int) -> "Scope":
+    def stored(cls, dataset: str, by: str, filters_json: str, profile: int) -> "QueryTemplate":
         """Build a template from the values that the journal stores."""
         return cls(DATASETS[dataset], by or None, filters_json, profile)
 
@@ -67,9 +70,9 @@ class Scope:
         whole = merge(spans)
         return [day for span in whole for day in cut(span, Unit.DAY)] if self.is_one_day else whole
 
-    def id_of(self, subject: str) -> Id:
+    def id_of(self, requested_id: str) -> Id:
         """Convert a requested id from the text that the journal stores to its own type."""
-        return int(subject) if self.id_list and self.id_list.numeric else subject
+        return int(requested_id) if self.id_list and self.id_list.numeric else requested_id
 
 
 NO_ID = ""
@@ -80,23 +83,23 @@ NO_ID = ""
 class Query:
     """A query template with some ids and one window. Its answer may have several pages."""
 
-    scope: Scope
+    template: QueryTemplate
     ids: tuple[Id, ...]
     window: Span
 
     @property
     def dataset(self) -> Dataset:
-        return self.scope.dataset
+        return self.template.dataset
 
     @property
     def reach(self) -> Span:
         """The period to request: the window, with a margin if the dataset needs one."""
         windows = self.dataset.windows
         widen = windows.reach if windows else None
-        return widen(self.scope.filters, self.window) if widen else self.window
+        return widen(self.template.filters, self.window) if widen else self.window
 
     @property
-    def subjects(self) -> list[str]:
+    def requested_ids(self) -> list[str]:
         """The requested ids as text, which is how the journal stores them."""
         return [str(each) for each in self.ids]
 

@@ -27,7 +27,7 @@ def envelope(query: Query, login: Login, page: int, page_size: int | None) -> by
     service, root = query.dataset.service, deepcopy(_with_empty_header(query))
     header, spaces = root[0], _namespaces(service)
     message = _add(header, spaces["mh"], "messageHeader")
-    _add(message, spaces["mh"], "codigoPerfilAgente", query.scope.profile)
+    _add(message, spaces["mh"], "codigoPerfilAgente", query.template.profile)
     if service.version:
         _add(message, spaces["mh"], "versao", service.version)
     security = _add(header, _SECURITY, "Security")
@@ -93,14 +93,18 @@ def _values(slot: Slot, query: Query) -> Sequence[object]:
     """Return the values that this query puts at one path of the request. There may be none."""
     match slot[1]:
         case Ids(list=name, unless=unless):
-            return query.ids if name == query.scope.by and unless not in query.scope.filters else ()
+            return (
+                query.ids
+                if name == query.template.by and unless not in query.template.filters
+                else ()
+            )
         case Filter(option=name, omit_false=omit_false):
-            value = query.scope.filters.get(name, ())
+            value = query.template.filters.get(name, ())
             if isinstance(value, bool):
                 return () if omit_false and not value else (str(value).lower(),)
             return value if isinstance(value, tuple) else (value,)
         case Worded(values=values):
-            return values(query.scope.filters, query.ids, query.window)
+            return values(query.template.filters, query.ids, query.window)
         case Edge() as edge:
             windows = query.dataset.windows
             if windows is None or query.window == ALWAYS:

@@ -33,7 +33,7 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
 
     `harvested_at` is in epoch microseconds.
     """
-    dataset, filters = query.dataset, query.scope.filters
+    dataset, filters = query.dataset, query.template.filters
     is_table = dataset.service.table is not None
     cells = table_cells(query, reply.tables) if is_table else cells_of(dataset, reply.records)
     schema = schema_of(dataset)
@@ -75,7 +75,7 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
             case Asked() if column.of:
                 fill(column.name, column.of(filters, query.window))
     # The store fills any other id column, because it must know that CCEE did not send the value.
-    asked, ours = query.scope.id_list, (*dataset.key, *added_columns(dataset))
+    asked, ours = query.template.id_list, (*dataset.key, *added_columns(dataset))
     if asked and asked.column in ours and len(query.ids) == 1:
         fill(asked.column, query.ids[0])
     fill("_transaction_id", reply.transaction_id)

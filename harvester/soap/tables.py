@@ -32,7 +32,7 @@ def table_cells(query: Query, tables: Sequence[Table]) -> Cells:
         for text, cells in table.lines:
             number += 1
             whole = {paths.header: [table.header], paths.lines: [text]} if cells is None else {}
-            line = Line(table.headings, cells, query.scope.filters, query.ids)
+            line = Line(table.headings, cells, query.template.filters, query.ids)
             for row in dataset.rows_of_line(line):
                 if unknown or whole:
                     extras[len(rows)] = {**unknown, **whole}

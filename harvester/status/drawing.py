@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from harvester.catalog.model import ID_LISTS
-from harvester.status.grid import Cell, Grid, State, Subject
+from harvester.status.grid import Cell, Grid, ListedId, State
 from harvester.status.months import UNDATED, month_name, range_name
 
 _ONE_ROW_EACH = 40
@@ -45,12 +45,12 @@ def drawing_of(grid: Grid, charted: Iterable[int]) -> Drawing:
     present = {month for cells in grid.values() for month in cells}.union(charted)
     dated = present - {UNDATED}
     months = [*present - dated, *(range(min(dated), max(dated) + 1) if dated else ())]
-    alike: dict[tuple[object, tuple[Cell | None, ...]], list[Subject]] = defaultdict(list)
-    for subject, cells in grid.items():
-        apart = subject if len(grid) <= _ONE_ROW_EACH else subject.list
-        alike[apart, tuple(map(cells.get, months))].append(subject)
+    alike: dict[tuple[object, tuple[Cell | None, ...]], list[ListedId]] = defaultdict(list)
+    for listed_id, cells in grid.items():
+        apart = listed_id if len(grid) <= _ONE_ROW_EACH else listed_id.list
+        alike[apart, tuple(map(cells.get, months))].append(listed_id)
     worst_first = sorted(alike.items(), key=lambda item: -_trouble(item[0][1]))
-    lines = [_line(subjects, months, cells) for (_, cells), subjects in worst_first]
+    lines = [_line(listed_ids, months, cells) for (_, cells), listed_ids in worst_first]
     return Drawing(months, _headings(months), lines)
 
 
@@ -58,7 +58,7 @@ def _trouble(cells: Sequence[Cell | None]) -> int:
     return max((cell.state for cell in cells if cell and cell.state >= State.MISSING), default=0)
 
 
-def _line(subjects: list[Subject], months: list[int], cells: Sequence[Cell | None]) -> Line:
+def _line(listed_ids: list[ListedId], months: list[int], cells: Sequence[Cell | None]) -> Line:
     boxes = []
     for cell, run in groupby(zip(months, cells, strict=True), key=lambda pair: pair[1]):
         own = [month for month, _ in run]
@@ -66,12 +66,14 @@ def _line(subjects: list[Subject], months: list[int], cells: Sequence[Cell | Non
         style = f"{state} part" if cell and cell.is_partial else state if cell else "none"
         part = ", some days only" if cell and cell.is_partial else ""
         boxes.append(Box(len(own), style, f"{range_name(own[0], own[-1])}: {state}{part}"))
-    if not subjects[0].list:
+    if not listed_ids[0].list:
         return Line("all", [], boxes)
-    noun = ID_LISTS[subjects[0].list].noun
-    if len(subjects) == 1:
-        return Line(f"{noun} {subjects[0].id}", [], boxes)
-    return Line(f"{len(subjects):,} {noun}s", [str(subject.id) for subject in subjects], boxes)
+    noun = ID_LISTS[listed_ids[0].list].noun
+    if len(listed_ids) == 1:
+        return Line(f"{noun} {listed_ids[0].id}", [], boxes)
+    return Line(
+        f"{len(listed_ids):,} {noun}s", [str(listed_id.id) for listed_id in listed_ids], boxes
+    )
 
 
 def _headings(months: list[int]) -> list[Box]:

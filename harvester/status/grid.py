@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from harvester.catalog.model import Dataset, Id, Kind
+from harvester.catalog.model import Dataset, Kind
+from harvester.catalog.values import Id
 from harvester.plan.freshness import Freshness, settled_part
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.status.months import (
     UNDATED,
     month_of,
@@ -44,13 +45,13 @@ class Cell(NamedTuple):
     """Only some of the month's days were asked for."""
 
 
-class Subject(NamedTuple):
+class ListedId(NamedTuple):
     list: str
     """Empty, like the id, for what is asked by nothing."""
     id: Id
 
 
-Grid = dict[Subject, dict[int, Cell]]
+Grid = dict[ListedId, dict[int, Cell]]
 
 
 def grid_of(
@@ -66,39 +67,41 @@ def grid_of(
         return {}
     dataset = next(iter(held)).dataset
     altered_months = {month for partition in altered for month in months_of(partition.span)}
-    states: dict[Subject, dict[int, State]] = defaultdict(dict)
-    asked: dict[Subject, list[Span]] = defaultdict(list)
+    states: dict[ListedId, dict[int, State]] = defaultdict(dict)
+    asked: dict[ListedId, list[Span]] = defaultdict(list)
 
-    def mark(scope: Scope, text: str, months: Iterable[int], state: State) -> None:
-        own = states[_subject(scope, text)]
+    def mark(template: QueryTemplate, text: str, months: Iterable[int], state: State) -> None:
+        own = states[_listed_id(template, text)]
         own.update({month: max(state, own.get(month, state)) for month in months})
 
-    for scope, by_subject in held.items():
-        for text, own in by_subject.items():
+    for template, by_requested_id in held.items():
+        for text, own in by_requested_id.items():
             for each in own:
-                asked[_subject(scope, text)].append(each.span)
-                mark(scope, text, months_of(each.span), State.EMPTY)
-                mark(scope, text, _provisional(dataset, each, lookback), State.PROVISIONAL)
-        for (text, _), spans in filled.get(scope, {}).items():
-            answered = intersect(spans, (each.span for each in by_subject.get(text, ())))
+                asked[_listed_id(template, text)].append(each.span)
+                mark(template, text, months_of(each.span), State.EMPTY)
+                mark(template, text, _provisional(dataset, each, lookback), State.PROVISIONAL)
+        for (text, _), spans in filled.get(template, {}).items():
+            answered = intersect(spans, (each.span for each in by_requested_id.get(text, ())))
             months = {month for span in answered for month in months_of(span)}
-            mark(scope, text, months, State.HELD)
+            mark(template, text, months, State.HELD)
             mark(
-                scope,
+                template,
                 text,
                 months if UNDATED in altered_months else months & altered_months,
                 State.MISSING,
             )
-        for text, own in owed[scope].items():
+        for text, own in owed[template].items():
             for gap in own:
-                mark(scope, text, months_of(gap.span), State.FAILED if gap.code else State.MISSING)
-    for scope, text, span in (each for loss in losses for each in loss.asked if each[0].profile):
-        mark(scope, text, months_of(span), State.LOST)
+                mark(
+                    template, text, months_of(gap.span), State.FAILED if gap.code else State.MISSING
+                )
+    for template, text, span in (each for loss in losses for each in loss.asked if each[0].profile):
+        mark(template, text, months_of(span), State.LOST)
     return {s: _cells(dataset, states[s], asked[s]) for s in sorted(states) if states[s]}
 
 
-def _subject(scope: Scope, text: str) -> Subject:
-    return Subject(scope.by or "", scope.id_of(text))
+def _listed_id(template: QueryTemplate, text: str) -> ListedId:
+    return ListedId(template.by or "", template.id_of(text))
 
 
 def _provisional(dataset: Dataset, held: Entry, lookback: int) -> range:

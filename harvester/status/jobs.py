@@ -7,7 +7,7 @@ from harvester.plan.readings import is_of_readings, last_readings
 from harvester.plan.rechecks import UNCONFIRMED_CODES
 from harvester.plan.requested import Requested
 from harvester.result import Failure, Stalled
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.journal.coverage import Entry, State
 from harvester.store.output import Output
 from harvester.timeline import intersect, iso_time, subtract
@@ -22,13 +22,13 @@ class Jobs:
         self._notes = notes_on(output, dataset)
         self._wanted = wanted_by(self._notes.values())
 
-    def pending(self, scope: Scope) -> dict[str, list[Entry]]:
+    def pending(self, template: QueryTemplate) -> dict[str, list[Entry]]:
         """Return the pending work that some job still asks for or follows.
 
         The rest is hidden and not deleted, so that it is asked for if its id returns to a job.
         """
-        pending = self._output.coverage.entries(scope, State.PENDING)
-        for id, own in self._output.coverage.entries(scope, State.UNCONFIRMED).items():
+        pending = self._output.coverage.entries(template, State.PENDING)
+        for id, own in self._output.coverage.entries(template, State.UNCONFIRMED).items():
             failed = [each.span for each in pending.get(id, ()) if each.code in UNCONFIRMED_CODES]
             pending[id] = [
                 *pending.get(id, ()),
@@ -43,7 +43,7 @@ class Jobs:
                 each._replace(span=span)
                 for each in own
                 for span in intersect(
-                    [each.span], [each.span] if self._stays(each) else self._wanted[scope, id]
+                    [each.span], [each.span] if self._stays(each) else self._wanted[template, id]
                 )
             ]
             for id, own in pending.items()

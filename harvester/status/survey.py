@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.errors import OutputError
 from harvester.job.model import Job
 from harvester.plan.readings import FLAG_COLUMNS, flagged_hours, has_flags
@@ -150,16 +151,16 @@ def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
     status, filled = DatasetStatus(dataset), data_ranges(output, dataset)
     status.losses = losses(output, dataset)
     altered = _survey_files(output, status)
-    scopes = output.journal.templates(dataset).values()
+    templates = output.journal.templates(dataset).values()
     held = {
-        s: {} if s.is_probe else output.coverage.entries(s, coverage.State.HELD) for s in scopes
+        s: {} if s.is_probe else output.coverage.entries(s, coverage.State.HELD) for s in templates
     }
-    every = [each for scope in held.values() for own in scope.values() for each in own]
+    every = [each for template in held.values() for own in template.values() for each in own]
     status.periods = list(map(str, merge({each.span for each in every})))
     confirmed = max((each.at for each in every), default=0)
     status.last_harvest = iso_time(confirmed) if confirmed else None
     standing, jobs, rows = Standing(held, filled), Jobs(output, dataset), Requested.of_rows(filled)
-    owed = {scope: standing.owed(scope, jobs.pending(scope)) for scope in scopes}
+    owed = {template: standing.owed(template, jobs.pending(template)) for template in templates}
     status.unfinished = _unfinished(owed)
     for found, cause, at in jobs.empty():
         if ids := [*status.empty_by_cause.get(cause, ()), *standing.still_empty(found, at)]:
@@ -219,9 +220,9 @@ def _in_order(ids: Iterable[Id]) -> list[Id]:
 
 def _unfinished(owed: Entries) -> str:
     gaps = [
-        (scope.id_of(subject), gap.span)
-        for scope, by_subject in owed.items()
-        for subject, own in by_subject.items()
+        (template.id_of(requested_id), gap.span)
+        for template, by_requested_id in owed.items()
+        for requested_id, own in by_requested_id.items()
         for gap in own
         if not gap.code
     ]
@@ -231,10 +232,12 @@ def _unfinished(owed: Entries) -> str:
 
 def _failures(dataset: Dataset, gaps: Entries) -> list[Failure]:
     found: dict[tuple[Any, ...], tuple[set[Id], set[Span]]] = defaultdict(lambda: (set(), set()))
-    for scope, by_subject in gaps.items():
-        for subject, gap in ((s, gap) for s, own in by_subject.items() for gap in own if gap.code):
-            ids, spans = found[gap.code, gap.message or "", gap.transaction_id, scope.profile]
-            ids.add(scope.id_of(subject))
+    for template, by_requested_id in gaps.items():
+        for requested_id, gap in (
+            (s, gap) for s, own in by_requested_id.items() for gap in own if gap.code
+        ):
+            ids, spans = found[gap.code, gap.message or "", gap.transaction_id, template.profile]
+            ids.add(template.id_of(requested_id))
             spans.add(gap.span)
     return [
         Failure(

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from harvester.catalog.model import Id
+from harvester.catalog.values import Id
 from harvester.store.tables import conform, is_in, taken
 
 CHUNK_ROWS = 32_768

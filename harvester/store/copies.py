@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from harvester.catalog.model import Dataset
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.soap.schema import schema_of
 from harvester.store.commits import CommitLog
 from harvester.store.entries import State, groups_from_json
@@ -30,7 +30,7 @@ class Copy:
     """None if the partition has no file, or if its file is gone."""
     summary: Summary
     details: Details
-    templates: list[Scope]
+    templates: list[QueryTemplate]
     withdrawals: pa.Table = field(default_factory=WITHDRAWALS.empty_table)
     """Those that its history does not show."""
     written_at: int | None = None
@@ -44,7 +44,9 @@ class Copy:
 def copy_from_footer(dataset: Dataset, path: Path, file: pq.ParquetFile) -> Copy:
     """Make a copy of a file and what its footer says. It has no history, and nothing is held."""
     footer = Footer.of(file)
-    templates = {int(id): Scope.stored(dataset.name, *own) for id, own in footer.templates.items()}
+    templates = {
+        int(id): QueryTemplate.stored(dataset.name, *own) for id, own in footer.templates.items()
+    }
     stored = groups_from_json(footer.state.get("coverage", ()))
     # Its later commits and its pending work are unknown, so a run must ask CCEE again.
     coverage = [(id, entry._replace(state=State.NOT_HELD), ids) for id, entry, ids in stored]

@@ -3,14 +3,15 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-from harvester.catalog.model import Dataset, Id
-from harvester.soap.query import Scope
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
+from harvester.soap.query import QueryTemplate
 from harvester.store.entries import State
 from harvester.store.output import Output
 from harvester.store.state import ranges_from_json
 from harvester.timeline import Span, intersect, merge, subtract
 
-DataRanges = Mapping[Scope, Mapping[tuple[str, Id | None], list[Span]]]
+DataRanges = Mapping[QueryTemplate, Mapping[tuple[str, Id | None], list[Span]]]
 """By template, and then by requested id and first key. See `DataRange`."""
 
 
@@ -35,7 +36,7 @@ def absent_spans(
     dataset: Dataset,
     ranges: DataRanges,
     between_rows: bool = False,
-    subjects: Collection[str] | None = None,
+    requested_ids: Collection[str] | None = None,
 ) -> dict[tuple[str, str, Id], tuple[list[Span], list[Span]]]:
     """Find the time that CCEE answered for, and that has no rows under any profile.
 
@@ -51,7 +52,9 @@ def absent_spans(
     for template in output.journal.templates(dataset).values():
         for (requested_id, first_key), spans in ranges.get(template, {}).items():
             rows[template.filters_json, requested_id][first_key] += spans
-        for requested_id, held in output.coverage.entries(template, State.HELD, subjects).items():
+        for requested_id, held in output.coverage.entries(
+            template, State.HELD, requested_ids
+        ).items():
             answered[template.filters_json, requested_id] += [each.span for each in held]
             ids[template.filters_json, requested_id] = template.id_of(requested_id)
     absent = {}

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.model import Dataset, Row
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Row
 from harvester.soap.identity import content_columns
 from harvester.store.incoming import digests_of
 from harvester.store.plain import json_rows

@@ -110,13 +110,13 @@ def incoming_rows(answer: Answer, rows: pa.Table) -> pa.Table:
         return rows
     # A record of an id that nobody asked for counts as returned for every id of the query.
     unasked = rows.filter(requested_ids.is_null())
-    copies = [with_constants(unasked, _requested_id=each) for each in query.subjects]
+    copies = [with_constants(unasked, _requested_id=each) for each in query.requested_ids]
     return pa.concat_tables([rows.filter(requested_ids.is_valid()), *copies])
 
 
 def _with_requested_id(query: Query, rows: pa.Table) -> tuple[pa.Table, pa.Array]:
     """Fill in the requested id where the reply lacks it. Returns the rows and their `_added`."""
-    dataset, asked = query.dataset, query.scope.id_list
+    dataset, asked = query.dataset, query.template.id_list
     if not addable_columns(dataset):
         return rows, pa.nulls(len(rows), pa.string())
     given = {name: plain_values(rows[name]) for name in added_columns(dataset)}
@@ -137,7 +137,7 @@ def added_text(values: Iterable[tuple[str, Any]]) -> str | None:
 
 def _requested_ids(query: Query, rows: pa.Table) -> tuple[pa.Array, pa.Array]:
     """Return which of the query's ids each row answers, and whether it answers any."""
-    asked, texts = query.scope.id_list, pa.array(query.subjects, pa.string())
+    asked, texts = query.template.id_list, pa.array(query.requested_ids, pa.string())
     if asked is None or (len(texts) == 1 and asked.column not in query.dataset.key):
         return pa.repeat(texts[0], len(rows)), pa.repeat(True, len(rows))
     ids = rows[asked.column].combine_chunks()

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.model import Dataset, Id
-from harvester.soap.query import NO_ID, Scope
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
+from harvester.soap.query import NO_ID, QueryTemplate
 from harvester.store.duplicates import source_ids
 from harvester.store.layout import Partition
 from harvester.store.output import Output
@@ -23,7 +24,7 @@ class Loss:
     partition: Partition
     rows: int
     first_keys: frozenset[Id | None]
-    asked: list[tuple[Scope, str, Span]]
+    asked: list[tuple[QueryTemplate, str, Span]]
     """The queries that would bring the rows back. A template with no profile is a guess."""
 
     @property

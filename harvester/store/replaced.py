@@ -7,8 +7,9 @@ so an answer under one reading replaces the rows that the same query gave under 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from harvester.catalog.model import Dataset, Filters
-from harvester.soap.query import Query, Scope
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Filters
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.data_ranges import data_ranges
 from harvester.store.entries import State
 from harvester.store.journal import Journal
@@ -18,7 +19,7 @@ from harvester.store.templates import queries_of
 from harvester.timeline import Span
 
 
-def replaced_by(journal: Journal, template: Scope) -> set[int]:
+def replaced_by(journal: Journal, template: QueryTemplate) -> set[int]:
     """Return the ids of the templates that ask the same as this one, and read it differently."""
     if not any(option.relabels for option in template.dataset.options):
         return set()
@@ -33,21 +34,23 @@ def held_reading(output: Output, dataset: Dataset) -> Filters:
     return {}
 
 
-def misread_queries(output: Output, model: Scope) -> Iterator[Query]:
+def misread_queries(output: Output, model: QueryTemplate) -> Iterator[Query]:
     """Yield the queries that replace all that is held under another reading than the model's."""
     for template, spans in _held(output, model.dataset, lambda t: _reading(t) != _reading(model)):
         yield from queries_of(read_as(template, model), spans)
 
 
-def read_as(template: Scope, model: Scope) -> Scope:
+def read_as(template: QueryTemplate, model: QueryTemplate) -> QueryTemplate:
     """Return the template with the model's relabelling options in place of its own."""
     asked = {name: v for name, v in template.filters.items() if name not in _reading(template)}
-    return Scope.of(template.dataset, template.by, {**asked, **_reading(model)}, template.profile)
+    return QueryTemplate.of(
+        template.dataset, template.by, {**asked, **_reading(model)}, template.profile
+    )
 
 
 def _held(
-    output: Output, dataset: Dataset, is_wanted: Callable[[Scope], bool]
-) -> Iterator[tuple[Scope, dict[str, list[Span]]]]:
+    output: Output, dataset: Dataset, is_wanted: Callable[[QueryTemplate], bool]
+) -> Iterator[tuple[QueryTemplate, dict[str, list[Span]]]]:
     """Yield each wanted template with the spans that it has coverage or rows for."""
     known = output.journal.templates(dataset).values()
     templates = [template for template in known if template.profile and is_wanted(template)]
@@ -63,6 +66,6 @@ def _held(
             yield template, spans
 
 
-def _reading(template: Scope) -> Filters:
+def _reading(template: QueryTemplate) -> Filters:
     names = [option.name for option in template.dataset.options if option.relabels]
     return {name: template.filters[name] for name in names if name in template.filters}

@@ -15,7 +15,7 @@ from harvester.client.problems import Problem, Setback, SlowDown, TryAgain
 from harvester.client.state import RequestLog, connect
 from harvester.client.transport import Response
 from harvester.job.loader import load_job
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from tests.support.traffic import busiest_window
 from tests.support.virtual import VirtualLoop
 
@@ -53,7 +53,7 @@ class Server:
 
 @dataclass
 class Call:
-    scope: Scope
+    template: QueryTemplate
     age: int
     tries: Tries = Tries(12, 12)  # noqa: RUF009
 
@@ -77,14 +77,14 @@ class Call:
 def send(server, count, datasets=("montantes_mensais",), clients=1, **keys):
     """How many of the requests were answered."""
     job = load_job({"datasets": ["pld_horario"], "periods": "2021", **keys})
-    scopes = [Scope.stored(name, "", "{}", 1) for name in datasets]
+    templates = [QueryTemplate.stored(name, "", "{}", 1) for name in datasets]
     log = structlog.wrap_logger(structlog.ReturnLogger())
 
     async def work(client, numbers):
         answered = 0
         for number in numbers:
             try:
-                answered += await client.send(Call(scopes[number % len(scopes)], number))
+                answered += await client.send(Call(templates[number % len(templates)], number))
             except Setback:
                 break
         return answered

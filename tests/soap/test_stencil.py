@@ -9,7 +9,7 @@ import pytest
 from lxml import etree
 
 from harvester.catalog import DATASETS
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.soap.reply import Unreadable, parse_reply, parse_whole
 from harvester.soap.rows import read_rows
 from harvester.soap.stencil import Stencilled
@@ -88,7 +88,7 @@ def read(parse, body, name):
         reply = parse(body, DATASETS[name].service)
     except Unreadable as refusal:
         return str(refusal), False
-    rows = read_rows(Query(Scope.stored(name, "", "{}", 1), ("",), ALWAYS), reply, 0)
+    rows = read_rows(Query(QueryTemplate.stored(name, "", "{}", 1), ("",), ALWAYS), reply, 0)
     header = replace(reply, records=len(reply.records))
     return (header, rows), isinstance(reply.records, Stencilled)
 

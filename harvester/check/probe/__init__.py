@@ -86,8 +86,8 @@ async def probe(sampler: Sampler) -> None:
     unsettled: dict[tuple[Dataset, str], list[str]] = defaultdict(list)
     untried = 0
     for question, task in _questions_in_order(sampler.job.tasks):
-        subject = question.topic, task.dataset.service.action
-        if question.once and subject in settled:
+        topic = question.topic, task.dataset.service.action
+        if question.once and topic in settled:
             continue
         try:
             finding = await question.settle(sampler, task)
@@ -96,7 +96,7 @@ async def probe(sampler: Sampler) -> None:
         except OutOfRequests:
             untried += 1
         else:
-            settled.add(subject)
+            settled.add(topic)
             report.add(task.dataset, f"{question.topic}: {finding.text}")
             report.settings += finding.settings
     for (dataset, why), topics in unsettled.items():

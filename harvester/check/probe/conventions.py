@@ -5,7 +5,8 @@ from datetime import datetime
 
 from lxml import etree
 
-from harvester.catalog.model import End, Row
+from harvester.catalog.model import End
+from harvester.catalog.values import Row
 from harvester.check.probe.sampler import Finding, Sampler, Unsettled, unit_around, with_filters
 from harvester.job.model import Task
 from harvester.soap.reply import local_name
@@ -66,7 +67,7 @@ async def tipos(sampler: Sampler, task: Task) -> Finding:
     """Find out whether contracts can be listed without giving their types."""
     typed = sampler.trials.trial(task)
     untyped = with_filters(typed.query, tipos=None, codigos_tipo=None, subtipo=None)
-    if (await sampler.page_or_smaller(untyped, typed.page_size)).query.scope == untyped.scope:
+    if (await sampler.page_or_smaller(untyped, typed.page_size)).query.template == untyped.template:
         return Finding("may be left out")
     if "tipos" in task.options:
         return Finding("required")

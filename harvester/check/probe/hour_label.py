@@ -13,7 +13,7 @@ from datetime import datetime
 from itertools import islice, product
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import Row
+from harvester.catalog.values import Row
 from harvester.check.probe.sampler import (
     Finding,
     Page,
@@ -24,7 +24,7 @@ from harvester.check.probe.sampler import (
 )
 from harvester.check.report import Setting
 from harvester.job.model import Task
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.timeline import HOUR, Span, Unit, advance, floor, wall_clock
 
 _FIVE_MINUTES = DATASETS["medidas_cinco_minutos"]
@@ -73,8 +73,8 @@ def _days(sampler: Sampler, task: Task, sample: Page, query: Query) -> Iterator[
 
 async def _five_minute_rows(sampler: Sampler, hourly: Query) -> list[Row]:
     """Fetch the five-minute readings of the point's main meter for the same window."""
-    scope = Scope.of(_FIVE_MINUTES, "medidores", {}, hourly.scope.profile)
-    query = replace(hourly, scope=scope, ids=(f"{hourly.ids[0]}P",))
+    template = QueryTemplate.of(_FIVE_MINUTES, "medidores", {}, hourly.template.profile)
+    query = replace(hourly, template=template, ids=(f"{hourly.ids[0]}P",))
     pages = [await sampler.page_or_smaller(query, _FIVE_MINUTES.page_size)]
     first = pages[0]
     needed = math.ceil((first.total or _READINGS_IN_A_DAY) / first.count) if first.count else 1

@@ -128,7 +128,7 @@ async def id_list(sampler: Sampler, task: Task) -> Finding:
     An id that has rows is put last in the list. If its rows come, the whole list was read.
     """
     sample = await sampler.sample(task)
-    query, ids = sample.query.during(unit_around(sample)), sample.query.scope.id_list
+    query, ids = sample.query.during(unit_around(sample)), sample.query.template.id_list
     assert ids
     wanted = task.ids_per_request or task.dataset.selector(ids.name).per_request
     (known,), others = query.ids, sampler.ids_beside(task, query)[: wanted - 1]

@@ -6,7 +6,8 @@ from itertools import islice
 
 import pyarrow as pa
 
-from harvester.catalog.model import Dataset, Id, OptionValue, Row
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id, OptionValue, Row
 from harvester.check.caller import Caller, Content
 from harvester.check.report import Report, Setting, code_of
 from harvester.check.trials import Trial, Trials
@@ -15,7 +16,7 @@ from harvester.job.model import Job, Task
 from harvester.plan.discovery import sources_of
 from harvester.plan.limits import wanted_page_size
 from harvester.soap.identity import spans_of
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.soap.reply import Reply
 from harvester.soap.rows import read_rows
 from harvester.store.plain import json_rows
@@ -81,9 +82,11 @@ class Page:
 
 def with_filters(query: Query, **changes: OptionValue | None) -> Query:
     """Return the query with some filters changed. A value of None removes the filter."""
-    scope = query.scope
-    filters = {k: v for k, v in {**scope.filters, **changes}.items() if v is not None}
-    return replace(query, scope=Scope.of(scope.dataset, scope.by, filters, scope.profile))
+    template = query.template
+    filters = {k: v for k, v in {**template.filters, **changes}.items() if v is not None}
+    return replace(
+        query, template=QueryTemplate.of(template.dataset, template.by, filters, template.profile)
+    )
 
 
 @dataclass
@@ -120,8 +123,10 @@ class Sampler:
 
     def ids_beside(self, task: Task, query: Query) -> list[Id]:
         """Return the task's other ids that could go in the same request as the query's."""
-        asked_alike = query.scope.by, query.scope.profile
-        wants = [w for w in self.trials.wants(task) if (w.scope.by, w.scope.profile) == asked_alike]
+        asked_alike = query.template.by, query.template.profile
+        wants = [
+            w for w in self.trials.wants(task) if (w.template.by, w.template.profile) == asked_alike
+        ]
         return list(dict.fromkeys(id for want in wants for id in want.ids if id not in query.ids))
 
     async def _search(self, task: Task) -> Page | None:
@@ -147,7 +152,7 @@ class Sampler:
 
     async def _for_one_id(self, query: Query, size: int | None) -> Page:
         """Fetch a page for one of the query's ids, preferably one that has rows."""
-        if len(query.ids) > 1 and (ids := query.scope.id_list):
+        if len(query.ids) > 1 and (ids := query.template.id_list):
             named = (row[ids.column] for row in (await self.page(query, size)).rows)
             query = query.about((next((id for id in named if id in query.ids), query.ids[0]),))
         return await self.page_or_smaller(query, size)
@@ -157,14 +162,14 @@ class Sampler:
         wants = self.trials.wants(task)
         for want in wants[:1]:
             latest, earliest = self.trials.windows(want)
-            yield Query(want.scope, want.ids[:1], latest)
+            yield Query(want.template, want.ids[:1], latest)
             if takes_lists(task):
-                yield Query(want.scope, want.ids[:_LIST_TO_SEARCH], latest)
-            yield Query(want.scope, want.ids[:1], earliest)
+                yield Query(want.template, want.ids[:_LIST_TO_SEARCH], latest)
+            yield Query(want.template, want.ids[:1], earliest)
         for place in (1, -1, 2):
             for want in wants:
                 window = self.trials.windows(want)[place == -1]
-                yield Query(want.scope, (want.ids[place % len(want.ids)],), window)
+                yield Query(want.template, (want.ids[place % len(want.ids)],), window)
 
     def _require_working(self, dataset: Dataset) -> None:
         if code := self.failed.get(dataset.service.action):

@@ -11,9 +11,10 @@ import orjson
 import pyarrow as pa
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.errors import OutputError
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.journal.database import Database
 from harvester.store.templates import fields_of, template_id
 from harvester.timeline import DAY, Span
@@ -79,23 +80,23 @@ class Journal:
         self.database = database
         self.before_first_page: Callable[[], None] | None = None
         """Is called once, when CCEE first answers."""
-        self._templates: dict[int, Scope] = {}
+        self._templates: dict[int, QueryTemplate] = {}
         # A restored backup must not give out again the ids that were given after it was made.
         self._id_step = secrets.randbits(24) + 1
 
-    def templates(self, dataset: Dataset | None = None) -> dict[int, Scope]:
+    def templates(self, dataset: Dataset | None = None) -> dict[int, QueryTemplate]:
         """Return the templates of one dataset, or of all, by their ids."""
         sql = "SELECT id FROM template WHERE dataset IN " + _EACH
         ids = self.database.rows(sql, _json([dataset.name] if dataset else DATASETS))
         return {id: self.template(id) for (id,) in sorted(ids)}
 
-    def template(self, id: int) -> Scope:
+    def template(self, id: int) -> QueryTemplate:
         if id not in self._templates:
             ((_, *fields),) = self.database.rows("SELECT * FROM template WHERE id = ?", id)
-            self._templates[id] = Scope.stored(*fields)
+            self._templates[id] = QueryTemplate.stored(*fields)
         return self._templates[id]
 
-    def register(self, template: Scope) -> int:
+    def register(self, template: QueryTemplate) -> int:
         """Store a template if it is new, and return its id."""
         row = template_id(template), template.dataset.name, *fields_of(template)
         self.database.run("INSERT OR IGNORE INTO template VALUES (?, ?, ?, ?, ?)", *row)
@@ -105,7 +106,7 @@ class Journal:
         """Record that a query has begun, and return the id of its answer."""
         with self.database.transaction():
             latest = self.database.value("SELECT max(id) FROM answer") or first_answer_id()
-            id, template = latest + self._id_step, self.register(query.scope)
+            id, template = latest + self._id_step, self.register(query.template)
             return self.database.run(
                 "INSERT INTO answer (id, template, ids, start, until, page_size, state) "
                 "VALUES (?, ?, ?, ?, ?, ?, 'open')",
@@ -158,7 +159,7 @@ class Journal:
         sql = "SELECT ids FROM answer WHERE id = ?"
         return tuple(orjson.loads(self.database.value(sql, answer.id)))
 
-    def resumable(self, template: Scope) -> list[tuple[Answer, float]]:
+    def resumable(self, template: QueryTemplate) -> list[tuple[Answer, float]]:
         """Return the open answers that have their first page, each with that page's time."""
         first_page = "SELECT 1 FROM reply WHERE query = answer.id AND counted AND page = 1"
         where = f"state = 'open' AND template = ? AND EXISTS ({first_page})"

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterable, Iterator
 import orjson
 
 from harvester.catalog.model import Dataset
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.entries import Entry, EntryMap, RequestKey, State
 from harvester.store.journal.archive import Journal
 from harvester.store.journal.states import States
@@ -31,7 +31,7 @@ class Coverage:
         self._database = journal.database
 
     def entries(
-        self, template: Scope, state: State, requested_ids: Iterable[str] | None = None
+        self, template: QueryTemplate, state: State, requested_ids: Iterable[str] | None = None
     ) -> _EntriesById:
         """Return the template's entries in that state, by requested id and in time order."""
         ids = None if requested_ids is None else set(requested_ids)
@@ -53,16 +53,16 @@ class Coverage:
 
     def answered_before(self, query: Query, answer: int) -> _EntriesById:
         """Return the entries of other answers that overlap the query, by requested id."""
-        found, ids = defaultdict(list), set(query.subjects)
+        found, ids = defaultdict(list), set(query.requested_ids)
         only = Partition.across(query.dataset, query.window)
-        for _, requested_id, entry in self._recorded(query.scope, State.HELD, ids, only):
+        for _, requested_id, entry in self._recorded(query.template, State.HELD, ids, only):
             if entry.answer != answer and entry.span.overlaps(query.window):
                 found[requested_id].append(entry)
         return found
 
     def _recorded(
         self,
-        template: Scope,
+        template: QueryTemplate,
         state: State,
         ids: set[str] | None,
         only: Iterable[Partition] | None = None,
@@ -103,27 +103,27 @@ class Coverage:
         """Record what is about to be fetched. An earlier failure's entry stays as it is."""
         queries, now = list(queries), time.time()
         with self._database.transaction():
-            ids = {self._journal.register(query.scope) for query in queries}
+            ids = {self._journal.register(query.template) for query in queries}
             noted = {template: self._pending(template, None) for template in ids}
             for query in queries:
-                template = template_id(query.scope)
-                for requested_id in query.subjects:
+                template = template_id(query.template)
+                for requested_id in query.requested_ids:
                     spans = (each.span for each in noted[template].get(requested_id, ()))
                     for span in subtract([query.window], spans):
                         self.put_pending((template, requested_id), Entry(span, now))
 
     def note_failure(self, query: Query, failure: Entry) -> None:
         with self._database.transaction():
-            template = self._journal.register(query.scope)
-            for requested_id in query.subjects:
+            template = self._journal.register(query.template)
+            for requested_id in query.requested_ids:
                 self.put_pending((template, requested_id), failure)
 
     def forget(self, queries: Iterable[Query]) -> None:
         """Record that these queries are no longer pending."""
         with self._database.transaction():
             for query in queries:
-                for requested_id in query.subjects:
-                    self.cut_pending((template_id(query.scope), requested_id), query.window)
+                for requested_id in query.requested_ids:
+                    self.cut_pending((template_id(query.template), requested_id), query.window)
 
     def all_pending(self, dataset: Dataset) -> EntryMap:
         found = EntryMap()

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from harvester.catalog.model import Id
+from harvester.catalog.values import Id
 from harvester.store.journal.notes import Notes
 from harvester.timeline import iso_time
 

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from harvester.catalog.model import Dataset
 from harvester.errors import OutputError
 from harvester.soap.identity import added_columns, keys_of
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.soap.schema import MICROS, schema_of
 from harvester.store.batches import Batch, chunks, row_groups, spool
 from harvester.store.contents import Contents
@@ -135,14 +135,14 @@ def _answers_of(output: Output, rows: pa.Table) -> pa.Array:
     return look_up(rows["_harvested_at"].cast(pa.int64()), times, answers)
 
 
-def _added(dataset: Dataset, templates: Mapping[int, Scope], sources: pa.Table) -> pa.Array:
+def _added(dataset: Dataset, templates: Mapping[int, QueryTemplate], sources: pa.Table) -> pa.Array:
     """Return the values that each source's request gave its row."""
     names, types = added_columns(dataset), schema_of(dataset)
     if not names:
         return pa.nulls(len(sources), pa.string())
     options = {column.name: getattr(column, "option", None) for column in dataset.columns}
 
-    def given(template: Scope, requested_id: str, name: str) -> object:
+    def given(template: QueryTemplate, requested_id: str, name: str) -> object:
         if template.id_list and template.id_list.column == name:
             return template.id_of(requested_id)
         value = template.filters.get(options[name] or "")
@@ -153,7 +153,9 @@ def _added(dataset: Dataset, templates: Mapping[int, Scope], sources: pa.Table) 
     return pa.array(texts, pa.string())
 
 
-def _are_requested(dataset: Dataset, templates: Mapping[int, Scope], rows: pa.Table) -> pa.Array:
+def _are_requested(
+    dataset: Dataset, templates: Mapping[int, QueryTemplate], rows: pa.Table
+) -> pa.Array:
     marks = pa.repeat(True, len(rows))
     for id, template in templates.items():
         if template.id_list and template.id_list.column in dataset.key:

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from harvester.catalog import DATASETS
 from harvester.catalog.model import Dataset
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.soap.schema import MICROS
 from harvester.store.commits import EARLIEST, Commit, CommitLog, new_id
 from harvester.store.contents import Contents
@@ -130,7 +130,9 @@ class _Conversion:
     def _convert_dataset(self, dataset: Dataset) -> None:
         output, head = self.output, new_id()
         for old_id, *fields in self._rows("templates", dataset.name):
-            self._templates[old_id] = output.journal.register(Scope.stored(dataset.name, *fields))
+            self._templates[old_id] = output.journal.register(
+                QueryTemplate.stored(dataset.name, *fields)
+            )
         answers = [
             (id + self._offset, self._templates[template], *rest)
             for id, template, *rest in self._rows("answers", dataset.name)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from harvester.catalog.model import Dataset
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.store.data_ranges import data_ranges
 from harvester.store.entries import State
 from harvester.store.output import Output
@@ -13,7 +13,7 @@ from harvester.text import abridged
 RETIRED_LISTS = {"ativos": "agentes"}
 
 
-def is_retired(template: Scope) -> bool:
+def is_retired(template: QueryTemplate) -> bool:
     return template.by is not None and template.by == RETIRED_LISTS.get(template.dataset.name)
 
 
@@ -35,6 +35,6 @@ def retired_debts(output: Output, dataset: Dataset) -> Iterator[Query]:
 def retirement_notice(query: Query) -> str:
     return (
         f"{query.dataset.name} has rows that release 0.1 asked for wrongly, and that may be "
-        f"another's: to replace them, run it for {query.scope.by} {abridged(query.ids, 12)} "
+        f"another's: to replace them, run it for {query.template.by} {abridged(query.ids, 12)} "
         f"in {query.window}"
     )

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from harvester.catalog.columns import Asked
 from harvester.catalog.model import ID_LISTS, Dataset
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.soap.schema import plain_values
 from harvester.store.legacy.retired import RETIRED_LISTS
 from harvester.store.tables import with_columns, with_constants
@@ -18,7 +18,7 @@ from harvester.store.templates import template_id, unknown_template
 from harvester.timeline import ALWAYS
 
 
-def guessed_template(dataset: Dataset) -> Scope:
+def guessed_template(dataset: Dataset) -> QueryTemplate:
     return replace(unknown_template(dataset), by=RETIRED_LISTS.get(dataset.name))
 
 
@@ -44,10 +44,10 @@ def unknown_ids_of(query: Query, incoming: pa.Table, accepts_withdrawals: bool) 
 
     Those are the ids that it has rows of. If withdrawals are accepted, they are all that it asked.
     """
-    dataset, asked = query.dataset, query.scope.id_list
+    dataset, asked = query.dataset, query.template.id_list
     ids = set(_ids_of_rows(dataset, incoming.filter(incoming["_is_requested"])))
     if accepts_withdrawals and asked and asked.column == dataset.key[0]:
-        values = [query.scope.filters.get(option) for option in _keyed_filters(dataset).values()]
+        values = [query.template.filters.get(option) for option in _keyed_filters(dataset).values()]
         ids.update("|".join(map(str, (id, *values))) for id in query.ids)
     return ids
 

@@ -18,7 +18,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import Dataset, Id
+from harvester.catalog.model import Dataset
+from harvester.catalog.values import Id
 from harvester.soap.schema import MICROS, schema_of
 from harvester.store.batches import Batch, chunks, row_groups
 from harvester.store.layout import Partition

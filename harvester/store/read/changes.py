@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.catalog import DATASETS
-from harvester.catalog.model import ID_LISTS, Dataset, Id, Row
+from harvester.catalog.model import ID_LISTS, Dataset
+from harvester.catalog.values import Id, Row
 from harvester.soap.identity import content_columns
 from harvester.soap.schema import MICROS, schema_of
 from harvester.store.history import new_rows_of

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.model import Dataset, Kind, Row
+from harvester.catalog.model import Dataset, Kind
+from harvester.catalog.values import Row
 from harvester.soap.identity import added_columns, spans_of
-from harvester.soap.query import Query, Scope
+from harvester.soap.query import Query, QueryTemplate
 from harvester.soap.schema import schema_of
 from harvester.store.entries import EntryMap
 from harvester.store.incoming import row_keys
@@ -27,7 +28,7 @@ from harvester.timeline import Span
 @dataclass(frozen=True)
 class Found:
     row: Row
-    scope: Scope
+    template: QueryTemplate
     span: Span | None
     """When the row holds, if it says so."""
     asked_during: Sequence[Span]
@@ -71,20 +72,20 @@ def partitions_reached(
 
 def sources_by_template(
     dataset: Dataset, content: bytes, queries: Sequence[Query]
-) -> Mapping[Scope, pa.Table]:
+) -> Mapping[QueryTemplate, pa.Table]:
     """Return those of a partition's stored sources that belong to the queries."""
     matching = defaultdict(list)
     for sources in source_tables(dataset, content):
         present = set(pc.unique(sources["template"]).to_pylist())
-        for query in (query for query in queries if template_id(query.scope) in present):
-            own = sources.filter(within(sources, template_id(query.scope), query.window))
-            if len(own := semi_join(own, "requested_id", query.subjects)):
-                matching[query.scope].append(own)
+        for query in (query for query in queries if template_id(query.template) in present):
+            own = sources.filter(within(sources, template_id(query.template), query.window))
+            if len(own := semi_join(own, "requested_id", query.requested_ids)):
+                matching[query.template].append(own)
     return {template: pa.concat_tables(tables) for template, tables in matching.items()}
 
 
 def _whole_rows(
-    template: Scope, rows: pa.Table, sources: pa.Table, coverage: EntryMap
+    template: QueryTemplate, rows: pa.Table, sources: pa.Table, coverage: EntryMap
 ) -> Iterator[Found]:
     asked_during: dict[str, dict[str, list[Span]]] = defaultdict(lambda: defaultdict(list))
     for source in semi_join(sources, "key", rows["_key"]).to_pylist():
@@ -102,7 +103,7 @@ def _whole_rows(
             yield Found(_as_asked(row, template, requested_id), template, holds, during, windows)
 
 
-def _as_asked(row: Row, template: Scope, requested_id: str) -> Row:
+def _as_asked(row: Row, template: QueryTemplate, requested_id: str) -> Row:
     """Put this id in the row. A row that several ids returned is stored with only one of them."""
     if template.id_list and template.id_list.column in added_columns(template.dataset):
         return {**row, template.id_list.column: template.id_of(requested_id)}

@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester import catalog
-from harvester.catalog.model import ID_LISTS, Dataset, Id, Kind
+from harvester.catalog.model import ID_LISTS, Dataset, Kind
+from harvester.catalog.values import Id
 from harvester.errors import JobError
 from harvester.job.ids import list_named, parse_ids
 from harvester.job.periods import parse_moment, parse_periods

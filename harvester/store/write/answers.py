@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.soap.schema import MICROS
 from harvester.store.batches import Batch, Chunk
 from harvester.store.commits import Commit
@@ -43,7 +43,7 @@ class Staged:
 
     @property
     def requested_ids(self) -> list[str]:
-        return [each for each in self.answer.query.subjects if each not in self.withheld]
+        return [each for each in self.answer.query.requested_ids if each not in self.withheld]
 
 
 class Answers(Update):
@@ -51,8 +51,8 @@ class Answers(Update):
         """`rows` has each answer's incoming rows for this partition, if there are any."""
         self.staged = sorted(rows, key=lambda each: each.answer.rank)
         answers = [each.answer for each in self.staged]
-        self._lists = {a.query.scope.id_list.column for a in answers if a.query.scope.id_list}
-        self._replaced = {a.template_id: replaced_by(journal, a.query.scope) for a in answers}
+        self._lists = {a.query.template.id_list.column for a in answers if a.query.template.id_list}
+        self._replaced = {a.template_id: replaced_by(journal, a.query.template) for a in answers}
         self.misread_templates = {id for own in self._replaced.values() for id in own}
         self.windows = windows_of(self._covered())
         self.batches = [
@@ -132,7 +132,9 @@ def _without(batch: Batch, requested_ids: set[str]) -> Batch:
     return replace(batch, load=lambda: anti_join(batch.load(), "_requested_id", requested_ids))
 
 
-def _handed_to_fallback(templates: Mapping[int, Scope], ours: Side, theirs: Side) -> pa.Table:
+def _handed_to_fallback(
+    templates: Mapping[int, QueryTemplate], ours: Side, theirs: Side
+) -> pa.Table:
     """Move a row's sources from a template that CCEE now refuses to the one asked in its place.
 
     The refused query can never be asked again, so its sources would keep the row for ever. Only a

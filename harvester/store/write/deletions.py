@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.soap.identity import spans_of
-from harvester.soap.query import Scope
+from harvester.soap.query import QueryTemplate
 from harvester.store.entries import RequestKey
 from harvester.store.legacy.retired import is_retired
 from harvester.store.sources import Window, overlap, part_spans, query_windows, units_of
@@ -104,7 +104,7 @@ def contradictions(
 
 
 def _lacking_in(
-    window: Window, template: Scope, suspects: pa.Table, merged: Merged
+    window: Window, template: QueryTemplate, suspects: pa.Table, merged: Merged
 ) -> Iterator[tuple[RequestKey, Question]]:
     """`suspects` are the older sources of rows that hold during the window."""
     contest, asked = merged.contest, window.ranks
@@ -138,16 +138,16 @@ def _lacking_in(
                 yield (window.template, requested_id), (older, span)
 
 
-def fallback_of(template: Scope) -> Scope | None:
+def fallback_of(template: QueryTemplate) -> QueryTemplate | None:
     """Return the template that is asked in place of this one when CCEE refuses it."""
     dataset, fallback = template.dataset, template.dataset.fallback
     if not fallback or fallback.also_if_empty or not template.profile:
         return None
     filters = fallback.filters(template.filters)
-    return Scope.of(dataset, template.by, filters, template.profile) if filters else None
+    return QueryTemplate.of(dataset, template.by, filters, template.profile) if filters else None
 
 
-def _asks_alike(other: Scope, template: Scope) -> bool:
+def _asks_alike(other: QueryTemplate, template: QueryTemplate) -> bool:
     """Return True if the template should return every row that the other one does."""
     same = (each.as_sent for each in (template, fallback_of(template)) if each)
     return other.as_sent in same and not is_retired(other)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from harvester.catalog.model import Id
-from harvester.soap.query import Scope
+from harvester.catalog.values import Id
+from harvester.soap.query import QueryTemplate
 from harvester.store.commits import Commit
 from harvester.store.duplicates import duplicate_keys
 from harvester.store.entries import Entry, EntryMap, Group, RequestKey, State
@@ -24,7 +24,7 @@ from harvester.timeline import ALWAYS, Span, intersect
 class Target:
     """What to drop. An empty `ids` or `periods` selects all."""
 
-    templates: Mapping[int, Scope]
+    templates: Mapping[int, QueryTemplate]
     ids: Mapping[str, Collection[Id]] = field(default_factory=dict)
     """By column. As in a job, the lists are alternatives."""
     periods: Sequence[Span] = ()
@@ -36,7 +36,7 @@ class Target:
             return []
         return intersect(spans, self.periods or [ALWAYS])
 
-    def requested_ids(self, template: Scope) -> set[str]:
+    def requested_ids(self, template: QueryTemplate) -> set[str]:
         return (
             set(map(str, self.ids.get(template.id_list.column, ()))) if template.id_list else set()
         )

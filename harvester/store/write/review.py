@@ -80,7 +80,7 @@ class Review:
     def _confirm(self, answer: Answer, requested_id: str) -> None:
         """Require a second answer, for that id alone, after one that leaves an id with nothing."""
         key = answer.template_id, requested_id
-        alone = answer.query.about((answer.query.scope.id_of(requested_id),))
+        alone = answer.query.about((answer.query.template.id_of(requested_id),))
         later = [
             each
             for each in list(self._lone_answers.get(key, ()))

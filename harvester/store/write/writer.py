@@ -98,7 +98,7 @@ class PartitionWriter:
                 self._staged[partition][staged] = batch
         if len(query.ids) == 1:
             lone = LoneAnswer(answer.rank, query.window, bool(staged.ids_with_rows))
-            self._lone_answers[answer.template_id, query.subjects[0]].append(lone)
+            self._lone_answers[answer.template_id, query.requested_ids[0]].append(lone)
         if not staged.awaited:
             self._finish(staged)
 
@@ -142,7 +142,7 @@ class PartitionWriter:
                 staged.unknown_ids.clear()
                 # The journal knows nothing of this, so no later run may stage the answer again.
                 self._output.journal.drop_query(staged.answer.id)
-                pending.append(query.about(tuple(map(query.scope.id_of, own))))
+                pending.append(query.about(tuple(map(query.template.id_of, own))))
         return pending
 
     def _review(self, partition: Partition) -> Review | None:
@@ -195,7 +195,7 @@ class PartitionWriter:
 
     def retire(self, query: Query) -> None:
         """Remove the rows of a query that should never have been asked."""
-        template, output = query.scope, self._output
+        template, output = query.template, self._output
         ids = {template.id_list.column: query.ids} if template.id_list else {}
         target = Target({template_id(template): template}, ids, [query.window])
         for partition in Partition.across(query.dataset, query.window):
@@ -217,9 +217,9 @@ class PartitionWriter:
     def _finish(self, staged: Staged) -> None:
         """Record that every partition has applied an answer, so that it is no longer pending."""
         journal, query = self._output.journal, staged.answer.query
-        ids = tuple(map(query.scope.id_of, staged.requested_ids))
-        others = map(journal.template, replaced_by(journal, query.scope))
-        self._output.coverage.forget(Query(t, ids, query.window) for t in (query.scope, *others))
+        ids = tuple(map(query.template.id_of, staged.requested_ids))
+        others = map(journal.template, replaced_by(journal, query.template))
+        self._output.coverage.forget(Query(t, ids, query.window) for t in (query.template, *others))
         journal.drop_query(staged.answer.id)
 
     def _unstage(self, partition: Partition, answers: Sequence[Staged]) -> None:

@@ -6,7 +6,8 @@ from datetime import date
 from pathlib import Path
 
 from harvester import catalog
-from harvester.catalog.model import ID_LISTS, Dataset, Id, IdList
+from harvester.catalog.model import ID_LISTS, Dataset, IdList
+from harvester.catalog.values import Id
 from harvester.errors import JobError
 from harvester.job.files import path_of
 from harvester.job.id_files import read_id_file
@@ -26,7 +27,7 @@ Ids = tuple[Id, ...] | Discovered
 
 
 @dataclass(frozen=True)
-class Scope:
+class SharedKeys:
     """The values of those keys. None means absent, and an empty value means wrong and reported."""
 
     periods: tuple[Span, ...] | None
@@ -50,11 +51,11 @@ class Reading:
     id_notes: dict[Id, str] = field(default_factory=dict)
     """For each id whose text had two meanings, how it was read."""
 
-    def scope(self, section: Section) -> Scope:
+    def shared_keys(self, section: Section) -> SharedKeys:
         """Read the periods, id lists, profile and snapshots that a section sets."""
         no_periods: tuple[Span, ...] | None = () if section.attempts("periods") else None
         no_ids: Ids = ()
-        return Scope(
+        return SharedKeys(
             periods=section.read("periods", self._periods, no_periods),
             lists={n: section.read(n, self._ids, no_ids) for n in ID_LISTS if section.attempts(n)},
             perfil=section.read("perfil", read_perfil, None),
