@@ -16,18 +16,25 @@ import pytest
 import harvester
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def text_of(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
-    text = (ROOT / page).read_text(encoding="utf-8")
-    return map(textwrap.dedent, re.findall(rf"```{language}\n(.*?) *```", text, re.DOTALL))
+    return map(textwrap.dedent, re.findall(rf"(?s)```{language}\n(.*?) *```", text_of(page)))
 
 
-def type_commands(desk, page):
+def type_commands(desk, page, leave_out=()):
     lines = [line for block in blocks(page, "console") for line in block.splitlines()]
     assert lines
-    for line in lines:
+    for line in (line for line in lines if line not in leave_out):
         done = desk.command(*shlex.split(line.removeprefix("$ harvester ")))
         assert done.exit_code == 0, f"{line}\n{done.output}"
 
@@ -50,6 +57,7 @@ def data_rows(workbook):
     return sum(1 for _ in openpyxl.load_workbook(workbook, read_only=True).worksheets[0].rows) - 1
 
 
+@pytest.mark.slow
 def test_the_guides_lead_from_a_spreadsheet_to_a_chart_a_status_page_and_exports(
     desk, monkeypatch, on_day
 ):
@@ -63,25 +71,29 @@ def test_the_guides_lead_from_a_spreadsheet_to_a_chart_a_status_page_and_exports
     on_day(2024, 4, 11)
     type_commands(desk, "docs/status.md")
     assert "1025763" in (desk.folder / "status.html").read_text(encoding="utf-8")
-    type_commands(desk, "docs/feeds.md")
+    type_commands(desk, "docs/export.md")
     assert data_rows(desk.folder / "march.xlsx") == 2 * 744
     invoiced = pandas.read_csv(desk.folder / "invoiced.csv")["quantidade_valor"]
     now = harvester.read_pandas("montantes_modularizados", periods="2024-03")["quantidade_valor"]
     assert (len(invoiced), (invoiced != now).sum()) == (2 * 744, 24)
 
 
-@pytest.mark.slow
-def test_the_portuguese_quick_start_ends_in_a_workbook(desk):
-    save_job_and_spreadsheet(desk, "docs/inicio-rapido.md")
-    type_commands(desk, "docs/inicio-rapido.md")
-    assert data_rows(desk.folder / "montantes.xlsx") == 2 * 91 * 24
+def test_the_upkeep_page_drops_one_month_of_one_contract_and_fetches_it_again(desk):
+    job = desk.job(contracts=[1024568, 1025763], periods="2024-02-29..2024-03-01")
+    desk.command("run", desk.write(job))
+    desk.sandbox.requests.clear()
+
+    type_commands(desk, "docs/upkeep.md")
+
+    assert (desk.asked(), len(desk.rows())) == ({1025763}, 2 * 48)
+    assert sum(request.rows for request in desk.sandbox.requests) == 24
 
 
 def test_the_python_page_runs_and_names_the_whole_api(desk):
     names = run_python(desk, "docs/python.md")
     assert (names["table"].num_rows, len(names["frame"])) == (1, 24)
     assert names["then"] == harvester.read("montantes_mensais")
-    text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    text = text_of("docs/python.md")
     assert [name for name in harvester.__all__ if not re.search(rf"[` ]{name}[`(]", text)] == []
 
 
@@ -126,7 +138,7 @@ def test_the_fetch_page_and_the_readmes_fetch_run(desk):
 def test_the_reading_lines_give_rows_in_time_order(desk):
     job = desk.job(contracts=[1], periods=["2021-02-01", "2021-10-01"], output="output/production")
     desk.run(job)
-    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    page = text_of("docs/python.md")
     lines = re.findall(r"(?m)^\| (?:pandas|Polars|DuckDB) \| `(.*)` \|$", page)
     first, second, sql = (line.replace("pld_horario", "montantes_modularizados") for line in lines)
 
@@ -139,14 +151,48 @@ def test_the_reading_lines_give_rows_in_time_order(desk):
         assert list(rows["mes"]) == [2] * 24 + [10] * 24
 
 
+JOB_PAGES = [page for page in PAGES if re.search(r"(?m)^datasets:", text_of(page))]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", JOB_PAGES, ids=name_of)
+def test_every_example_of_a_job_gives_rows_in_the_sandbox(desk, page):
+    save_job_and_spreadsheet(desk, page)
+    (desk.folder / "carteira.csv").write_text("Contrato\n1024568\n", encoding="utf-8")
+    for job in blocks(page, "yaml"):
+        # The last month of a range is enough, and takes a fraction of the time.
+        shortened = re.sub(r"\d{4}-\d\d\.\.", "", job).replace(": 2024\n", ": 2024-12\n")
+        (desk.folder / "job.yaml").write_text(shortened, encoding="utf-8")
+        result = harvester.run("job.yaml", strict=True)
+        assert [each.dataset for each in result.datasets if not each.rows_held] == []
+
+
+def test_the_point_that_getting_started_names_has_readings(desk):
+    (point,) = re.findall(r"`pontos: \[(.*)\]`", text_of("docs/getting-started.md"))
+    assert len(harvester.fetch("medidas_finais", pontos=point, periods="2024-01-01")) == 24
+
+
 def anchors(page):
-    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    headings = re.findall(r"(?m)^#+ (.*)", text_of(page))
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def links(page):
+    """Yield the file and the anchor of each link that stays in the repository."""
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text_of(page)):
+        yield (page.parent / path if path else page).resolve(), anchor
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+    for target, anchor in links(page):
+        assert target.exists(), target
+        assert not anchor or anchor in anchors(target), f"{target}#{anchor}"
+
+
+@pytest.mark.parametrize(
+    ("readme", "folder"), [("README.md", "docs"), ("README.pt-BR.md", "docs/pt-BR")]
+)
+def test_each_readme_links_every_page_in_its_language(readme, folder):
+    linked = {target for target, _ in links(ROOT / readme)}
+    assert set((ROOT / folder).resolve().glob("*.md")) - linked == set()
