@@ -1,9 +1,12 @@
-"""What the manual says of messages, options and names, compared with the source."""
+"""What the manual says of messages, options, names and figures, compared with the product."""
 
 import ast
 import dataclasses
 import inspect
+import json
 import re
+import shutil
+from datetime import date, datetime
 from functools import cache
 
 import click
@@ -15,6 +18,8 @@ from harvester.cli import cli
 from harvester.job.periods import parse_period
 from harvester.store.journal.database import OLDEST_SQLITE
 from harvester.store.journal.tables import FORMAT_VERSION
+from harvester.timeline import ZONE
+from tests.support.desk import HOURLY, MONTHLY
 from tests.test_docs import PAGES, ROOT, name_of, text_of
 
 # A symptom may also quote these, which come from other programs.
@@ -80,7 +85,32 @@ def test_each_way_to_write_a_period_is_accepted(page):
 
 
 def test_the_numbers_that_the_manual_repeats_are_current():
-    assert f"all {len(DATASETS)}\ndatasets" in text_of("README.md")
+    assert re.search(rf"all {len(DATASETS)}\sdatasets", text_of("README.md"))
     assert f"os {len(DATASETS)} datasets" in text_of("README.pt-BR.md")
     assert f"in format {FORMAT_VERSION}." in text_of("docs/upgrading.md")
     assert "SQLite {}.{} or later".format(*OLDEST_SQLITE) in text_of("docs/upkeep.md")
+
+
+def test_the_estimates_of_the_performance_page_agree_with_plan(desk):
+    page = text_of("docs/performance.md")
+    stated = re.search(r"100 contracts, for a year .* About ([\d,]+) \| About (\d+) min", page)
+    job = {"datasets": [HOURLY], "contracts": list(range(1, 101)), "periods": "2023"}
+    plan = json.loads(desk.command("plan", desk.write(job), "--json").stdout)
+    assert round(plan["requests"], -2) == int(stated[1].replace(",", ""))
+    assert round(plan["seconds"] / 60) == int(stated[2])
+
+
+def test_a_restored_backup_is_noticed_only_at_its_own_path(desk):
+    job = desk.job(MONTHLY, contracts=[1], periods="2023")
+    desk.run(job)
+    shutil.copytree(desk.output, "backup")
+    desk.market.withdraw(MONTHLY, 1, date(2023, 5, 1))
+    desk.run(job, refresh=True)
+    after_the_withdrawal = datetime.now(ZONE)
+
+    shutil.rmtree(desk.output)
+    shutil.copytree("backup", desk.output)
+
+    with pytest.raises(harvester.OutputError, match="its past is unknown at that moment"):
+        harvester.read(MONTHLY, as_of=after_the_withdrawal)
+    assert len(harvester.read(MONTHLY, "backup", as_of=after_the_withdrawal)) == 12
