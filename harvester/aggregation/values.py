@@ -6,13 +6,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from harvester.aggregation.series import ENERGY, START, CannotAdd, Measure, Series
+from harvester.catalog.medida import TRUSTED_STATUSES
 from harvester.errors import JobError
 from harvester.job.problems import shown
 from harvester.text import fold, printable
 
 _MWH_IN = {"kwh": Decimal("0.001"), "mwh": Decimal(1)}
 _AVERAGE_MW = ("mwm", "mwmed", "mwmedio", "mwmedios")
-_TRUSTED_STATUSES = ("HCC", "HE")
 _MISSING_STATUS = "HIF"
 _STORED_DECIMAL = pa.decimal128(28, 10)
 
@@ -32,7 +32,7 @@ def is_flagged(series: Series, rows: pa.Table) -> pa.ChunkedArray:
     """Return whether each row has a status, and one that is not trusted."""
     if not series.has_status:
         return pa.repeat(False, len(rows))
-    is_trusted = pc.is_in(rows["status"], pa.array(_TRUSTED_STATUSES))
+    is_trusted = pc.is_in(rows["status"], pa.array(TRUSTED_STATUSES))
     return pc.and_(rows["status"].is_valid(), pc.invert(is_trusted))
 
 

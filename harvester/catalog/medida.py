@@ -86,6 +86,8 @@ _RELATIONSHIP = _wsdl_filter(
     "relacionamento",
 )
 _STATUSES = ("HCC", "HCI", "HEC", "HEI", "HIF", "HE", "HEE", "HEA", "HR")
+TRUSTED_STATUSES = ("HCC", "HE")
+"""The statuses of an hourly reading that is not reported as flagged."""
 _STATUS = replace(
     _wsdl_filter("status_medida", "Only readings with this status", _STATUSES, "status"),
     makes_sparse=True,

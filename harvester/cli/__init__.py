@@ -9,11 +9,14 @@ from harvester.cli.process import set_up_process
 from harvester.errors import HarvesterError
 from harvester.text import printable
 
-_COMMANDS = (
-    *("demo", "init", "check", "datasets", "plan", "run", "fetch"),
-    *("status", "changes", "export", "totals", "load"),
-    *("verify", "rebuild", "trace", "prune", "drop", "sandbox"),
-)
+_GROUPS = {
+    "Get started": ("demo", "init", "check", "datasets", "sandbox"),
+    "Download": ("fetch", "plan", "run"),
+    "Use the data": ("export", "totals", "load"),
+    "Watch a feed": ("status", "changes", "trace"),
+    "Maintain an output": ("verify", "rebuild", "prune", "drop"),
+}
+_COMMANDS = [name for names in _GROUPS.values() for name in names]
 
 
 class _Commands(click.Group):
@@ -25,6 +28,15 @@ class _Commands(click.Group):
             return None
         command: click.Command = import_module(f"harvester.cli.{cmd_name}").command
         return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, _COMMANDS))
+        for title, names in _GROUPS.items():
+            commands = {name: self.get_command(ctx, name) for name in names}
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(n.ljust(width), c.get_short_help_str(200)) for n, c in commands.items() if c]
+                )
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -67,10 +67,13 @@ def _clock(seconds: float) -> str:
 
 
 @contextmanager
-def watching() -> Iterator[Watcher]:
+def watching(bars: bool, log_lines: bool) -> Iterator[Watcher]:
+    """Show bars if standard error is a terminal, or log lines if it is not, where allowed."""
     if not sys.stderr.isatty():
-        yield _JsonLines()
-        return
-    bars = Bars()
-    with bars.display:
-        yield bars
+        yield _JsonLines() if log_lines else Watcher()
+    elif bars:
+        watcher = Bars()
+        with watcher.display:
+            yield watcher
+    else:
+        yield Watcher()

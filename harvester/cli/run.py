@@ -19,6 +19,7 @@ from harvester.errors import AccessError
     help="Let rows go although CCEE no longer returns most of them.",
 )
 @wait_option
+@click.option("--quiet", "-q", is_flag=True, help="Print only the summary: no log and no bars.")
 def command(
     jobs: tuple[str, ...],
     output: Named | None,
@@ -29,8 +30,9 @@ def command(
     strict: bool,
     accept_withdrawals: bool,
     wait: float,
+    quiet: bool,
 ) -> None:
-    """Harvest what the output lacks."""
+    """Download what a job asks for and the output lacks."""
     from harvester.job.loader import load_jobs
     from harvester.settings.values import load_settings
 
@@ -51,7 +53,7 @@ def command(
         wait=wait,
     )
     final_load = FinalLoad(loaded, options)
-    result = run_watched(loaded, options)
+    result = run_watched(loaded, options, bars=not quiet, log_lines=not quiet)
     load = final_load.after(result)
     if as_json:
         print_json(result.to_dict() | ({"load": load.to_dict()} if load else {}))

@@ -20,8 +20,10 @@ from harvester.text import counted, duration, printable
 _FAILURES_SHOWN = 50
 
 
-def run_watched(jobs: Sequence[Job], options: Options) -> Result:
-    with _stop_on_signals() as stop, watching() as watcher:
+def run_watched(
+    jobs: Sequence[Job], options: Options, bars: bool = True, log_lines: bool = True
+) -> Result:
+    with _stop_on_signals() as stop, watching(bars, log_lines) as watcher:
         return run_jobs(jobs, options, stop, watcher)
 
 
@@ -36,7 +38,7 @@ def _stop_on_signals() -> Iterator[Stop]:
                 os.write(2, b"\x1b[?25h\n")  # The bars hid the cursor.
             os._exit(130)
         if on_terminal:
-            os.write(2, b"\nStopping: publishing what is whole. Ctrl-C again stops at once.\n")
+            os.write(2, b"\nStopping: saving the complete answers. Ctrl-C again stops at once.\n")
         stop.request()
 
     names = ("SIGINT", "SIGTERM", "SIGBREAK")

@@ -23,8 +23,11 @@ class _ToLogging(Watcher):
 
 
 class BackgroundRun:
-    def __init__(self, jobs: Sequence[Job], options: Options) -> None:
-        self._stop = Stop()
+    def __init__(
+        self, jobs: Sequence[Job], options: Options, watcher: Watcher | None = None
+    ) -> None:
+        """Without a watcher, the run's log and its warnings go to the `harvester` logger."""
+        self._stop, self._watcher = Stop(), watcher
         self._outcome: Future[Result] = Future()
         self._outcome.set_running_or_notify_cancel()
         self._thread = threading.Thread(target=self._work, args=(jobs, options), name="harvester")
@@ -60,8 +63,8 @@ class BackgroundRun:
 
     def _work(self, jobs: Sequence[Job], options: Options) -> None:
         try:
-            result = run_jobs(jobs, options, self._stop, _ToLogging())
-            for warning in result.warnings:
+            result = run_jobs(jobs, options, self._stop, self._watcher or _ToLogging())
+            for warning in () if self._watcher else result.warnings:
                 _LOG.warning("%s", warning)
         except BaseException as error:
             self._outcome.set_exception(error)

@@ -11,13 +11,8 @@ from collections.abc import Collection, Sequence
 from harvester.client.call import Tries
 from harvester.client.problems import Setback
 from harvester.engine.context import Context
-from harvester.engine.fetch import Fetch, Page
+from harvester.engine.fetch import Fetch
 from harvester.soap.tables import line_contents
-
-
-class _SinglePages(Fetch):
-    async def page(self, number: int) -> Page:
-        return await self._context.client.send(self._call(number))
 
 
 async def pages_are_stable(context: Context, fetched: Fetch, tries: Tries) -> bool:
@@ -31,7 +26,7 @@ async def pages_are_stable(context: Context, fetched: Fetch, tries: Tries) -> bo
         return False
     positions = _repeated_across_pages(lines, served)
     size = _other_size(served, positions)
-    again = _SinglePages(context, fetched.query, size, tries)
+    again = Fetch(context, fetched.query, size, tries)
     try:
         for index in sorted({position // size for position in positions}):
             page = await again.page(index + 1)

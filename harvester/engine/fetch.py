@@ -96,6 +96,10 @@ class Fetch:
     def tables(self) -> list[pa.Table]:
         return [page.rows.table for _, page in sorted(self.pages.items()) if page.rows]
 
+    async def page(self, number: int) -> Page:
+        """Fetch one page alone, without checking it against the other pages."""
+        return await self._context.client.send(self._call(number))
+
     async def first_page(self) -> Page:
         if self.answer is not None:
             await self._context.in_worker(self._load_archived, self.answer)

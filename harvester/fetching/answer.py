@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -11,11 +11,8 @@ import pyarrow as pa
 from harvester.catalog.model import ID_LISTS, Kind
 from harvester.client.access import Destination
 from harvester.engine.background import BackgroundRun
-from harvester.engine.report import Watcher
-from harvester.engine.run import run_jobs
 from harvester.fetching.progress import shown_progress
 from harvester.fetching.question import job_for
-from harvester.job.model import Job
 from harvester.plan.agenda import Agenda, datasets_of
 from harvester.plan.options import Options
 from harvester.plan.wants import Want
@@ -50,12 +47,12 @@ class Fetch:
     def harvest(self) -> None:
         """Fetch what the output lacks, and raise IncompleteRun unless it all arrives."""
         with shown_progress() as watcher:
-            result = _WatchedRun([self._job], self._options, watcher).run()
+            result = BackgroundRun([self._job], self._options, watcher).run()
         self._accept(result)
 
     async def aharvest(self) -> None:
         with shown_progress() as watcher:
-            result = await _WatchedRun([self._job], self._options, watcher).arun()
+            result = await BackgroundRun([self._job], self._options, watcher).arun()
         self._accept(result)
 
     def batches(self) -> Iterator[pa.Table]:
@@ -102,17 +99,3 @@ def _wordings(want: Want) -> Iterator[Want]:
         yield want.under(other)
     if dataset.windows and dataset.windows.may_ignore_end:
         yield want.under({**filters, ONE_DAY: True})
-
-
-class _WatchedRun(BackgroundRun):
-    """A run in the background that reports its progress to a watcher."""
-
-    def __init__(self, jobs: Sequence[Job], options: Options, watcher: Watcher) -> None:
-        super().__init__(jobs, options)
-        self._watcher = watcher
-
-    def _work(self, jobs: Sequence[Job], options: Options) -> None:
-        try:
-            self._outcome.set_result(run_jobs(jobs, options, self._stop, self._watcher))
-        except BaseException as error:
-            self._outcome.set_exception(error)

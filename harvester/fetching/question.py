@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 from harvester import catalog
 from harvester.errors import JobError
@@ -30,9 +31,10 @@ def job_for(dataset: str, arguments: Mapping[str, object]) -> Job:
         if (close := closest(name, [*keys_of(found), *_OWN_ARGUMENTS])) in _OWN_ARGUMENTS:
             raise JobError(f"{shown(name)} is not an option of {found.name}: did you mean {close}?")
     try:
-        return load_job({**of_job, "datasets": [{found.name: of_dataset or None}]})
+        job = load_job({**of_job, "datasets": [{found.name: of_dataset or None}]})
     except JobError as error:
         raise JobError(*map(_reworded, error.problems)) from None
+    return replace(job, is_fetch=True)
 
 
 def _reworded(problem: str) -> str:

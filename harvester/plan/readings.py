@@ -7,6 +7,7 @@ from itertools import groupby
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from harvester.catalog.medida import TRUSTED_STATUSES
 from harvester.catalog.model import Dataset
 from harvester.plan.requested import Requested
 from harvester.plan.wants import Want
@@ -17,7 +18,6 @@ from harvester.timeline import DAY, Unit, floor, iso_time
 
 STALLED_AFTER_DAYS = 7
 FLAG_COLUMNS = ("ponto_id", "intervalo_inicio", "status")
-_TRUSTED_STATUSES = ("HCC", "HE")
 
 
 def is_of_readings(dataset: Dataset) -> bool:
@@ -73,7 +73,7 @@ def flagged_hours(batches: Iterable[pa.Table]) -> list[Flagged]:
 
 def _flagged_rows(batches: Iterable[pa.Table]) -> Iterable[tuple[str | None, int, str]]:
     for rows in batches:
-        is_trusted = pc.is_in(rows["status"], pa.array(_TRUSTED_STATUSES))
+        is_trusted = pc.is_in(rows["status"], pa.array(TRUSTED_STATUSES))
         own = rows.filter(pc.and_(rows["status"].is_valid(), pc.invert(is_trusted)))
         id, start, status = (own[name] for name in FLAG_COLUMNS)
         columns = id, start.cast(pa.int64()), status

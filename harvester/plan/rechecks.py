@@ -6,13 +6,12 @@ from collections.abc import Iterator, Sequence
 from harvester.job.model import Discovered
 from harvester.plan.wants import Want
 from harvester.soap.query import QueryTemplate
-from harvester.store.journal.coverage import State
+from harvester.store.journal.coverage import LASTING_REFUSALS, State
 from harvester.store.output import Output
 from harvester.timeline import Span, day_of, subtract
 
 UNCONFIRMED_CODES = ("withdrawal", "unconfirmed")
 """The codes of pending entries whose rows are kept although CCEE no longer returns them."""
-_REFUSED_FOR_GOOD = ("2001", "2002", "3006", "3007")
 
 
 def rechecks_beside(output: Output, wants: Sequence[Want], now: int) -> Iterator[Want]:
@@ -46,7 +45,7 @@ def _due(output: Output, template: QueryTemplate, now: int) -> dict[str, list[Sp
         due[id] += [each.span for each in own if day_of(each.at) != day_of(now)]
     for id, own in output.coverage.entries(template, State.PENDING).items():
         # Otherwise a client who has left would fail the job on every later day.
-        refused = [each.span for each in own if each.code in _REFUSED_FOR_GOOD]
+        refused = [each.span for each in own if each.code in LASTING_REFUSALS]
         kept = [each.span for each in own if each.code in UNCONFIRMED_CODES]
         due[id] = [*subtract(due[id], refused), *kept]
     return {id: spans for id, spans in due.items() if spans}

@@ -138,9 +138,22 @@ def test_demo_fills_every_dataset_through_a_few_faults_whatever_the_settings(des
 
     assert (done.exit_code, desk.sandbox.requests) == (0, [])
     assert all(desk.table(name).num_rows for name in DATASETS)
-    assert '"code":"3002"' in done.stderr
-    assert '"code":"4001"' in done.stderr
+    (log,) = (file.read_text("utf-8") for file in desk.folder.rglob("*.jsonl"))
+    assert '"code":"3002"' in log
+    assert '"code":"4001"' in log
     assert desk.command("verify").exit_code == 0
+    assert (done.stderr, "Warning" in done.stdout) == ("", False)
+    suggested = [line.split()[1:] for line in done.stdout.splitlines()[-3:]]
+    assert [desk.command(*each).exit_code for each in suggested] == [0, 0, 0]
+
+
+def test_a_quiet_run_prints_its_summary_and_no_log(desk):
+    job = desk.write(desk.march([1]))
+
+    quiet, usual = desk.command("run", job, "--quiet"), desk.command("run", job, "--refresh")
+
+    assert (quiet.exit_code, quiet.stderr, "Complete" in quiet.stdout) == (0, "", True)
+    assert '"event":' in usual.stderr
 
 
 def test_the_example_jobs_load_and_the_demo_is_the_bundled_one():

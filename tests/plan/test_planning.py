@@ -122,6 +122,6 @@ def test_a_rate_above_ccees_quota_is_warned_of(environment, requests, seconds, w
     rate = {"requests": requests, "seconds": seconds}
     job = load_job({"datasets": ["representados"], "environment": environment, "rate": rate})
 
-    warnings = list(warnings_about(job, Destination.of(job, Settings(), None), None))
+    warnings = list(warnings_about(job, Destination.of(job, Settings()), None))
 
     assert any("above CCEE's quota" in warning for warning in warnings) == warned

@@ -19,8 +19,9 @@ from harvester.store.layout import Partition
 from harvester.store.templates import queries_of, template_id
 from harvester.timeline import Span, intersect, subtract
 
-__all__ = ["Coverage", "Entry", "State"]
-_REFUSALS = ("2001", "2002", "3006", "3007")
+__all__ = ["LASTING_REFUSALS", "Coverage", "Entry", "State"]
+LASTING_REFUSALS = ("2001", "2002", "3006", "3007")
+"""CCEE's codes for a request that it would refuse again."""
 _EntriesById = dict[str, list[Entry]]
 
 
@@ -87,7 +88,7 @@ class Coverage:
         queries: list[Query] = []
         for template, spans in doubted.items():
             for requested_id, own in self._pending(template, spans).items():
-                refused = (entry.span for entry in own if entry.code in _REFUSALS)
+                refused = (entry.span for entry in own if entry.code in LASTING_REFUSALS)
                 spans[requested_id] = subtract(spans[requested_id], refused)
             queries += queries_of(self._journal.template(template), spans)
         return queries
