@@ -26,7 +26,7 @@ contracts: [1024568, 1025763]
 datasets:
   - montantes_modularizados  # each contract's energy, hour by hour
   - pld_horario  # the hourly price in each submarket
-  # - parcelas_usina: {ativos: [999], relacionamento: CONCESSIONARIO}
+  # - parcelas_usina: {ativos: [3301], relacionamento: CONCESSIONARIO}
 
 # CCEE revises recent data, so later runs ask for it again. taper asks less often as the data
 # gets older, which takes far fewer requests. daily, the default, asks for all of it every day.
