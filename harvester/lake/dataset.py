@@ -42,12 +42,14 @@ class Remote:
 
     file_tag: str = ""
     state_tag: str = ""
+    sha256: str = ""
+    """The file's checksum, once it is known."""
     summary: Summary | None = None
     is_checked: bool = True
     """Whether it is known if the summary belongs to the file."""
     matches: bool = False
-    is_finished: bool = True
-    """False if the matching state is only under `next`."""
+    unfinished: Copy | None = None
+    """The matching state, if it is only under `next`."""
     is_foreign: bool = False
     """Whether the file is one that the harvester did not write."""
     log: CommitLog | None = None
@@ -55,7 +57,7 @@ class Remote:
     def is_at(self, head: int) -> bool:
         """Return True if the lake has the whole partition as of that commit."""
         has_head = bool(self.summary and self.summary.state.head == head)
-        return has_head and self.is_checked and self.matches and self.is_finished
+        return has_head and self.is_checked and self.matches and not self.unfinished
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class Download:
     """The lake's state, if it has one. It has the file too if the two match."""
     file: Path | None
     sha256: str
+    is_other_version: bool
+    """Whether the file is neither the state's own nor an edited copy of that one."""
 
 
 class LakeDataset:
@@ -87,7 +91,8 @@ class LakeDataset:
         for partition, remote in self.partitions.items():
             tags, summary = index.get(partition.name, ((), None))
             remote.is_checked = remote.matches = tags == [remote.file_tag, remote.state_tag]
-            remote.summary = summary if remote.matches else None
+            if summary and remote.matches:
+                remote.summary, remote.sha256 = summary, summary.state.sha256
         self._indexed = self._tags()
 
     def remote(self, partition: Partition) -> Remote:
@@ -166,9 +171,10 @@ class LakeDataset:
                 ahead: Copy | None = self.read_state(partition, _NEXT_FOLDER).value
                 copy = ahead if ahead and ahead.summary.state.sha256 == sha256 else copy
             matches = bool(copy and copy.summary.state.sha256 == sha256)
-            is_ours, has_state = _describe(target, self._origin) if has_file else (True, False)
+            is_ours, footer = _describe(target, self._origin) if has_file else (True, Footer())
+            is_edited = bool(copy and 0 < footer.written == copy.summary.state.written)
             # If two runs overwrote each other's `next`, the winner is about to store its state.
-            if matches or not has_state or state.is_damaged:
+            if matches or is_edited or not footer.state or state.is_damaged:
                 break
             time.sleep(wait)
         if state.is_damaged:
@@ -176,12 +182,14 @@ class LakeDataset:
                 f"{self._objects.place}/{self._name(STATE_FOLDER, partition)} is damaged: a run "
                 "rebuilds it, and keeps every row"
             )
-        remote.file_tag, remote.state_tag = file_tag, state.tag
+        remote.file_tag, remote.state_tag, remote.sha256 = file_tag, state.tag, sha256
         remote.summary, remote.log = (copy.summary, copy.details.log) if copy else (None, None)
-        remote.is_checked, remote.matches, remote.is_finished = True, matches, copy is state.value
+        remote.is_checked, remote.matches = True, matches
+        remote.unfinished = None if copy is state.value else copy
         remote.is_foreign = not (is_ours or state.tag or copy)
         file = target if has_file and not remote.is_foreign else None
-        return Download(replace(copy, file=file) if copy and matches else copy, file, sha256)
+        copy = replace(copy, file=file) if copy and matches else copy
+        return Download(copy, file, sha256, not (matches or is_edited))
 
     def log(self, partition: Partition) -> CommitLog:
         """Return the lake's own log of a partition, whose times may differ from an output's."""
@@ -196,23 +204,25 @@ class LakeDataset:
         Raises Conflict if another run has changed the partition since it was last seen.
         """
         remote, state = self.remote(partition), documents.packed_state(copy)
-        has_rows = remote.matches and remote.summary and remote.summary.state.sha256
-        sends_rows = copy.file is not None and has_rows != copy.summary.state.sha256
-        remote.is_checked = False
+        sends_rows = copy.file is not None and remote.sha256 != copy.summary.state.sha256
+        name, remote.is_checked = self._name(STATE_FOLDER, partition), False
         if copy.file and sends_rows:
+            if remote.unfinished:  # The only state of the present rows is about to be replaced.
+                earlier = documents.packed_state(remote.unfinished)
+                remote.state_tag = self._objects.write(name, earlier, remote.state_tag)
             self._objects.write(self._name(_NEXT_FOLDER, partition), state, None)
             remote.file_tag = self._objects.write(str(partition), copy.file, remote.file_tag)
+            remote.sha256 = copy.summary.state.sha256
             self.sizes[str(partition).partition("/")[2]] = copy.summary.state.size
-        name = self._name(STATE_FOLDER, partition)
         remote.state_tag = self._objects.write(name, state, remote.state_tag)
         remote.summary, remote.log = copy.summary, copy.details.log
-        remote.is_checked = remote.matches = remote.is_finished = True
+        remote.is_checked, remote.matches, remote.unfinished = True, True, None
         self.templates |= {template_id(each): each for each in copy.templates}
         return sends_rows
 
 
-def _describe(path: Path, origin: str | None) -> tuple[bool, bool]:
-    """Return whether the harvester wrote a file for this host, and whether it expects a state."""
+def _describe(path: Path, origin: str | None) -> tuple[bool, Footer]:
+    """Return whether the harvester wrote a file for this host, and the file's footer."""
     with suppress(OSError, pa.ArrowException), open_parquet(path) as file:
-        return origin_of(file) in {origin or origin_of(file)} - {None}, bool(Footer.of(file).state)
-    return False, False
+        return origin_of(file) in {origin or origin_of(file)} - {None}, Footer.of(file)
+    return False, Footer()

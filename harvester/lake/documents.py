@@ -1,8 +1,10 @@
 """Reads and writes the lake's state files. Each is a zip of a JSON document and some Parquet.
 
-No name or path in a file is ever used to find another object.
+The zip's comment is a checksum of its members, so a file that something else has edited counts as
+damaged. No name or path in a file is ever used to find another object.
 """
 
+import hashlib
 import io
 import zipfile
 import zlib
@@ -25,9 +27,10 @@ from harvester.store.templates import fields_of, template_id
 LARGEST_FILE = 512 * 2**20
 LARGEST_DOCUMENT = 256 * 2**20
 _DOCUMENT = "document.json"
+_COMPRESSIONS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _MALFORMED = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError),
-    *(LookupError, ValueError, TypeError, AttributeError),
+    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
+    *(LookupError, ValueError, TypeError, AttributeError, OverflowError),
 )
 T = TypeVar("T")
 
@@ -52,7 +55,15 @@ def pack(document: Any, parts: Sequence[bytes] = ()) -> bytes:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
         for number, part in enumerate(parts):
             archive.writestr(zipfile.ZipInfo(f"{number}.parquet"), part)
+        archive.comment = _checksum([text, *parts])
     return content.getvalue()
+
+
+def _checksum(members: Iterable[bytes]) -> bytes:
+    digest = hashlib.sha256()
+    for member in members:
+        digest.update(member)
+    return digest.hexdigest().encode()
 
 
 def read(objects: Objects, name: str, parse: Callable[[Any, list[bytes]], T]) -> Stored:
@@ -60,13 +71,16 @@ def read(objects: Objects, name: str, parse: Callable[[Any, list[bytes]], T]) ->
     try:
         content, tag = objects.read(name, LARGEST_FILE)
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if any(member.compress_type not in _COMPRESSIONS for member in archive.infolist()):
+                return Stored(None, tag)
             sizes = [member.file_size for member in archive.infolist()]
             if archive.getinfo(_DOCUMENT).file_size > LARGEST_DOCUMENT or sum(sizes) > LARGEST_FILE:
                 raise TooLarge(f"{name} unpacks to {sum(sizes):,} bytes, which is over the limit")
-            document = orjson.loads(archive.read(_DOCUMENT))
+            document = orjson.loads(text := archive.read(_DOCUMENT))
             require_known_format(f"{objects.place}/{name}", document["format"])
             parts = [archive.read(f"{number}.parquet") for number in range(len(sizes) - 1)]
-        return Stored(parse(document["content"], parts), tag)
+        is_whole = archive.comment == _checksum([text, *parts])
+        return Stored(parse(document["content"], parts) if is_whole else None, tag)
     except FileNotFoundError:
         return Stored(None, "")
     except TooLarge as error:

@@ -115,9 +115,7 @@ class Exchange:
             rewrite(output, partition, found.copy, was_ours=was_ours)
         state = states.get(partition)
         known = (state.sha256, None if state.lost else states.local(partition, "published_sha256"))
-        is_unmerged = (
-            found.file and not (found.copy and found.copy.file) and found.sha256 not in known
-        )
+        is_unmerged = found.is_other_version and found.sha256 not in known
         if found.file and is_unmerged and (copy := copy_in(output, partition, found.file)):
             rewrite(output, partition, copy, was_ours=was_ours)
 

@@ -17,6 +17,10 @@ Named = str | os.PathLike[str]
 _DEFAULTS = [Path("output", name) for name in ("production", "pilot", "sandbox")]
 
 
+class NoHarvest(JobError):
+    """The place could be read, and no run has filled it."""
+
+
 def place_of(named: Named) -> Place:
     """Return the output folder or the lake of that path or URI. Nothing remote is contacted.
 
@@ -41,7 +45,7 @@ def default_output() -> Path:
 
 
 def existing_output(named: Named | None) -> Place:
-    """Return the output that a reading command means. Raises JobError if nothing is there."""
+    """Return the output that a reading command means. Raises NoHarvest if it is empty."""
     place = place_of(default_output() if named is None else named)
     remedy = "name the folder or the URI that a run filled"
     if isinstance(place, Path):
@@ -51,7 +55,7 @@ def existing_output(named: Named | None) -> Place:
             remedy = f"did you mean {inside[0]}?"
     elif isinstance(place, Lake) and Manifest(place.address.connect()).origin:
         return place
-    raise JobError(f"{place}: no harvest here: {remedy}")
+    raise NoHarvest(f"{place}: no harvest here: {remedy}")
 
 
 def require_archive(place: Place, command: str) -> Path:

@@ -6,6 +6,7 @@ commit is published at once, so a killed run keeps what it had finished.
 """
 
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -141,6 +142,7 @@ class _LakeFiles(Files):
         super().__init__(output.layout, output.states)
         self._output, self._place = output, place
         self._fetched: set[Partition] = set()
+        self._in_use = Counter[Partition]()
         self.lock = threading.RLock()
 
     def _remote(self, partition: Partition) -> Remote:
@@ -184,10 +186,21 @@ class _LakeFiles(Files):
                 self.swap_in(partition)
             return None
 
+    @contextmanager
+    def opened(self, partition: Partition) -> Iterator[Path]:
+        """Keep the file until the outermost of several nested readers has finished."""
+        with super().opened(partition) as path:
+            self._in_use[partition] += 1
+            try:
+                yield path
+            finally:
+                self._in_use[partition] -= 1
+
     def release(self, partition: Partition) -> None:
         with self.lock:
             state = self._states.get(partition)
-            if partition not in self._fetched or not self._remote(partition).is_at(state.head):
+            is_idle = partition in self._fetched and not self._in_use[partition]
+            if not is_idle or not self._remote(partition).is_at(state.head):
                 return
             if sum(self._states.get(each).size for each in self._fetched) > _BYTES_KEPT:
                 discard(self._layout.file(partition))

@@ -24,7 +24,7 @@ from harvester.timeline import Span
 def copy_from_old_file(dataset: Dataset, path: Path, file: pq.ParquetFile, ours: bytes) -> Copy:
     """`ours` are the sources that the importing output has for that partition."""
     written = Footer.of(file).written
-    if not written:
+    if not written or not footer_fits(file):
         sources = sources_in_file(
             dataset, file, lambda rows, _: with_guessed_queries(dataset, rows)
         )
@@ -56,6 +56,12 @@ def copy_from_old_file(dataset: Dataset, path: Path, file: pq.ParquetFile, ours:
         withdrawals=pa.concat_tables(withdrawals),
         written_at=written,
     )
+
+
+def footer_fits(file: pq.ParquetFile) -> bool:
+    """Return False if another program has added or removed rows, and has kept our footer."""
+    ends = (source[-1] for source in Footer.of(file).sources)
+    return bool(max(ends, default=0) == file.metadata.num_rows)
 
 
 def _note_answer(coverage: EntryMap, key: RequestKey, span: Span, micros: int) -> None:
