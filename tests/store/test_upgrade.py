@@ -81,6 +81,15 @@ def test_the_upgrade_keeps_everything_and_asks_for_nothing(desk, command):
     assert_all_is_there(desk)
 
 
+def test_the_upgrade_changes_no_version(desk):
+    before = harvester.partitions(MONTHLY)
+
+    assert run(desk, "amounts.yaml", "--publish", "lake").exit_code == 0
+
+    assert harvester.partitions(MONTHLY) == before
+    assert [p.version for p in harvester.partitions(MONTHLY, "lake")] == [p.version for p in before]
+
+
 def test_a_refresh_after_the_upgrade_finds_nothing_new(desk):
     before = tables(desk.output)[MONTHLY]
 

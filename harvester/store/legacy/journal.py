@@ -135,7 +135,7 @@ class _Conversion:
             )
         answers = [
             (id + self._offset, self._templates[template], *rest)
-            for id, template, *rest in self._rows("answers", dataset.name)
+            for id, template, *rest in self._rows("answers", dataset.name, self._offset)
         ]
         output.database.run_many(f"INSERT INTO answer VALUES ({'?, ' * 12}0)", answers)
         if "change" in self._tables and (changes := self._rows("changes", dataset.name)):

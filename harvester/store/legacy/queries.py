@@ -21,11 +21,12 @@ _BOTH = {
         UNION SELECT new_transaction_id FROM old.change""",
 }
 
+# "answers" also takes the number that an upgrade has added to the ids in `reply`.
 _FORMAT_1 = {
     "answers": f"""
         SELECT id, scope, ids, start, until, page_size,
         CASE WHEN state IN ('open', 'whole') THEN state ELSE 'done' END, rank, answered_ids,
-        coalesce(fetched_at, (SELECT min(received_at) / 1e6 FROM reply WHERE query = q.id)),
+        coalesce(fetched_at, (SELECT min(received_at) / 1e6 FROM reply WHERE query = q.id + ?2)),
         transaction_id, '[]' FROM old.query q WHERE scope {_OF_DATASET}""",
     "coverage": f"""
         SELECT c.scope, 'held', subject, c.start, c.until, fetched_at, transaction_id, NULL, NULL, 0
@@ -54,7 +55,7 @@ _FORMAT_1 = {
 _FORMAT_2 = {
     "answers": f"""
         SELECT id, scope, ids, start, until, page_size, state, rank, answered_ids,
-        coalesce(fetched_at, (SELECT min(received_at) / 1e6 FROM reply WHERE query = a.id)),
+        coalesce(fetched_at, (SELECT min(received_at) / 1e6 FROM reply WHERE query = a.id + ?2)),
         transaction_id, laid FROM old.answer a WHERE scope {_OF_DATASET}""",
     "coverage": f"SELECT * FROM old.coverage WHERE scope {_OF_DATASET}",
     "files": """
