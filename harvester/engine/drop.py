@@ -125,7 +125,14 @@ def _setting(dataset: Dataset, text: str) -> tuple[str, str]:
     if name_of(name) not in names:
         remedy = suggest(name, list(names))
         raise JobError(f"{shown(name)} is not an option of {dataset.name}: {remedy}")
-    return names[name_of(name)], fold(value.strip())
+    name, value = names[name_of(name)], value.strip()
+    types = {option.name: option.type for option in dataset.options} | {"perfil": int}
+    for each in map(str.strip, value.split(",")) if value not in _WORDS_FOR_UNSET else ():
+        if types[name] is bool and each.lower() not in ("true", "false"):
+            raise JobError(f"--set {name}: {shown(each)} is not a switch: write true or false")
+        if types[name] is int and not each.isdecimal():
+            raise JobError(f"--set {name}: {shown(each)} is not a number: write only its digits")
+    return name, fold(value)
 
 
 def _has_settings(template: QueryTemplate, wanted: Mapping[str, str]) -> bool:
