@@ -1,1 +1,1 @@
-"""A run: one query answered whole, one dataset, one job."""
+"""Runs jobs: gets each query answered completely, and gives the answers to the store."""

@@ -1,7 +1,8 @@
-"""Whether pages that add up to the total really hold every record.
+"""Checks whether pages whose counts add up to the total really hold every record.
 
-Under an unstable order, a record that shows on two pages has pushed another out of sight.
-A repeat inside one page cannot be of that kind.
+The service may change the order of the records between two pages. A record that appears on two
+pages has then taken the place of another, which appears on none. A record that is repeated inside
+one page is a real duplicate. A "pass" is one download of all the pages of a query.
 """
 
 from collections import Counter
@@ -17,11 +18,12 @@ from harvester.soap.tables import line_contents
 
 
 def keys_cross_pages(fetched: Fetch) -> bool:
+    """Return True if the same key is on two pages, which means that a record may be missing."""
     tables = fetched.tables
     if len(tables) < 2:
         return False
     if fetched.query.dataset.table_key:
-        return Census(fetched).has_repeats_across_pages
+        return RecordCounts(fetched).has_repeats_across_pages
     dataset, rows = fetched.query.dataset, pa.concat_tables(tables)
     if keys_ascend(dataset, rows) or not has_repeats(keys := keys_of(dataset, rows)):
         return False
@@ -32,13 +34,13 @@ def keys_cross_pages(fetched: Fetch) -> bool:
     return has_repeats(pa.concat_arrays(per_page))
 
 
-class Census:
-    """The records of one pass, counted."""
+class RecordCounts:
+    """Counts the records of one pass, so that passes can be compared."""
 
     def __init__(self, fetched: Fetch) -> None:
         self.fetched = fetched
         self.records: Counter[str] = Counter()
-        # The most that any one page shows of each: a floor on how many truly exist.
+        # The highest count of each record on a single page. At least that many really exist.
         self.sure_records: Counter[str] = Counter()
         self.sure_keys: Counter[str] = Counter()
         for page in fetched.pages.values():
@@ -54,7 +56,7 @@ class Census:
 
 
 def _counted(dataset: Dataset, page: Page, rows: pa.Table) -> tuple[Counter[str], Counter[str]]:
-    """A page's records by content and by key. A table's line has no key but its content."""
+    """Count a page's records by content and by key. A report line's key is its content."""
     if dataset.table_key:
         lines = Counter(line_contents(dataset, rows))
         return lines, lines
@@ -62,6 +64,7 @@ def _counted(dataset: Dataset, page: Page, rows: pa.Table) -> tuple[Counter[str]
 
 
 def _per_record(page: Page, texts: pa.Array) -> Counter[str]:
+    """Count records, given a text for each row. The rows of one record are counted as one."""
     if page.rows is None or page.rows.record_of_row is None:
         return Counter(texts.to_pylist())
     members: list[list[str]] = [[] for _ in range(page.records)]
@@ -70,17 +73,17 @@ def _per_record(page: Page, texts: pa.Array) -> Counter[str]:
     return Counter("\x1e".join(sorted(own)) for own in members)
 
 
-def agree(censuses: Sequence[Census], passes: int) -> bool:
-    """Whether the last passes, each with its own page size, saw exactly the same records."""
-    last = censuses[-passes:]
-    return len(last) == passes and all(census.records == last[0].records for census in last)
+def agree(pass_counts: Sequence[RecordCounts], passes: int) -> bool:
+    """Return True if each of the last `passes` passes returned exactly the same records."""
+    last = pass_counts[-passes:]
+    return len(last) == passes and all(counts.records == last[0].records for counts in last)
 
 
-def together_whole(censuses: Sequence[Census]) -> bool:
-    """Whether the passes between them have shown as many distinct records as the total."""
+def complete_together(pass_counts: Sequence[RecordCounts]) -> bool:
+    """Return True if the passes together have as many distinct records as the total."""
     records, keys = Counter[str](), Counter[str]()
-    for census in censuses:
-        records |= census.sure_records
-        keys |= census.sure_keys
-    totals = {census.records.total() for census in censuses}
+    for counts in pass_counts:
+        records |= counts.sure_records
+        keys |= counts.sure_keys
+    totals = {counts.records.total() for counts in pass_counts}
     return totals == {records.total()} == {keys.total()}

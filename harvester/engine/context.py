@@ -1,4 +1,4 @@
-"""What every part of one job's run shares."""
+"""Holds the objects that all the parts of one job's run share."""
 
 import asyncio
 from collections import defaultdict
@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 
 class Busy:
-    """Counts the datasets that are still asking for the first time."""
+    """Counts the datasets that are still sending their queries for the first time."""
 
     def __init__(self) -> None:
         self._count = 0
@@ -62,10 +62,11 @@ class Context:
     report: Report
     log: FilteringBoundLogger
     worker: Executor
-    """One thread for long work on the journal and on whole queries."""
+    """The thread for slow work on the journal and on complete answers."""
     writer: Executor
-    """Another that writes partitions, so that a long write leaves no quota slot idle."""
+    """The thread that writes partitions. It is separate so that a slow write delays no request."""
     ages: Iterator[int] = field(default_factory=count)
+    """Numbers the queries in the order in which they start, so that the oldest is served first."""
     busy: Busy = field(default_factory=Busy)
     _lessons: defaultdict[tuple[Dataset, str | None], Lessons] = field(
         default_factory=lambda: defaultdict(Lessons)
@@ -78,7 +79,10 @@ class Context:
         return await asyncio.get_running_loop().run_in_executor(self.worker, function, *arguments)
 
     async def journaled(self, short_write: Callable[[], None]) -> None:
-        """At once, unless the journal is busy: a thread for each page costs a tenth more CPU."""
+        """Run a short write to the journal now, or in the worker thread if the journal is busy.
+
+        Using the thread for every page would cost about 10% more CPU.
+        """
         with self.output.database.if_free() as is_free:
             if is_free:
                 return short_write()
@@ -89,7 +93,7 @@ class Context:
 
 
 async def all_of(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
-    """Run them together. An error cancels the rest."""
+    """Run the coroutines concurrently and return their results. An error cancels the others."""
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(coroutine) for coroutine in coroutines]
     return [task.result() for task in tasks]

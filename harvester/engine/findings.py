@@ -1,4 +1,7 @@
-"""Looks for trouble in the rows that a job asked for, and keeps it in the job's note."""
+"""Looks for problems in the rows that a job asked for, and saves them in the job's note.
+
+Each job has one note for each dataset. `harvester status` reads these notes.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -27,7 +30,7 @@ from harvester.timeline import merge
 
 
 def inspect_rows(agenda: Agenda, dataset: Dataset, rows: Requested, report: Report) -> None:
-    """Report stalled ids, flagged hours and doubled versions. Only the job's periods are read."""
+    """Report stalled ids, flagged hours and rows held in several versions, in the job's periods."""
     output, wants, result = agenda.output, agenda.in_periods(dataset), report.of(dataset)
     if not wants:
         return
@@ -61,7 +64,7 @@ def note_intentions(agenda: Agenda, dataset: Dataset, missing: Sequence[Want]) -
 
 
 def note_findings(agenda: Agenda, dataset: Dataset, rows: Requested, report: Report) -> None:
-    """Bring the job's note on a dataset up to date, and warn of rows that the job has left."""
+    """Update the job's note on a dataset, and warn of rows that the job no longer asks for."""
     output, name, result = agenda.output, agenda.job.file_name, report.of(dataset)
     _keep_earlier_failures(agenda, dataset)
     notes = notes_on(output, dataset)
@@ -81,7 +84,8 @@ def note_findings(agenda: Agenda, dataset: Dataset, rows: Requested, report: Rep
     tasks = agenda.tasks(dataset)
     periods = [span for task in tasks for span in spans_of(task, agenda.freshness.now)]
     moving = {task.dataset for task in agenda.job.tasks if task.relative_periods}
-    # An id leaves a feed with its periods. A dataset with no periods cannot tell that from a loss.
+    # As relative periods move, discovery stops finding the older ids, which is normal. A task with
+    # no periods cannot tell this from a real loss, so it does not report those ids.
     discovers = any(
         task.periods or parent not in moving for task in tasks for _, parent in sources_of(task)
     )
@@ -92,7 +96,7 @@ def note_findings(agenda: Agenda, dataset: Dataset, rows: Requested, report: Rep
 
 
 def forget_removed_datasets(agenda: Agenda) -> None:
-    """End the job's troubles in the datasets that it no longer has."""
+    """Clear the job's notes on the datasets that it no longer has."""
     output, name = agenda.output, agenda.job.file_name
     for dataset in DATASETS.values():
         if name and dataset not in agenda.parents and note_of(output, dataset, name):
@@ -100,7 +104,10 @@ def forget_removed_datasets(agenda: Agenda) -> None:
 
 
 def _keep_earlier_failures(agenda: Agenda, dataset: Dataset) -> None:
-    """An earlier release did not record whose a failure was, so it is kept like that of a dict."""
+    """Copy failures that belong to no job into the note that all jobs without a file share.
+
+    Older releases did not record which job a failure belonged to.
+    """
     output = agenda.output
     if notes_on(output, dataset):
         return
@@ -118,13 +125,17 @@ def _is_discovered(want: Want) -> bool:
 
 
 def _empty(before: JobNote, result: DatasetResult, now: float) -> list[EmptyIds]:
+    """Return the run's empty ids for the note. If they have not changed, they keep their date."""
     found = [result.empty_ids, result.empty_cause]
     same = [each for each in before.empty if list(each[:2]) == found]
     return same or [(result.empty_ids, result.empty_cause, now)] * bool(result.empty_ids)
 
 
 def _added_to(before: JobNote, agenda: Agenda, dataset: Dataset, result: DatasetResult) -> JobNote:
-    """Jobs given as dicts cannot be told apart, so one never ends the troubles of another."""
+    """Return the note that all jobs without a file share, with this run's findings added.
+
+    Jobs that are given as dicts cannot be told apart, so one never clears the problems of another.
+    """
     pending = Requested.in_state(agenda.output, dataset, State.PENDING)
     asked = Requested.of_wants(agenda.asked[dataset])
     found = _empty(before, result, agenda.freshness.now)

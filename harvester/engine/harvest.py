@@ -1,4 +1,9 @@
-"""Runs one dataset's queries, and publishes each partition as soon as they are done with it."""
+"""Runs one dataset's queries, and commits each partition as soon as its queries have ended.
+
+Queries start in time order, and a limited number are open at once. A query that is larger than any
+that the service has accepted goes first, alone, so that the others do not all hit the same limit. A
+query whose failure may be temporary is postponed, and is sent once more near the end of the run.
+"""
 
 import asyncio
 from collections.abc import Iterator, Sequence
@@ -22,15 +27,17 @@ from harvester.soap.query import Query, QueryTemplate
 from harvester.store.layout import Partition
 from harvester.timeline import ALWAYS, Span
 
-_SCOUT_SECONDS = 10
-_LISTS_TO_SCOUT = 2
+_TRIAL_SECONDS = 10
+_TRIAL_LISTS = 2
 _LAST_PROBES = 3
 _MOST_OPEN_QUERIES = 1024
-_PAGE_FOR_FULL_ROOM = 500
+_LARGE_PAGE = 500
 _FAILURES_WITH_NO_SUCCESS = 100
 
 
 class Harvest:
+    """Runs the queries for one dataset's `Work`, and receives their `Outcomes`."""
+
     def __init__(self, context: Context, dataset: Dataset, work: Work, landing: Landing) -> None:
         self._landing = landing
         self._context = context
@@ -41,13 +48,14 @@ class Harvest:
         self._backlog = Backlog(work.blocks, context.limits)
         self._resolvers: dict[tuple[Task, QueryTemplate], Resolver] = {}
         self._open: dict[asyncio.Task[object], Query] = {}
-        self._published: set[Partition] = set()
+        self._committing: set[Partition] = set()
         self._cursor = ALWAYS.start
+        """The start of the latest query's window. Partitions that end before it may be complete."""
         self._changed = asyncio.Event()
-        self._scouted: dict[Query, int | None] = {}
-        """The records that a scout's first page announced, once it has come."""
-        self._lists_to_scout = _LISTS_TO_SCOUT
-        self._landed_any = False
+        self._trial: dict[Query, int | None] = {}
+        """For the query that is sent alone: its total of records, or None until its first page."""
+        self._trial_lists_left = _TRIAL_LISTS
+        self._has_any_answer = False
         self._failures = 0
         self._last_problem: Problem | None = None
         self._postponed: list[tuple[Task, Failed]] = []
@@ -60,7 +68,8 @@ class Harvest:
         with context.busy.working():
             await self._ask(self._planned())
         if self._postponed:
-            # As late as can be, unless another dataset is waiting for this one's ids.
+            # Waiting gives the service time to recover, but it must not delay a dataset that needs
+            # this one's ids.
             if not any(self._dataset in parents for parents in parents_of(context.job).values()):
                 await context.busy.until_idle()
             await self._ask_once_more()
@@ -72,6 +81,7 @@ class Harvest:
                 )
 
     def _planned(self) -> Iterator[tuple[Task, Ask]]:
+        """Yield the queries to resume from an earlier run, and then the new ones."""
         for task, answer in self._work.resumed:
             yield task, Ask(answer.query, answer.page_size, resumed=answer.id)
         planned_after = 0
@@ -83,12 +93,14 @@ class Harvest:
             yield task, Ask(query)
 
     def _replan(self, task: Task, taken: Query) -> None:
+        """Update the estimate of the requests that remain, after the limits have changed."""
         page = self._context.limits.of(taken.template).shape(task, taken.template).page
         started = chain([taken], self._open.values())
         pages = sum(pages_for(_expected_records(query), page) for query in started)
         self._context.report.replanned(self._dataset, pages + self._backlog.estimate().requests)
 
     async def _ask_once_more(self) -> None:
+        """Send the postponed queries for the last time, or record them as failed."""
         postponed, self._postponed, self._is_last_chance = self._postponed, [], True
         client, self._failures = self._context.client, 0
         if self._breaker.given_up and not self._endpoint.cancel_scope.reason:
@@ -102,29 +114,31 @@ class Harvest:
         for _, failed in postponed:
             if failed.fetched:
                 await failed.fetched.drop()
-        # What was never asked for has all its attempts still.
+        # A query that was never sent still has all its attempts.
         await self._ask(
             (task, Ask(failed.query, is_last_chance=failed.fetched is not None))
             for task, failed in postponed
         )
 
     async def _ask(self, asks: Iterator[tuple[Task, Ask]]) -> None:
+        """Run the queries to their end, and then commit the partitions that have answers."""
         async with asyncio.TaskGroup() as group:
-            await self._feed(group, asks)
+            await self._start_all(group, asks)
             self._cursor = ALWAYS.end
             while self._open:
                 await self._wait(group)
         for partition in self._landing.waiting():
-            await self._landing.publish(partition)
+            await self._landing.commit(partition)
 
-    async def _feed(self, group: asyncio.TaskGroup, asks: Iterator[tuple[Task, Ask]]) -> None:
+    async def _start_all(self, group: asyncio.TaskGroup, asks: Iterator[tuple[Task, Ask]]) -> None:
+        """Start each query in turn, and wait whenever too many are open."""
         for task, ask in asks:
             query = ask.query
             if self._context.client.is_interrupted:
                 self.interrupted = True
                 return
             if problem := self._reason_not_to_ask():
-                await self.fail(task, Failed(query, problem, may_pass=True))
+                await self.fail(task, Failed(query, problem, may_be_temporary=True))
                 continue
             await self._landing.prepare_for(query)
             running = self._start(group, task, ask)
@@ -136,25 +150,30 @@ class Harvest:
                 (sizes.ids, len(query.ids)),
             )
             if any(amount > size.accepted for size, amount in asked):
-                await self._scout(group, running)
+                await self._wait_for_trial(group, running)
             searching = self._context.lessons_of(query.template).searching
-            while len(self._open) >= self._room(page) or searching.locked():
+            while len(self._open) >= self._most_open(page) or searching.locked():
                 await self._wait(group)
 
-    def _room(self, page: int) -> int:
-        """Large pages get less, which bounds memory. A query that waits to retry keeps none out."""
-        room = 2 * self._context.job.concurrency
-        room = max(2, room * _PAGE_FOR_FULL_ROOM // max(page, _PAGE_FOR_FULL_ROOM))
-        waiting = self._endpoint.retrying if page <= _PAGE_FOR_FULL_ROOM else 1
-        return max(room, min(room + waiting, _MOST_OPEN_QUERIES))
+    def _most_open(self, page: int) -> int:
+        """Return how many queries may be open at once with this page size.
+
+        Fewer are allowed with large pages, to limit memory. Queries that are waiting to retry add
+        to the number, so that they do not block the others.
+        """
+        most = 2 * self._context.job.concurrency
+        most = max(2, most * _LARGE_PAGE // max(page, _LARGE_PAGE))
+        waiting = self._endpoint.retrying if page <= _LARGE_PAGE else 1
+        return max(most, min(most + waiting, _MOST_OPEN_QUERIES))
 
     def _reason_not_to_ask(self) -> Problem | None:
+        """Return the problem that makes further requests useless, or None if there is none."""
         if isinstance(reason := self._endpoint.cancel_scope.reason, Setback):
             return reason.problem
         if self._breaker.given_up:
             return self._breaker.given_up
         last = self._last_problem
-        if last and self._failures >= _FAILURES_WITH_NO_SUCCESS and not self._landed_any:
+        if last and self._failures >= _FAILURES_WITH_NO_SUCCESS and not self._has_any_answer:
             return replace(last, message=f"not asked, as every query before failed: {last.message}")
         return None
 
@@ -171,37 +190,44 @@ class Harvest:
         del self._open[running]
         self._changed.set()
 
-    async def _scout(self, group: asyncio.TaskGroup, running: asyncio.Task[object]) -> None:
-        """A request larger than any before goes alone, or all would run into the same limit."""
+    async def _wait_for_trial(
+        self, group: asyncio.TaskGroup, running: asyncio.Task[object]
+    ) -> None:
+        """Wait for the first page of a query that is larger than any accepted so far.
+
+        No other query starts meanwhile, because all of them would hit the same limit. The wait also
+        ends after some seconds, or when a request has to be retried.
+        """
         query, now = self._open[running], asyncio.get_running_loop().time
         lessons = self._context.lessons_of(query.template)
-        deadline, retrying = now() + _SCOUT_SECONDS, self._endpoint.retrying
-        self._scouted, to_the_end = {query: None}, False
+        deadline, retrying = now() + _TRIAL_SECONDS, self._endpoint.retrying
+        self._trial, to_the_end = {query: None}, False
         while running in self._open and now() < deadline and self._endpoint.retrying <= retrying:
-            if (records := self._scouted[query]) is not None and not to_the_end:
+            if (records := self._trial[query]) is not None and not to_the_end:
                 # Fewer records than expected: the service may ignore the end of the list.
                 is_short = len(query.ids) > 1 and records < 0.95 * _expected_records(query)
-                if not (to_the_end := is_short and self._lists_to_scout > 0):
+                if not (to_the_end := is_short and self._trial_lists_left > 0):
                     return
-                self._lists_to_scout -= 1
+                self._trial_lists_left -= 1
             await self._wait(group)
             if to_the_end or lessons.searching.locked():
-                deadline = now() + _SCOUT_SECONDS
+                deadline = now() + _TRIAL_SECONDS
 
     async def _wait(self, group: asyncio.TaskGroup) -> None:
+        """Wait briefly for a change, and start to commit the partitions that no query needs."""
         self._changed.clear()
         with suppress(TimeoutError):
             async with asyncio.timeout(0.25):
                 await self._changed.wait()
         busy = {query.window for query in self._open.values()} | {Span(self._cursor, ALWAYS.end)}
         for partition in self._landing.waiting():
-            if partition not in self._published and not any(map(partition.span.overlaps, busy)):
-                self._published.add(partition)
-                group.create_task(self._landing.publish(partition))
+            if partition not in self._committing and not any(map(partition.span.overlaps, busy)):
+                self._committing.add(partition)
+                group.create_task(self._landing.commit(partition))
 
     def first_page_came(self, query: Query, records: int) -> None:
-        if query in self._scouted:
-            self._scouted[query] = records
+        if query in self._trial:
+            self._trial[query] = records
             self._changed.set()
 
     def take_back(self, query: Query) -> bool:
@@ -211,14 +237,14 @@ class Harvest:
         self.interrupted = True
 
     async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
-        self._landed_any = True
+        self._has_any_answer = True
         await self._landing.keep(answered, passes)
 
     async def fail(self, task: Task, failed: Failed) -> None:
-        query, was_asked = failed.query, failed.fetched is not None or not failed.may_pass
+        query, was_asked = failed.query, failed.fetched is not None or not failed.may_be_temporary
         if was_asked and query.template.profile not in self._endpoint.refused_profiles:
             self._failures, self._last_problem = self._failures + 1, failed.problem
-        if failed.may_pass and not self._is_last_chance:
+        if failed.may_be_temporary and not self._is_last_chance:
             self._postponed.append((task, failed))
         elif was_asked:
             await self._landing.fail(query, failed.problem, failed.blames_id)

@@ -73,7 +73,7 @@ class ListEvidence:
             count += 1
         return min(count, len(ids))
 
-    def has_volunteers_in(self, query: Query) -> bool:
+    def has_unrequested_ids_in(self, query: Query) -> bool:
         """Return True if records of one of the query's ids have ever come unrequested."""
         return not self._unrequested.isdisjoint(query.ids)
 

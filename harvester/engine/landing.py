@@ -1,4 +1,4 @@
-"""Hands one dataset's answers and failures to the store."""
+"""Gives one dataset's answers and failures to the store."""
 
 import time
 from collections.abc import Sequence
@@ -18,11 +18,11 @@ from harvester.store.layout import Partition
 
 class Landing:
     def __init__(self, context: Context, dataset: Dataset, work: Work | None) -> None:
-        """With no `work` it takes follow-ups, which are owed to no job and so leave no trace."""
+        """`work` is None for the queries of a deletion check, whose failures are not stored."""
         self._context = context
         self._dataset = dataset
         self._work = work
-        self._owed_is_noted = False
+        self._pending_is_noted = False
         self.problems: list[Problem] = []
 
     def waiting(self) -> list[Partition]:
@@ -38,12 +38,14 @@ class Landing:
                 with suppress(OutputError):  # It is tried again, and reported, at the commit.
                     await context.in_worker(context.output.files.fetch, partition)
 
-    async def publish(self, partition: Partition) -> None:
+    async def commit(self, partition: Partition) -> None:
+        """Commit a partition, unless that would delete rows and so needs a deletion check."""
         context = self._context
         if rows := await context.in_writer(context.partition_writer.commit_if_safe, partition):
-            context.report.published(self._dataset, str(partition), rows)
+            context.report.committed(self._dataset, str(partition), rows)
 
     async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
+        """Stage the complete answer to a query for the next commit, and report its warnings."""
         report, name = self._context.report, self._dataset.name
         for page in (page for fetched in passes for page in fetched.pages.values()):
             report.note_extra(self._dataset, page.rows.extra_paths if page.rows else ())
@@ -54,10 +56,11 @@ class Landing:
             report.warn(f"{name}: records that differ share a key ({key}); all are kept")
 
     def _stage(self, answered: Query, passes: Sequence[Fetch]) -> int:
+        """Stage an answer's distinct rows, and return the number of conflicts between keys."""
         context, journal = self._context, self._context.output.journal
-        self._note_owed()
+        self._note_pending()
         answer, *others = (fetched.answer or 0 for fetched in passes)
-        # In the order in which the archive gives them back, so that a rebuild keeps the same rows.
+        # The archive returns pages in this order too, so a rebuild keeps the same rows.
         pages = sorted(
             (number, fetched.answer or 0, page.rows.table)
             for fetched in passes
@@ -71,20 +74,21 @@ class Landing:
     async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
         self._context.report.query_failed(query, problem)
         self.problems.append(problem)
-        # A run that never got in leaves the output as it found it.
+        # A run that was refused access must not change the output.
         if self._work and not self._context.client.access_problem:
             await self._context.in_worker(self.note_failure, query, problem, blame_id)
 
     def note_failure(self, query: Query, problem: Problem, alone: bool = False) -> None:
-        self._note_owed()
+        """Record a query as pending. `alone` means that its id is requested alone next time."""
+        self._note_pending()
         failure = Entry(
             query.window, time.time(), problem.transaction_id, problem.code, problem.message, alone
         )
         self._context.output.coverage.note_failure(query, failure)
 
-    def _note_owed(self) -> None:
-        """From now on, so that `status` shows what a kill leaves undone."""
-        if self._work and not self._owed_is_noted:
-            self._owed_is_noted = True
-            owed = (query for want in self._work.missing for query in want.queries())
-            self._context.output.coverage.add_pending(owed)
+    def _note_pending(self) -> None:
+        """Record all the work as pending, once, so that `status` shows what a kill left undone."""
+        if self._work and not self._pending_is_noted:
+            self._pending_is_noted = True
+            pending = (query for want in self._work.missing for query in want.queries())
+            self._context.output.coverage.add_pending(pending)

@@ -27,7 +27,7 @@ class Lessons:
     searching: asyncio.Lock = field(default_factory=asyncio.Lock)
     """The lock that is held during a search for the service's limits."""
 
-    def spoils_lists(self, id: Id) -> bool:
+    def makes_lists_fail(self, id: Id) -> bool:
         """Return True if this id would make a whole list fail, so it must be requested alone."""
         if id in self.bad_ids:
             return True

@@ -1,4 +1,8 @@
-"""Makes a refresh outlast its command: once CCEE has answered, it is pending for every job."""
+"""Records a refresh as pending work, so that a later run finishes it if this one does not.
+
+The refresh is recorded for all the jobs of the command at once, just before the first page is
+saved. So a command that never gets an answer from CCEE leaves nothing pending.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -54,7 +58,7 @@ class Refresh:
         current.journal.before_first_page = record
 
     def _prepare(self, output: Output, jobs: Sequence[Job]) -> list[Query]:
-        """Return what the jobs must ask for again, and give up any older pages of it."""
+        """Return the queries that the jobs must repeat, and discard their unfinished answers."""
         queries = [query for job in jobs for query in self._held(job, output)]
         output.journal.drop_unfinished({template_id(query.template) for query in queries})
         return queries
@@ -68,7 +72,8 @@ class Refresh:
             own = [want for want in agenda.own_id_wants if want.template.dataset is dataset]
             rounds = rounds_of(agenda.course(dataset))
             for want in chain(own, (want for round in rounds for want in round.wants)):
-                if want.template.is_probe:  # The refresh may call for another.
+                # A refresh may need a different probe query, so this one is not recorded.
+                if want.template.is_probe:
                     continue
                 again = intersect(want.spans, [refresh.refreshed(dataset)])
                 held = output.coverage.entries(want.template, State.HELD, map(str, want.ids))

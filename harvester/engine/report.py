@@ -1,4 +1,4 @@
-"""Gathers a job's result as the run goes, and tells whoever is watching."""
+"""Collects a job's result during the run, and passes the progress on to a `Watcher`."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -30,15 +30,15 @@ _GATEWAY_CAUSES = (
 
 
 class Watcher:
-    """Hears of progress, from the run's threads. This one ignores it."""
+    """Receives a run's progress, from the run's threads. This base class ignores it."""
 
     def progressed(self, datasets: Sequence[Progress]) -> None:
-        """Twice a second, of those that are being asked for."""
+        """Receive the progress of each unfinished dataset. It is called twice a second."""
 
     def finished(self, progress: Progress) -> None: ...
 
     def logged(self, level: str, line: bytes) -> None:
-        """One line of the run's JSON log."""
+        """Receive one line of the run's JSON log."""
 
 
 @dataclass
@@ -58,7 +58,7 @@ class Report:
         self._datasets: dict[Dataset, DatasetResult] = {}
         self._failed: dict[Dataset, dict[tuple[int, Problem], _Failed]] = defaultdict(dict)
         self.excuses: dict[Dataset, Callable[[Query, Problem], bool]] = {}
-        """For each dataset: whether its present round can do without a query that failed."""
+        """For each dataset, a test of whether its current round can ignore a failed query."""
         self._tallies: defaultdict[Dataset, Tally] = defaultdict(Tally)
 
     def of(self, dataset: Dataset) -> DatasetResult:
@@ -77,7 +77,7 @@ class Report:
         tally.total, tally.is_finished = tally.done + pages_left, False
 
     async def show_progress(self, client: Client) -> None:
-        """Until it is cancelled."""
+        """Send the progress to the watcher until this coroutine is cancelled."""
         tracker = Tracker(client, self._tallies, self._log)
         while True:
             self._watcher.progressed(await tracker.next())
@@ -88,7 +88,7 @@ class Report:
     def answered(self, dataset: Dataset) -> None:
         self._tallies[dataset].done += 1
 
-    def published(self, dataset: Dataset, file: str, rows: int) -> None:
+    def committed(self, dataset: Dataset, file: str, rows: int) -> None:
         self.of(dataset).rows += rows
         self._log.info("partition_published", file=file, rows=rows)
 
@@ -99,12 +99,13 @@ class Report:
             self._log.warning("warning", message=message)
 
     def note_extra(self, dataset: Dataset, paths: Iterable[str]) -> None:
+        """Record the XML paths that replies had and that the dataset does not declare."""
         result = self.of(dataset)
         if new := set(map(printable, paths)).difference(result.extra_paths):
             result.extra_paths = sorted([*result.extra_paths, *new])[:_MOST_NOTES]
 
     def query_failed(self, query: Query, problem: Problem) -> None:
-        """Queries that fail for one and the same reply make one failure."""
+        """Record a failed query. Queries with the same profile and problem become one failure."""
         if (excuses := self.excuses.get(query.dataset)) and excuses(query, problem):
             return
         own = self._failed[query.dataset]
@@ -122,6 +123,7 @@ class Report:
         return [failure for failure in self._result.failures if failure.dataset == dataset.name]
 
     def finished(self, dataset: Dataset, interrupted: bool) -> None:
+        """Add a dataset's failed queries to the result, and tell the watcher that it has ended."""
         for (profile, problem), failed in self._failed.pop(dataset, {}).items():
             ids = tuple(sorted(failed.ids - {NO_ID}, key=lambda id: (isinstance(id, str), id)))
             periods = tuple(map(str, merge(failed.windows - {ALWAYS})))

@@ -1,7 +1,11 @@
-"""Gets one query answered whole, by asking again or in smaller pieces where it must.
+"""Gets one query answered completely, by repeating it or splitting it where necessary.
 
-Each step sends one `Ask` and returns those to send in its place. `_after` says what follows each
-setback, `_weigh` what follows pages that may hide a record, and `_land` a whole answer.
+Each step sends one `Ask`, and returns the asks to send in its place. It returns none when the query
+is done or has failed. Three methods decide what follows a step:
+
+- `_after_setback`, if a request failed.
+- `_compare_passes`, if the pages came but a record may be missing from them.
+- `_keep_answer`, if the answer is complete.
 """
 
 from collections.abc import Iterable, Sequence, Set
@@ -23,7 +27,7 @@ from harvester.client.problems import (
     StartOver,
     StopService,
 )
-from harvester.engine.completeness import Census, agree, keys_cross_pages, together_whole
+from harvester.engine.completeness import RecordCounts, agree, complete_together, keys_cross_pages
 from harvester.engine.context import Context, all_of
 from harvester.engine.equal_lines import pages_are_stable
 from harvester.engine.fetch import Fetch
@@ -42,25 +46,26 @@ _PAGES_WORTH_RESTARTING = 4
 
 @dataclass(frozen=True)
 class Ask:
-    """A query, and how it comes to be asked."""
+    """A query to send, with what is known from the earlier attempts to get it answered."""
 
     query: Query
     page_size: int | None = None
-    """None for the largest that is known to do."""
+    """None means the largest size that is known to work."""
     resumed: int | None = None
     """The journal's id for pages that an earlier run fetched."""
     has_failed: bool = False
-    """Whether it is part of a query that used up its attempts."""
+    """True if it is part of a larger query that used all its attempts."""
     is_last_chance: bool = False
     restarts: int = 0
-    doubtful: tuple[Census, ...] = ()
-    """Earlier passes that each showed a key on two pages."""
+    unsure_passes: tuple[RecordCounts, ...] = ()
+    """The earlier passes, each of which had the same key on two pages."""
     failed_page_size: int | None = None
-    """A larger page, which is to blame if this one is answered."""
+    """A larger page size that failed. If this size works, the larger one was the cause."""
     one_page_only: Problem | None = None
-    """Why the page was enlarged to hold the whole answer."""
+    """The problem that made it necessary to fit the whole answer in one page."""
 
     def pieces(self, queries: Iterable[Query]) -> list["Ask"]:
+        """Return an ask for each of these smaller queries. They inherit only the failure flags."""
         kept = Ask(self.query, has_failed=self.has_failed, is_last_chance=self.is_last_chance)
         return [replace(kept, query=query) for query in queries]
 
@@ -68,19 +73,22 @@ class Ask:
 @dataclass(frozen=True)
 class Failed:
     query: Query
+    """True if the id failed when it was requested alone, so it is kept out of lists."""
     problem: Problem
     blames_id: bool = False
-    may_pass: bool = False
-    """Whether it is worth asking once more before the run ends."""
+    may_be_temporary: bool = False
+    """True if the problem may be temporary, so the query is sent once more before the run ends."""
     fetched: Fetch | None = None
-    """What the journal has of it."""
+    """The pages that were fetched, or None if there are none to discard."""
 
 
 class Outcomes(Protocol):
+    """Receives what happens to each query that a `Resolver` works on."""
+
     def first_page_came(self, query: Query, records: int) -> None: ...
 
     def take_back(self, query: Query) -> bool:
-        """Whether the query went back to be cut anew with the rest of the work."""
+        """Return the query to the backlog, to be cut again. Return False if it cannot go back."""
 
     async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None: ...
 
@@ -90,7 +98,7 @@ class Outcomes(Protocol):
 
 
 class Resolver:
-    """For one task and template. `resolve` returns the ids that were seen to have records."""
+    """Gets the queries of one task and one query template answered."""
 
     def __init__(
         self, context: Context, task: Task, template: QueryTemplate, outcomes: Outcomes
@@ -105,6 +113,7 @@ class Resolver:
         self._documented_page = template.dataset.page_size or 0
 
     async def resolve(self, *asks: Ask) -> Set[Id | None]:
+        """Send the asks and all that replace them. Return the ids that were seen with records."""
         found: set[Id | None] = set()
         try:
             while len(asks) == 1:
@@ -115,11 +124,13 @@ class Resolver:
         return found.union(*await all_of(map(self.resolve, asks)))
 
     async def _step(self, ask: Ask, found: set[Id | None]) -> list[Ask]:
+        """Send one ask, add the ids with records to `found`, and return the asks to send next."""
         if ask.resumed is None and (pieces := self._within_limits(ask.query)) != [ask.query]:
             return self._recut(ask, pieces)
         size = ask.page_size or self._page_size
         if size and ask.has_failed and not ask.page_size:
-            size = min(size, self._documented_page)  # A large page has been ruled out already.
+            # Large pages may be what failed, so they are not tried again.
+            size = min(size, self._documented_page)
         fetched = Fetch(self._context, ask.query, size, self._tries(ask, size), ask.resumed)
         try:
             first = await fetched.first_page()
@@ -130,21 +141,21 @@ class Resolver:
                 return instead
             await fetched.other_pages()
         except Setback as setback:
-            return await self._after(setback, ask, fetched)
-        if too_heavy := ask.failed_page_size:
-            half = max(self._documented_page, too_heavy // 2)
-            self._sizes.page.refused(too_heavy, fits=half, save=False)
+            return await self._after_setback(setback, ask, fetched)
+        if too_large := ask.failed_page_size:
+            half = max(self._documented_page, too_large // 2)
+            self._sizes.page.refused(too_large, fits=half, save=False)
         may_hide_records = await self._context.in_worker(keys_cross_pages, fetched)
         if may_hide_records and not await pages_are_stable(
             self._context, fetched, self._tries(ask, size)
         ):
-            return await self._weigh(ask, fetched, found)
-        return await self._land(ask, [fetched], found)
+            return await self._compare_passes(ask, fetched, found)
+        return await self._keep_answer(ask, [fetched], found)
 
-    async def _after(self, setback: Setback, ask: Ask, fetched: Fetch) -> list[Ask]:
-        """What to ask next. With nothing left to ask, the query has failed."""
+    async def _after_setback(self, setback: Setback, ask: Ask, fetched: Fetch) -> list[Ask]:
+        """Return the asks that replace a failed one. If there are none, record the failure."""
         query, problem, size = ask.query, setback.problem, fetched.asked_size or 0
-        is_list, blames_id, may_pass = len(query.ids) > 1, False, False
+        is_list, blames_id, may_be_temporary = len(query.ids) > 1, False, False
         following: list[Ask] | None = None
         match setback:
             case AskInOnePage() if size < LARGEST_PAGE and fetched.page_size == size:
@@ -158,28 +169,31 @@ class Resolver:
                 try:
                     following, blames_id = await self._ask_for_less(ask, fetched.asked_size), True
                 except Setback as meanwhile:
-                    return await self._after(meanwhile, ask, fetched)
+                    return await self._after_setback(meanwhile, ask, fetched)
             case StartOver() if ask.restarts + 1 < max(self._tries(ask, size).failures, 2):
                 await fetched.drop()
                 await self._pause(ask, problem)
                 return [replace(ask, restarts=ask.restarts + 1, resumed=None)]
             case StartOver():
                 await fetched.drop()
-                following, may_pass = ask.pieces(at_most(query, 1)) if is_list else None, True
-            case Exhausted() | FailQuery() if self._may_be_too_heavy(setback, size):
+                following, may_be_temporary = (
+                    ask.pieces(at_most(query, 1)) if is_list else None,
+                    True,
+                )
+            case Exhausted() | FailQuery() if self._page_may_be_too_large(setback, size):
                 smaller = self._documented_page
                 following = [replace(ask, page_size=smaller, failed_page_size=size, resumed=None)]
             case Exhausted() if is_list:
                 following = replace(ask, has_failed=True).pieces(halves(query))
             case Exhausted():
-                blames_id = may_pass = True
+                blames_id = may_be_temporary = True
             case OutOfService() | StopService():
-                may_pass = True
+                may_be_temporary = True
         if following is not None:
             await fetched.drop()
             return following
         fetched.pages.clear()
-        return await self._give_up(Failed(query, problem, blames_id, may_pass, fetched))
+        return await self._give_up(Failed(query, problem, blames_id, may_be_temporary, fetched))
 
     async def _give_up(self, failed: Failed) -> list[Ask]:
         if failed.blames_id:
@@ -192,7 +206,11 @@ class Resolver:
         return self._sizes.shape(self._task, self._template).page
 
     def _tries(self, ask: Ask, size: int | None) -> Tries:
-        """Only a lone id gets every attempt twice, and timeouts are dear where cutting may help."""
+        """Return how many failures and timeouts each request of this ask is allowed.
+
+        Only a single id gets all its attempts a second time. Timeouts are slow, so few are allowed
+        where a shorter list or a smaller page may help.
+        """
         every, few = self._retry.attempts, min(_FEW_TRIES, self._retry.attempts)
         is_list = len(ask.query.ids) > 1
         failures = few if ask.is_last_chance or (ask.has_failed and is_list) else every
@@ -200,23 +218,27 @@ class Resolver:
             return Tries(failures, timeouts=1)
         return Tries(failures, timeouts=few if ask.has_failed or is_list else _MOST_TIMEOUTS)
 
-    def _may_be_too_heavy(self, setback: Setback, size: int) -> bool:
+    def _page_may_be_too_large(self, setback: Setback, size: int) -> bool:
+        """Return True if a page larger than the documented size may have caused the failure."""
         is_too_long = setback.problem.code == "limit"
         return size > self._documented_page and (isinstance(setback, Exhausted) or is_too_long)
 
     def _within_limits(self, query: Query) -> list[Query]:
+        """Split a query to fit the known limits. An id that makes lists fail gets its own query."""
         shape = self._sizes.shape(self._task, self._template)
-        apart = dict.fromkeys(filter(self._lessons.spoils_lists, query.ids))
+        apart = dict.fromkeys(filter(self._lessons.makes_lists_fail, query.ids))
         others = query.about(tuple(id for id in query.ids if id not in apart))
         lone = at_most(query.about(tuple(apart)), 1, shape.days)
         return [*at_most(others, shape.ids, shape.days), *lone]
 
     def _recut(self, ask: Ask, pieces: list[Query], page_size: int | None = None) -> list[Ask]:
+        """Return the query to the backlog if possible, or else return asks for its pieces."""
         if self._outcomes.take_back(ask.query):
             return []
         return [replace(piece, page_size=page_size) for piece in ask.pieces(pieces)]
 
     async def _ask_for_less(self, ask: Ask, size: int | None) -> list[Ask] | None:
+        """Find out why a query was refused, and return smaller asks, or None if none can work."""
         query = ask.query
         async with self._lessons.searching:
             # The search before this one may have found the cause.
@@ -229,6 +251,11 @@ class Resolver:
         return self._recut(ask, smaller.queries, page_size) if smaller.queries else None
 
     def _instead_of_other_pages(self, ask: Ask, fetched: Fetch) -> list[Ask] | None:
+        """Return asks that are better than fetching the query's other pages, or None.
+
+        It is better to start again if much larger pages have become possible, and to split the
+        query if the service's order is unstable.
+        """
         count, before = fetched.page_count(), self._page_size or 0
         fetched.teach(self._sizes)
         if count == 1 or ask.resumed is not None:
@@ -246,33 +273,38 @@ class Resolver:
         wait = backoff(self._retry, ask.restarts) if ask.restarts else 0
         await self._context.client.pause(dataset, wait)
 
-    async def _weigh(self, ask: Ask, fetched: Fetch, found: set[Id | None]) -> list[Ask]:
-        """Decide on passes that each showed a key on two pages."""
+    async def _compare_passes(self, ask: Ask, fetched: Fetch, found: set[Id | None]) -> list[Ask]:
+        """Decide what follows a pass that had the same key on two pages.
+
+        The query is fetched again with another page size. The answer is kept once the passes prove
+        that no record is missing. If the second pass does not, the query is split where possible.
+        """
         await fetched.drop()
-        doubtful = (*ask.doubtful, await self._context.in_worker(Census, fetched))
-        passes = [census.fetched for census in reversed(doubtful)]
-        if len(doubtful) > 1:
-            if agree(doubtful, 2) and not doubtful[-1].has_repeats_across_pages:
-                return await self._land(ask, passes[:1], found)
+        unsure_passes = (*ask.unsure_passes, await self._context.in_worker(RecordCounts, fetched))
+        passes = [counts.fetched for counts in reversed(unsure_passes)]
+        if len(unsure_passes) > 1:
+            if agree(unsure_passes, 2) and not unsure_passes[-1].has_repeats_across_pages:
+                return await self._keep_answer(ask, passes[:1], found)
             if pieces := halves(ask.query):
-                # A piece that fits on one page can hide nothing.
-                self._lessons.order_is_unstable |= not agree(doubtful, 2)
+                # An answer that fits in one page cannot lose a record to a change of order.
+                self._lessons.order_is_unstable |= not agree(unsure_passes, 2)
                 return ask.pieces(pieces)
-            if fetched.pages[1].total_records and together_whole(doubtful):
-                return await self._land(ask, passes, found)
-            if agree(doubtful, 3):
-                return await self._land(ask, passes[:1], found)
-        if len(doubtful) >= _MOST_PASSES:
+            if fetched.pages[1].total_records and complete_together(unsure_passes):
+                return await self._keep_answer(ask, passes, found)
+            if agree(unsure_passes, 3):
+                return await self._keep_answer(ask, passes[:1], found)
+        if len(unsure_passes) >= _MOST_PASSES:
             message = f"the order changes between pages: {len(passes)} passes left records unseen"
             problem = Problem("incomplete", message, fetched.pages[1].transaction_id)
             return await self._give_up(Failed(ask.query, problem))
-        # Other page ends show other records, and put neighbours that truly repeat on one page.
+        # Another page size moves the page boundaries. That shows other records, and puts real
+        # duplicates on the same page.
         served = fetched.page_size or 1
         size = served - max(1, served // 14) if served > 1 else 2
-        return [replace(ask, page_size=size, doubtful=doubtful, resumed=None)]
+        return [replace(ask, page_size=size, unsure_passes=unsure_passes, resumed=None)]
 
-    async def _land(self, ask: Ask, passes: list[Fetch], found: set[Id | None]) -> list[Ask]:
-        """Keep the answer for the ids that it settles, and ask again for the others."""
+    async def _keep_answer(self, ask: Ask, passes: list[Fetch], found: set[Id | None]) -> list[Ask]:
+        """Keep the answer for the ids that it is reliable for, and ask again for the others."""
         query, lessons = ask.query, self._lessons
         by, ids = self._template.by, query.ids
         lessons.bad_ids.difference_update(ids)
@@ -281,7 +313,7 @@ class Resolver:
             return []
         present = ids_in(query, [table for fetched in passes for table in fetched.tables])
         if None in present and len(ids) > 1:
-            # Whose records these are shows only when each id is asked for alone.
+            # The records have no id, so each id must be requested alone to know whose they are.
             await passes[0].drop()
             return ask.pieces(at_most(query, 1))
         lessons.lists.note(query, present)
@@ -297,25 +329,29 @@ class Resolver:
         if not present or count == len(ids):
             await self._outcomes.keep(query.about(ids[:count]), passes)
             return ask.pieces(at_most(query.about(ids[count:]), count))
-        return await self._land_in_part(ask, passes, present, count)
+        return await self._keep_part_of_answer(ask, passes, present, count)
 
-    async def _land_in_part(
+    async def _keep_part_of_answer(
         self, ask: Ask, passes: list[Fetch], present: Set[Id | None], count: int
     ) -> list[Ask]:
-        """Ask for the first ids that are missing: what comes shows how far the service read."""
+        """Keep an answer that is known to be reliable only for the first `count` ids.
+
+        The first of the later ids that had no records are requested again. If records come now, the
+        service ignored that part of the list, and the limit on ids is lowered.
+        """
         query, lists = ask.query, self._lessons.lists
         absent = [id for id in query.ids[count:] if id not in present]
         asked = tuple(absent[:count])
-        turned_up = await self.resolve(*ask.pieces([query.about(asked)] if asked else []))
-        if unread := [query.ids.index(id) + 1 for id in asked if id in turned_up]:
+        with_records = await self.resolve(*ask.pieces([query.about(asked)] if asked else []))
+        if unread := [query.ids.index(id) + 1 for id in asked if id in with_records]:
             lists.was_not_read(unread[0])
             self._sizes.ids.refused(unread[0], fits=unread[0] - 1, sure=True, save=False)
         count = lists.settled(query, present)
-        if not unread and not lists.has_volunteers_in(query):
+        if not unread and not lists.has_unrequested_ids_in(query):
             if len(asked) == len(absent):
                 count = len(query.ids)
             elif not present.isdisjoint(query.ids[count:]):
-                # Any answer with records shows whether those further down came unasked.
+                # An answer for one id shows whether the later ids' records come unrequested.
                 first = next(id for id in query.ids if id in present)
                 await self.resolve(*ask.pieces([query.about((first,))]))
                 asked, count = (*asked, first), lists.settled(query, present)

@@ -1,4 +1,4 @@
-"""Runs jobs from start to end: checks, repairs, the harvest, the summary and the lake."""
+"""Runs jobs from start to end: checks, repairs, requests, the summary and the lake."""
 
 import asyncio
 import sqlite3
@@ -69,12 +69,14 @@ class _Checked:
 
 
 def _check(job: Job, options: Options) -> _Checked:
+    """Check a job without sending anything, and raise an error if it cannot run."""
     destination, place = Destination.of(job, options.settings), options.place(job)
     publish_to = lake_to_publish_to(options.publish or options.settings.publish, place)
     freshness = options.freshness(job, int(time.time()))
     with reading(place, ()) as output:
         output.require_origin(destination.target.origin)
-    # It is sized as if nothing were held or learned, so that it is never too large only sometimes.
+    # The estimate ignores held data and learned limits, so that the same job is always accepted or
+    # always refused.
     with empty_output() as empty, open_state(None, "") as (_, memory):
         agenda, limits = Agenda(job, empty, freshness, destination.profile or 0), Limits(memory)
         works = (agenda.missing(dataset, agenda.written(dataset)) for dataset in agenda.parents)
@@ -153,7 +155,7 @@ class _JobRun:
         return result
 
     def _prepare(self, refresh: Refresh) -> None:
-        """Bring files, journal and lake in line, and take up what an earlier run left whole."""
+        """Repair the output, import from the lake, and stage an earlier run's complete answers."""
         report, output, datasets = self._report, self._output, datasets_of(self._job)
         for warning in warnings_about(self._job, self._destination, self._access):
             report.warn(warning)
@@ -171,7 +173,7 @@ class _JobRun:
         self._partition_writer.stage_interrupted(datasets)
 
     def _finish(self) -> None:
-        """Record what the run has learned about the clock, and publish."""
+        """Record what the run has learned about the clock, and publish to the lake."""
         output, result = self._output, self._result
         if output.clock.warning:
             self._report.warn(output.clock.warning)
@@ -213,7 +215,7 @@ class _JobRun:
 
 
 def _cause_of(group: BaseExceptionGroup[BaseException]) -> BaseException:
-    """Return the disk's or the journal's own error, out of the task groups that it broke."""
+    """Return the output's or the journal's own error from inside nested exception groups."""
     expected = group.subgroup((HarvesterError, OSError, sqlite3.Error))
     error: BaseException = expected or group
     while expected and isinstance(error, BaseExceptionGroup):

@@ -1,4 +1,4 @@
-"""One job against one server: every dataset at once, each as soon as its parents are done."""
+"""Runs all the datasets of one job concurrently. Each waits for those that supply its ids."""
 
 import asyncio
 
@@ -28,7 +28,7 @@ class Session:
     async def run(self) -> None:
         datasets, own = self._agenda.parents, self._agenda.own_id_wants
         await self._context.in_writer(self._agenda.begin)
-        # A request that may be refused is not the one to try the login with.
+        # The request for the user's own id may be refused, so other requests test the login first.
         first = [dataset for dataset in datasets if own and dataset.leads.own_id_from]
         await all_of(map(self._harvest, first))
         if own:
@@ -61,12 +61,12 @@ class Session:
             named = abridged(months, _MONTHS_SHOWN)
             report.warn(f"CCEE has re-run the accounting of {named}, which is asked for again")
 
-    async def _ask_all(self, dataset: Dataset, parents_are_whole: bool) -> bool:
-        """Round after round. Returns whether it was interrupted."""
+    async def _ask_all(self, dataset: Dataset, parents_are_complete: bool) -> bool:
+        """Run each round of a dataset's queries. Return True if the run was interrupted."""
         context = self._context
         course = await context.in_writer(self._agenda.course, dataset)
-        if not parents_are_whole:
-            # What seems not to exist may be in the part that failed.
+        if not parents_are_complete:
+            # Whatever seems not to exist may be in the part of a parent that failed.
             course.warnings.clear()
             course.errors.clear()
         for error in course.errors:
@@ -79,6 +79,7 @@ class Session:
         return interrupted
 
     async def _ask(self, dataset: Dataset, round: Round) -> bool:
+        """Fetch what is missing of one round. Return True if the run was interrupted."""
         context = self._context
         context.report.excuses[dataset] = round.excuses
         if not (work := await self._plan(dataset, round)):
@@ -89,6 +90,7 @@ class Session:
         return interrupted
 
     async def _plan(self, dataset: Dataset, round: Round) -> Work | None:
+        """Return the work that a round needs, or report a failure and return None if too large."""
         context, agenda = self._context, self._agenda
         work = await context.in_writer(agenda.missing, dataset, round.wants)
         estimate = agenda.estimate(work, context.limits)

@@ -1,7 +1,8 @@
-"""Harvests some work, and then settles what its answers would take away.
+"""Runs a dataset's queries, and then checks the deletions that their answers would cause.
 
-An answer that lacks a row is followed up, and one that leaves an id with nothing is confirmed.
-Until CCEE has answered those too, and unless too much would go, the id stays as it was.
+If an answer lacks a row that is held, or leaves an id with no rows, CCEE is asked again to confirm
+it. The id keeps its rows until CCEE has answered. It also keeps them if too many rows would be
+deleted, unless the user accepts that with `--accept-withdrawals`.
 """
 
 from collections import defaultdict
@@ -20,7 +21,7 @@ from harvester.store.write.review import Review
 from harvester.timeline import Span, subtract
 
 _UNCONFIRMED = "CCEE no longer returns some rows, and asking again to be sure failed{}. They stay"
-_DOUBTED = (
+_TOO_MANY_DELETED = (
     "CCEE no longer returns {:,} of the {:,} rows asked for again. They are kept, and the next "
     "run asks again. If they are really gone, run with --accept-withdrawals"
 )
@@ -30,7 +31,7 @@ _Asked = dict[tuple[QueryTemplate, Id, int], list[Span]]
 
 
 async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> bool:
-    """Returns whether it was interrupted."""
+    """Fetch the work, check its deletions and commit. Return True if the run was interrupted."""
     landing, follow_ups = Landing(context, dataset, work), Landing(context, dataset, None)
     harvest, partition_writer = Harvest(context, dataset, work, landing), context.partition_writer
     await harvest.run()
@@ -40,7 +41,7 @@ async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> 
         reviews = await context.in_writer(partition_writer.reviews, dataset)
         queries = _still_to_ask(reviews, asked)
         if queries and context.client.is_interrupted:
-            # The answers stay whole in the journal, and the next run takes them from here.
+            # The complete answers stay in the journal, and the next run continues from them.
             _discard(reviews)
             return True
         if not queries or not rounds_left:
@@ -57,7 +58,7 @@ async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> 
         if context.client.is_interrupted:
             return True
     if reviews and interrupted and _is_too_much(context, dataset, reviews):
-        # Too little has been asked for to tell.
+        # An interrupted run has repeated too few rows to judge the share that is deleted.
         _discard(reviews)
     elif reviews:
         await context.in_writer(_settle, context, dataset, reviews, landing, follow_ups.problems)
@@ -65,7 +66,10 @@ async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> 
 
 
 def _still_to_ask(reviews: Iterable[Review], asked: _Asked) -> list[Query]:
-    """Nothing is asked for twice for one reason: what failed has had its retries."""
+    """Return the queries that the deletion checks still need, and add them to `asked`.
+
+    Nothing is requested twice for the same reason, because a failed query has had its retries.
+    """
     wanted: dict[tuple[QueryTemplate, Id], list[Span]] = defaultdict(list)
     for query, reason in (q for each in reviews for own in each.questions.values() for q in own):
         before = asked[query.template, query.ids[0], reason]
@@ -77,6 +81,10 @@ def _still_to_ask(reviews: Iterable[Review], asked: _Asked) -> list[Query]:
 def _is_too_much(
     context: Context, dataset: Dataset, reviews: list[Review]
 ) -> tuple[int, int] | None:
+    """Return the counts of deleted and of repeated rows if too many would go, or else None.
+
+    It is too many if they are more than a few, and more than half of the rows asked for again.
+    """
     partition_writer = context.partition_writer
     going = sum(review.withdrawn.total() for review in reviews)
     withdrawn = partition_writer.withdrawn[dataset] + going
@@ -93,19 +101,23 @@ def _settle(
     landing: Landing,
     problems: list[Problem],
 ) -> None:
-    partition_writer, doubted = context.partition_writer, None
+    """Commit the partitions, except for the ids whose deletions are unconfirmed or too many.
+
+    Those ids keep their rows, and their queries are recorded as failed.
+    """
+    partition_writer, too_many = context.partition_writer, None
     cause = f" ({problems[-1]})" if problems else ""
     unconfirmed = Problem("unconfirmed", _UNCONFIRMED.format(cause))
     while True:
         is_open = any(review.questions for review in reviews)
-        if not is_open and not doubted and (counts := _is_too_much(context, dataset, reviews)):
-            doubted = Problem("withdrawal", _DOUBTED.format(*counts))
-        problem = unconfirmed if is_open else doubted
+        if not is_open and not too_many and (counts := _is_too_much(context, dataset, reviews)):
+            too_many = Problem("withdrawal", _TOO_MANY_DELETED.format(*counts))
+        problem = unconfirmed if is_open else too_many
         withheld = [
             query
             for review in reviews
             for query in partition_writer.withhold(
-                review, review.questions if is_open else review.withdrawn if doubted else ()
+                review, review.questions if is_open else review.withdrawn if too_many else ()
             )
         ]
         if not problem or not withheld:
@@ -117,7 +129,7 @@ def _settle(
         _discard(reviews)
         reviews = partition_writer.reviews(dataset)
     for review in reviews:
-        context.report.published(dataset, str(review.partition), partition_writer.commit(review))
+        context.report.committed(dataset, str(review.partition), partition_writer.commit(review))
 
 
 def _discard(reviews: Iterable[Review]) -> None:

@@ -105,19 +105,19 @@ class SizeSearch:
         query, sizes = self._query, self._sizes
         is_list = len(query.ids) > 1
         # Sizes that have worked are tested again only before an id fails: a limit may have fallen.
-        doubt_all = not is_list and self._lessons.failed_searches < _MOST_FAILED_SEARCHES
+        retest_all = not is_list and self._lessons.failed_searches < _MOST_FAILED_SEARCHES
         period, ids = _PeriodLength(query, sizes.days), _IdCount(query, sizes.ids)
         measures = [
             measure
             for measure, amount in ((period, days_in(query.window)), (ids, ids.parts))
-            if measure.parts > 1 and (doubt_all or amount > measure.size.proven)
+            if measure.parts > 1 and (retest_all or amount > measure.size.proven)
         ]
         taken = query
         for measure in measures:
             taken = measure.of(taken, 0, 1)
         if not await self._is_accepted(taken, self._page_size):
-            in_doubt = doubt_all or (self._page_size or 0) > sizes.page.proven
-            if not in_doubt or not await self._find_page(taken):
+            retest_page = retest_all or (self._page_size or 0) > sizes.page.proven
+            if not retest_page or not await self._find_page(taken):
                 self._lessons.failed_searches += not is_list
                 return Smaller(halves(query) if is_list else [])
         if not is_list:

@@ -1,4 +1,4 @@
-"""What a run leaves a dataset with: its rows, and all that it lacks."""
+"""Completes each dataset's result at the end of a run: the rows held, and what is missing."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -39,6 +39,7 @@ def sum_up(
     report: Report,
     strict: bool,
 ) -> None:
+    """Finish one dataset, and add its counts, empty ids, holes and warnings to the result."""
     output, now, result = agenda.output, agenda.freshness.now, report.of(dataset)
     wants = agenda.in_periods(dataset)
     if result.complete and not _blocked(partition_writer, dataset):
@@ -56,9 +57,9 @@ def sum_up(
     result.restatements = partition_writer.restatements[dataset]
     result.rows_held = output.files.row_count(dataset)
 
-    filled = data_ranges(output, dataset)
-    result.empty_ids, result.empty_cause = empty_ids(output, wants, filled, now)
-    result.holes = holes_in(output, dataset, filled, wants)
+    ranges = data_ranges(output, dataset)
+    result.empty_ids, result.empty_cause = empty_ids(output, wants, ranges, now)
+    result.holes = holes_in(output, dataset, ranges, wants)
     if result.complete:
         with suppress(OutputError):
             result.empty_ids += empty_ids_behind_lookups(output, agenda.tasks(dataset), wants, now)
@@ -67,7 +68,7 @@ def sum_up(
             report.warn(f"{dataset.name}: CCEE has no rows for this job")
     notes = [note for id in result.empty_ids if (note := agenda.job.id_notes.get(id))][:3]
     result.empty_cause = "; ".join(dict.fromkeys(filter(None, (*notes, result.empty_cause))))
-    rows = Requested.of_rows(filled)
+    rows = Requested.of_rows(ranges)
     inspect_rows(agenda, dataset, rows, report)
     if dataset in agenda.asked:
         note_findings(agenda, dataset, rows, report)
@@ -82,12 +83,12 @@ def _blocked(partition_writer: PartitionWriter, dataset: Dataset) -> list[tuple[
 
 
 def _replaced(agenda: Agenda, dataset: Dataset) -> Iterator[Query]:
-    """The wrongly asked queries that this job has just asked the right way."""
+    """Yield the queries that an older release asked wrongly and that this job has replaced."""
     output = agenda.output
     for query in (*retired_queries(output, dataset), *retired_debts(output, dataset)):
         for task in agenda.tasks(dataset):
             listed = task.lists.get(query.template.by or "", ())
-            # Which ids were discovered is not kept, but the job that stored them found them too.
+            # Discovered ids are not recorded, but the job that stored these must have found them.
             ids = tuple(id for id in query.ids if not isinstance(listed, tuple) or id in listed)
             for span in (
                 intersect(spans_of(task, agenda.freshness.now), [query.window]) if ids else ()

@@ -1,4 +1,4 @@
-"""Puts together the transport, the client and the threads for one job, and takes them down."""
+"""Creates the transport, the client and the threads for one job, and closes them afterwards."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -33,7 +33,7 @@ async def open_context(
     log: FilteringBoundLogger,
     **store: Any,
 ) -> AsyncIterator[Context]:
-    """`store` holds the fields of `Context` that lead to the output."""
+    """Yield a job's `Context`. `store` has the values of the fields that concern the output."""
     settings, loop = access.settings, asyncio.get_running_loop()
     request_log, saved = state
     async with AsyncExitStack() as stack:
