@@ -1,1 +1,1 @@
-"""What is wanted, less what is held, cut into queries. Sends nothing."""
+"""Subtracts what is held from what is wanted, and cuts the rest into queries. It sends nothing."""

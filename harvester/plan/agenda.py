@@ -1,4 +1,9 @@
-"""A job's datasets, each with what it wants and what of that is missing."""
+"""Works out what a job wants of each of its datasets, and which part of that is missing.
+
+A dataset's wants come from the ids that the job lists, from the ids that its parents found, and
+from its lookups. To those are added the time that has left the job's relative periods and the
+months that CCEE has re-run. A dataset's "parents" are the datasets that must be fetched before it.
+"""
 
 import time
 from collections import defaultdict
@@ -36,19 +41,22 @@ MAX_QUERIES = 5_000_000
 
 @dataclass
 class Agenda:
+    """Plans one job against one output, a dataset at a time."""
+
     job: Job
     output: Output
     freshness: Freshness
     profile: int
     asked: dict[Dataset, list[Want]] = field(default_factory=dict)
+    """All that the job wants of each dataset that has been planned, whether it is held or not."""
     planned: defaultdict[Dataset, list[Want]] = field(default_factory=lambda: defaultdict(list))
-    """What the run found missing, and set out to fetch."""
+    """The part of `asked` that the run found missing and started to fetch."""
 
     def __post_init__(self) -> None:
         self._tasks: dict[Dataset, list[Task]] = {}
         self.parents = parents_of(self.job)
         self.own_id_wants = own_id_wants(self.job, self.profile, self.freshness.now)
-        """Asked before the rest, since the dataset that answers may itself need the answer."""
+        """These are fetched first, because the dataset that answers them may need the answer."""
         for want in self.own_id_wants:
             self.parents.setdefault(want.template.dataset, set())
         self._outside: list[Task] | None = None
@@ -78,7 +86,7 @@ class Agenda:
             self._reruns.save()
 
     def follow_reruns(self) -> list[Span]:
-        """Mark the months that the events just listed show to be re-run as pending."""
+        """Find the months that CCEE has re-run, mark them as pending, and return them."""
         if not self._reruns:
             return []
         months = self._reruns.compare()
@@ -109,7 +117,10 @@ class Agenda:
                     yield Query(template, (template.id_of(id),), span)
 
     def tasks(self, dataset: Dataset) -> list[Task]:
-        """A dataset's rows are all read one way: as the job says, or else as those held were."""
+        """Return the job's tasks for a dataset, all with the same way of reading time labels.
+
+        That way is the one that the job sets, or else the one that the held rows were read with.
+        """
         if dataset not in self._tasks:
             own = [task for task in self.job.tasks if task.dataset is dataset]
             names = [option.name for option in dataset.options if option.relabels]
@@ -122,20 +133,21 @@ class Agenda:
         return self._tasks[dataset]
 
     def written(self, dataset: Dataset) -> list[Want]:
+        """Return the wants that need no other dataset, because the job itself gives their ids."""
         now = self.freshness.now
         return [w for task in self.tasks(dataset) for w in written_wants(task, self.profile, now)]
 
     def in_periods(self, dataset: Dataset) -> list[Want]:
-        """Return what the run asked of a dataset, less what it only follows."""
+        """Return what the run asked of a dataset within the job's own periods."""
         return [want for want in self.asked.get(dataset, ()) if not want.task.follows]
 
     def course(self, dataset: Dataset) -> Course:
-        """What the job wants of a dataset, whose parents must have had their turn."""
+        """Return what the job wants of a dataset. Its parents must have been fetched already."""
         discovery = self._discovery({p: self.in_periods(p) for p in self.parents[dataset]})
         wants, errors = self._wants(self.tasks(dataset), discovery)
         if self._reruns and dataset is EVENTS:
             wants += self._wants(self._reruns.listings(), discovery)[0]
-        # What is wrong outside the job's periods is no mistake in the job, and is not reported.
+        # Problems outside the job's periods are not mistakes in the job, and are not reported.
         wider = self._discovery({parent: self.asked[parent] for parent in self.parents[dataset]})
         outside = [task for task in self._outside_tasks() if task.dataset is dataset]
         for want in self._wants(outside, wider)[0]:
@@ -159,12 +171,13 @@ class Agenda:
             for by, parent in sources_of(task):
                 wants += discovery.wants(task, by, parent) if by in sent_lists(task) else []
             if task.lookups:
-                worded, mistakes = looked_up_wants(task, discovery)
-                wants += worded
+                looked_up, mistakes = looked_up_wants(task, discovery)
+                wants += looked_up
                 errors += [f"{task.place}: {mistake}" for mistake in mistakes]
         return wants, errors
 
     def _reopened(self, dataset: Dataset) -> list[Span]:
+        """Return the months in which a new accounting event gives the dataset work to do."""
         return self._reruns.reopened(dataset) if self._reruns and dataset is not EVENTS else []
 
     def _outside_tasks(self) -> list[Task]:
@@ -179,7 +192,7 @@ class Agenda:
         return self._outside
 
     def work(self, dataset: Dataset) -> tuple[Work, list[str]]:
-        """The first round that has anything missing, and all that can be said so far."""
+        """Return the work of the first round that lacks anything, and the errors and warnings."""
         course = self.course(dataset)
         rounds = rounds_of(course)
         own = [want for want in self.own_id_wants if want.template.dataset is dataset]
@@ -209,13 +222,14 @@ def _with_lookups(task: Task) -> list[Task]:
 
 
 def datasets_of(*jobs: Job) -> list[Dataset]:
-    """Return the datasets that these jobs use, including those that join them by themselves."""
+    """Return the datasets that these jobs use, including those that are added automatically."""
     with empty_output() as empty:
         agendas = (Agenda(job, empty, Freshness(int(time.time()), job.lookback), 0) for job in jobs)
         return list(dict.fromkeys(dataset for agenda in agendas for dataset in agenda.parents))
 
 
 def rounds_of(course: Course) -> Rounds:
+    """Return the rounds in which a dataset is fetched. Most datasets have only one."""
     dataset = course.dataset
     if dataset.fallback:
         return with_fallback(course, dataset.fallback)

@@ -1,6 +1,7 @@
-"""The queries that a dataset has yet to start, in order of time.
+"""Holds the queries that a dataset has not started yet, and yields them in time order.
 
-They are cut only as they are taken, so a limit that is learned reshapes all that is left.
+Each query is cut from its block only when it is taken. So a limit that the run learns applies to
+all the remaining work.
 """
 
 import heapq
@@ -16,7 +17,7 @@ from harvester.timeline import Span
 
 
 class _Cursor:
-    """How far into one block the queries have come."""
+    """Marks the window and the id at which the next query of one block starts."""
 
     def __init__(self, packing: Packing) -> None:
         self.block = packing.block
@@ -26,7 +27,10 @@ class _Cursor:
         self.ids_done = 0
 
     def rest(self) -> Iterator[Block]:
-        """Divided by ids and not by time, which would leave a short window to pack badly."""
+        """Yield the part of the block that has not been taken, as at most two blocks.
+
+        It is divided by ids. Dividing it by time would leave a short window with half-empty pages.
+        """
         query, done = self.block.query, self.ids_done
         for ids, start in (
             (query.ids[:done], self.window.end),
@@ -62,7 +66,10 @@ class Backlog:
                     self._push(cursor)
 
     def take_back(self, query: Query) -> bool:
-        """Only the end of what was taken last, and only if it would now be cut otherwise."""
+        """Put a query back to be cut again, and return whether that was possible.
+
+        It is possible only for the ids that were taken last, and only if the limits have changed.
+        """
         if not self._heap or not (cursor := self._heap[0][-1]).packing.is_outdated:
             return False
         whole = cursor.block.query
@@ -80,7 +87,7 @@ class Backlog:
             self._push(_Cursor(packing))
 
     def _push(self, cursor: _Cursor) -> None:
-        """Ids that failed before go last, where they can hold nothing up."""
+        """Queue a block. Ids that failed before go last, so that they delay no others."""
         entry = cursor.block.failed_before, cursor.window.start, next(self._order), cursor
         heapq.heappush(self._heap, entry)
 

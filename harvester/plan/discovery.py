@@ -1,4 +1,8 @@
-"""Turns what one dataset found into what another asks for."""
+"""Finds the ids that one dataset asks for in the rows of another, which is called its parent.
+
+For each id, the parent's rows also say under which profile to ask, and in which period the id
+exists. Ids that have the same profile and period are grouped, so that they can share requests.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +21,7 @@ from harvester.timeline import ALWAYS, PLAUSIBLE, Span, Unit, intersect, merge, 
 
 
 def parents_of(job: Job) -> dict[Dataset, set[Dataset]]:
-    """For each dataset, in the job's order, those that must be harvested before it."""
+    """Map each dataset, in the job's order, to the datasets that must be fetched before it."""
     parents: dict[Dataset, set[Dataset]] = {task.dataset: set() for task in job.tasks}
     for task in job.tasks:
         parents[task.dataset].update(source for _, source in sources_of(task))
@@ -26,12 +30,13 @@ def parents_of(job: Job) -> dict[Dataset, set[Dataset]]:
 
 
 def sources_of(task: Task) -> list[tuple[str, Dataset]]:
+    """Return the name and the parent dataset of each id list that the task discovers."""
     lists = task.lists.items()
     return [(by, DATASETS[ids.dataset]) for by, ids in lists if isinstance(ids, Discovered)]
 
 
 def rows_found(output: Output, wants: Sequence[Want], column: str = "") -> Iterator[Found]:
-    """The rows that these wants, all of one dataset, have brought."""
+    """Return the held rows that answer these wants, which must all be of one dataset."""
     if not wants:
         return iter(())
     dataset, queries = wants[0].template.dataset, [q for want in wants for q in want.queries()]
@@ -39,9 +44,9 @@ def rows_found(output: Output, wants: Sequence[Want], column: str = "") -> Itera
 
 
 def own_id_wants(job: Job, profile: int, now: int) -> list[Want]:
-    """What tells the user's own id, for the feeding datasets that list everyone's but that."""
+    """Return the wants that find the user's own id, for parents that list all ids except that."""
     feeders = {parent for task in job.tasks for _, parent in sources_of(task)}
-    # In a month that the job has anyway, so that the answer settles as the others do.
+    # The month is one of the job's, so that this answer settles when the others do.
     last = max((span.end for task in job.tasks for span in task.periods), default=now + 1)
     wants: dict[QueryTemplate, Want] = {}
     for task in job.tasks:
@@ -59,16 +64,19 @@ def own_id_wants(job: Job, profile: int, now: int) -> list[Want]:
 
 
 @dataclass
-class Lead:
-    """All that is known of one discovered id."""
+class DiscoveredId:
+    """Holds all that the parent's rows say about one discovered id."""
 
     owners: set[int] = field(default_factory=set)
-    """The profiles to ask under."""
+    """The profiles under which the id can be requested as its owner."""
     holders: set[int | None] = field(default_factory=set)
-    """The profiles that have it. None where a row does not say."""
+    """The profiles that the id belongs to. None stands for a row that does not say."""
     finders: dict[int, list[Span]] = field(default_factory=lambda: defaultdict(list))
+    """The profiles whose queries returned the id, each with the periods in which they did."""
     life: list[Span] = field(default_factory=list)
+    """The periods in which the id may have data."""
     traits: dict[str, set[str | None]] = field(default_factory=lambda: defaultdict(set))
+    """The id's properties, which `Dataset.needs` is compared with."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +90,7 @@ class Discovery:
     warnings: list[str] = field(default_factory=list)
 
     def wants(self, task: Task, by: str, parent: Dataset) -> list[Want]:
-        """The task's wants for the ids that `parent` found."""
+        """Return the task's wants for the ids of the list `by` that `parent` found."""
         leads = self.leads(task.dataset, by, parent)
         wants = [
             want
@@ -99,9 +107,9 @@ class Discovery:
         self.warnings.append(f"{parent.name} found no {by} that {child.name} can have")
 
     def _groups(
-        self, task: Task, leads: Mapping[Id, Lead], as_owner: bool
+        self, task: Task, leads: Mapping[Id, DiscoveredId], as_owner: bool
     ) -> list[tuple[tuple[int, tuple[Span, ...]], list[Id]]]:
-        """The ids that can have rows, by the profile to ask under and the spans to ask for."""
+        """Group the ids that can have rows by the profile to ask under and the spans to ask for."""
         spans = spans_of(task, self.now)
         groups: dict[tuple[int, tuple[Span, ...]], list[Id]] = defaultdict(list)
         for id, lead in leads.items():
@@ -112,8 +120,8 @@ class Discovery:
                     groups[profile, alive].append(id)
         return sorted(groups.items())
 
-    def leads(self, child: Dataset, by: str, parent: Dataset) -> dict[Id, Lead]:
-        """Each id that the job's own entries of `parent` found."""
+    def leads(self, child: Dataset, by: str, parent: Dataset) -> dict[Id, DiscoveredId]:
+        """Return each id that the job's own tasks for `parent` found, with what is known of it."""
         column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
         written = [want for want in self.asked[parent] if not want.task.joined]
         everything = list(rows_found(self.output, written, column))
@@ -122,7 +130,7 @@ class Discovery:
         if parent.leads.own_id_from:
             everything += self._own(parent, column)
         ownership = Ownership(parent.leads, everything, self.profile)
-        leads: dict[Id, Lead] = defaultdict(Lead)
+        leads: dict[Id, DiscoveredId] = defaultdict(DiscoveredId)
         for found in everything:
             if (value := found.row[column]) is None:
                 continue
@@ -142,6 +150,7 @@ class Discovery:
         return leads
 
     def _own(self, parent: Dataset, column: str) -> list[Found]:
+        """Return the rows that give the user's own id, and add a warning if there are none."""
         own = [
             replace(found, asked_during=[ALWAYS])
             for found in rows_found(self.output, self.own_id_wants, column)
@@ -154,8 +163,8 @@ class Discovery:
             )
         return own
 
-    def _finders(self, lead: Lead) -> list[int]:
-        """As few of the profiles that found the id as saw it throughout."""
+    def _finders(self, lead: DiscoveredId) -> list[int]:
+        """Return enough of the profiles that found the id to cover all the time it was seen."""
         chosen, seen = [], list[Span]()
         for profile in sorted(lead.finders, key=lambda p: (p != self.profile, p)):
             if subtract(lead.finders[profile], seen):
@@ -165,7 +174,11 @@ class Discovery:
 
 
 def _while_alive(dataset: Dataset, spans: Sequence[Span], life: Sequence[Span]) -> tuple[Span, ...]:
-    """Whole months or whole years, so that ids of different lives still share requests."""
+    """Limit the spans to the time in which an id exists.
+
+    That time is widened to whole months or years, so that ids with different dates can still share
+    requests.
+    """
     if ALWAYS in life:
         return tuple(spans)
     months = merge(widen(span, Unit.MONTH) for span in intersect(life, [PLAUSIBLE]))

@@ -1,4 +1,4 @@
-"""Asks another way for what the service refuses as the job words it."""
+"""Repeats a query with other filters when the service refuses those that the job gives."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +14,10 @@ from harvester.timeline import ALWAYS, Span, Unit, subtract, widen
 
 
 def with_fallback(course: Course, fallback: Fallback) -> Rounds:
+    """Yield a round with the job's filters, and then one with the fallback for what was refused.
+
+    Wants that earlier runs found to be refused use the fallback from the start.
+    """
     others = {
         want: want.under(filters)
         for want in course.wants
@@ -47,21 +51,21 @@ def with_fallback(course: Course, fallback: Fallback) -> Rounds:
 
 
 def _refused_before(course: Course, fallback: Fallback, others: Mapping[Want, Want]) -> set[Want]:
-    """The wants that earlier runs had to word the other way. A refresh tries the first again."""
+    """Return the wants that needed the fallback in earlier runs. A refresh tries them again."""
     lacking = _lacking(course, list(others))
-    doubtful = [
+    candidates = [
         want
         for want in others
         if want.template in lacking
         and not any(course.freshness.refreshes(course.dataset, span) for span in want.spans)
     ]
-    instead = [others[want] for want in doubtful]
+    instead = [others[want] for want in candidates]
     still_lacking = _lacking(course, instead)
-    # A refusal holds for other periods and profiles too. An empty answer does not.
-    served = set() if fallback.also_if_empty else _with_rows(course, [*doubtful, *instead])
+    # A refusal also applies to other periods and profiles. An empty answer does not.
+    served = set() if fallback.also_if_empty else _with_rows(course, [*candidates, *instead])
     return {
         want
-        for want, other in zip(doubtful, instead, strict=True)
+        for want, other in zip(candidates, instead, strict=True)
         if other.template not in still_lacking
         or (other.template.filters_json in served and want.template.filters_json not in served)
     }
@@ -72,16 +76,16 @@ def _lacking(course: Course, wants: list[Want]) -> set[QueryTemplate]:
 
 
 def _with_rows(course: Course, wants: Sequence[Want]) -> set[str]:
-    """The filters that have brought a row, for any period."""
+    """Return the filters of these wants, as JSON, that have returned a row for any period."""
     ever = rows_found(course.output, [replace(want, spans=(ALWAYS,)) for want in wants])
     return {found.template.filters_json for found in ever}
 
 
 def _empty(course: Course, wants: Sequence[Want]) -> Iterator[tuple[Want, tuple[Span, ...]]]:
-    """The months in which none of a want's ids has a row."""
-    filled: dict[QueryTemplate, set[Span]] = defaultdict(set)
+    """Yield each want with the months in which none of its ids has a row."""
+    with_rows: dict[QueryTemplate, set[Span]] = defaultdict(set)
     for found in rows_found(course.output, wants):
-        filled[found.template].update(widen(span, Unit.MONTH) for span in found.asked_during)
+        with_rows[found.template].update(widen(span, Unit.MONTH) for span in found.asked_during)
     for want in wants:
-        if spans := subtract(want.spans, filled[want.template]):
+        if spans := subtract(want.spans, with_rows[want.template]):
             yield want, tuple(spans)

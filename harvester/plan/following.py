@@ -86,13 +86,17 @@ class Following:
         }
 
     def _earliest(self, dataset: Dataset) -> Starts:
-        """A period whose text is new takes over from those that the job no longer has."""
+        """Return the earliest start that each of a dataset's relative periods has ever had.
+
+        A period whose text is new inherits the start of the periods that the job no longer has.
+        """
         noted = self._note.get(dataset.name, {})
         present = self._starts(task for task in self._job.tasks if task.dataset is dataset)
         replaced = min((noted[text] for text in noted.keys() - present), default=ALWAYS.end)
         return {text: min(start, noted.get(text, replaced)) for text, start in present.items()}
 
     def _left(self, task: Task) -> list[Span]:
+        """Return the time that was once in the task's relative periods and is now before them."""
         earliest = self._earliest(task.dataset)
         return merge(Span(earliest[text], start) for text, start in self._starts([task]).items())
 

@@ -1,4 +1,4 @@
-"""What a run would send and how long it would take, worked out offline."""
+"""Estimates what a run would send and how long it would take, without sending anything."""
 
 import time
 from collections import Counter
@@ -29,16 +29,16 @@ _LONG_SECONDS = 600
 class DatasetPlan:
     dataset: str
     lists: list[str]
-    """The id lists that it is asked by."""
+    """The id lists that the dataset is requested by."""
     rows_held: int
     held_share: float
-    """Of the ids and time that the job wants."""
+    """The share that is held, from 0 to 1, of the ids and the time that the job wants."""
     missing_ids: int
     missing_periods: list[str]
     requests: int
     seconds: float
     unknown: str | None
-    """Why the real figures may be higher."""
+    """The reason why the real figures may be higher, or None if they are exact."""
 
 
 @dataclass
@@ -111,7 +111,7 @@ def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
 
 
 def _advice(work: Work, estimate: Estimate, limits: Limits) -> Iterator[str]:
-    """For a long job of full pages, where the largest page is not yet known."""
+    """Yield advice on `page_size` if queries need several pages and the limit is not known."""
     if not work.blocks or estimate.requests == estimate.queries:
         return
     template, sizes = work.blocks[0].query.template, {block.task.page_size for block in work.blocks}
@@ -147,6 +147,6 @@ def _unknown(dataset: Dataset, estimate: Estimate, pending_parents: list[str]) -
 
 
 def _seconds(requests: int, rate: Rate) -> float:
-    """Each full window waits for the next; the rest goes at the pace."""
+    """Estimate the time for these requests. Each full quota takes one window of the rate."""
     windows, rest = divmod(max(requests - 1, 0), rate.requests)
     return round((windows + rest / (PACE * rate.requests)) * rate.seconds, 1)

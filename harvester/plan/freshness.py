@@ -1,4 +1,9 @@
-"""Which of what is held need not be asked for again."""
+"""Decides which held answers are still valid, and which must be requested again.
+
+CCEE may revise recent data. So an answer is provisional unless it was fetched at least `lookback`
+months after its period. A provisional answer is valid only on the day on which it was fetched, or
+for longer under `recheck: taper`. A settled answer is valid until a refresh.
+"""
 
 from dataclasses import dataclass
 
@@ -23,11 +28,11 @@ class Freshness:
     now: int
     lookback: int
     refresh_from: int = ALWAYS.end
-    """All from this instant on is asked for again."""
+    """A refresh requests all the data from this instant on again."""
 
     @property
     def horizon(self) -> int:
-        """What ended by this instant is settled once it has been asked for today."""
+        """The instant up to which an answer that is fetched today is settled."""
         return _horizon(self.now, self.lookback)
 
     def is_known(self, fetched_at: float) -> bool:
@@ -41,7 +46,7 @@ class Freshness:
         return fetched_at
 
     def trusted(self, dataset: Dataset, span: Span, fetched_at: float) -> Span:
-        """The part of a span, fetched at that time, that stands. It may be empty."""
+        """Return the part of a span, fetched at that time, that is still valid. It may be empty."""
         if dataset.always_asked or not self.is_known(fetched_at):
             return Span(span.start, span.start)
         end = min(span.end, self._refresh_start(dataset))
@@ -52,7 +57,7 @@ class Freshness:
     def trusted_on_taper(
         self, dataset: Dataset, span: Span, fetched_at: float, period_end: int
     ) -> list[Span]:
-        """Return the parts of a span that stand under `recheck: taper`."""
+        """Return the parts of a span that are still valid under `recheck: taper`."""
         if dataset.always_asked or not self.is_known(fetched_at):
             return []
         if dataset.windows is None or span == ALWAYS:
@@ -74,7 +79,7 @@ class Freshness:
         settled = settled_part(dataset, whole, fetched_at, self.lookback)
         return Span(min(settled.end, span.end), span.end)
 
-    def may_have_come(self, turned_up: float, fetched_at: float) -> bool:
+    def may_have_data_now(self, turned_up: float, fetched_at: float) -> bool:
         """Return True if an empty answer is provisional because its event had just appeared."""
         settles = start_of(add_months(day_of(turned_up), max(self.lookback, 1)))
         return fetched_at < min(floor(self.now, Unit.DAY), settles)
@@ -83,7 +88,7 @@ class Freshness:
         return self._refresh_start(dataset) < span.end
 
     def refreshed(self, dataset: Dataset) -> Span:
-        """The time that a refresh asks for again. Empty where there is none."""
+        """Return the time that a refresh asks for again. It is empty if there is no refresh."""
         return Span(self._refresh_start(dataset), ALWAYS.end)
 
     def _refresh_start(self, dataset: Dataset) -> int:
@@ -97,7 +102,7 @@ def _horizon(instant: float, lookback: int) -> int:
 
 
 def settled_part(dataset: Dataset, span: Span, fetched_at: float, lookback: int) -> Span:
-    """What had ended at least `lookback` months before it was fetched. The rest is provisional."""
+    """Return the part of a span that ended at least `lookback` months before it was fetched."""
     horizon = _horizon(fetched_at, lookback)
     if span.end <= horizon:
         return span

@@ -1,7 +1,8 @@
-"""What each job's latest run asked of a dataset and found wrong, kept for `status` and later runs.
+"""Stores what each job's latest run asked of a dataset, and the problems that it found.
 
-A job file's note is replaced by each of its runs, and that is how a trouble ends once its id or
-its day has left the job. All jobs that were given as dicts share one note, which they only add to.
+`status` and later runs read these notes. Each run of a job file replaces that file's note, so a
+problem is cleared once its id or its day has left the job. All jobs that were given as dicts share
+one note, which they only add to.
 """
 
 from collections.abc import Iterable
@@ -29,7 +30,7 @@ class JobNote:
     stalled: list[tuple[str, str]] = field(default_factory=list)
     """Each stalled id, with the time of its last reading."""
     mistakes: list[tuple[str, str]] = field(default_factory=list)
-    """The code and the message of each failure that only an edit of the job can end."""
+    """The code and the message of each failure that only an edit of the job can fix."""
 
 
 _SETS = ("wanted", "discovered", "orphaned")

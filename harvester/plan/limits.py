@@ -1,4 +1,8 @@
-"""How large a dataset's requests may be: what the job wants, within what the service takes."""
+"""Tracks how large a dataset's requests may be: what the job wants, within the service's limits.
+
+A request has three sizes: its page, its list of ids and its number of days. The limits are learned
+from the service's refusals, and saved for later runs.
+"""
 
 from dataclasses import dataclass
 
@@ -8,13 +12,13 @@ from harvester.job.model import Task
 from harvester.soap.query import QueryTemplate
 
 LARGEST_PAGE = 10_000
-"""Where `page_size: max` ends its search."""
+"""The largest page that `page_size: max` tries."""
 _GROWTH, _WORTH_GROWING = 5, 1.25
 _OVERLOAD = 1.5
 
 
 class Size:
-    """One of a request's three measures: its page, its list of ids, or its days."""
+    """Tracks the limit on one of a request's sizes: its page, its list of ids or its days."""
 
     def __init__(self, saved: SavedLimits, name: str) -> None:
         self._saved = saved
@@ -22,9 +26,9 @@ class Size:
         self._refused_once: int | None = None
         self.limit = saved.recall(name)
         self.accepted = 0
-        """The most that was answered in this run, if only with "no data"."""
+        """The largest amount that was answered in this run, even if only with "no data"."""
         self.proven = 0
-        """The most that was answered with records."""
+        """The largest amount that was answered with records."""
 
     def cap(self, wanted: int) -> int:
         return min(wanted, self.limit or wanted)
@@ -36,7 +40,11 @@ class Size:
             self._refused_once = None
 
     def refused(self, amount: int, *, fits: int, sure: bool = False, save: bool = True) -> None:
-        """Once may be chance. It takes a second time, with no success between, to set a limit."""
+        """Record that `amount` was refused, and that `fits` is the largest that should work.
+
+        One refusal may be chance. Unless `sure` is set, the limit is lowered only at a second
+        refusal with no success between them. With `save`, later runs remember the limit.
+        """
         self.accepted, self.proven = min(self.accepted, fits), min(self.proven, fits)
         if not sure and self._refused_once is None:
             self._refused_once = amount
@@ -51,10 +59,13 @@ class PageSize(Size):
         super().__init__(saved, f"{dataset.name}/largest page")
         self._documented = dataset.page_size or 0
         self.reach = self.limit or self._documented
-        """How far the search for the largest page has come."""
+        """The page size that `page_size: max` asks for now."""
 
     def timed(self, asked: int, records: int, load: float) -> None:
-        """`load` is 1 for a page that took as much time or memory as one comfortably may."""
+        """Adjust the size for `page_size: max` after a page has been answered.
+
+        `load` is the time or memory that the page took, as a share of what one page should take.
+        """
         comfortable = int(records / max(load, 1e-9))
         if load > _OVERLOAD:
             self.reach = max(self._documented, min(self.reach, comfortable))
@@ -66,18 +77,18 @@ class PageSize(Size):
 
 @dataclass(frozen=True)
 class Shape:
-    """The largest request to make."""
+    """Gives the sizes of the largest request to make."""
 
     page: int | None
     ids: int
     days: int | None
     is_learned: bool
-    """Whether the service's answers set any of them."""
+    """True if any of the sizes comes from the service's answers, and not from the job."""
 
 
 @dataclass
 class Sizes:
-    """For one dataset and id list."""
+    """Holds the three limits of one dataset and id list."""
 
     page: PageSize
     days: Size
@@ -91,7 +102,7 @@ class Sizes:
         return Shape(page, ids, days, (page, ids, days) != (wanted, most, None))
 
     def lowered(self, task: Task, template: QueryTemplate) -> list[str]:
-        """Each limit that is below what the job would ask for, in words."""
+        """Describe each limit that is below what the job would ask for."""
         shape = self.shape(task, template)
         limits = (
             (shape.page, wanted_page_size(task), "records in a page"),
@@ -102,7 +113,7 @@ class Sizes:
 
 
 def wanted_page_size(task: Task) -> int | None:
-    """The size to start from."""
+    """Return the page size to start with, or None if the dataset has no pages."""
     own = None if task.page_size == "max" else task.page_size
     return task.dataset.page_size and (own or task.dataset.page_size)
 
@@ -113,7 +124,7 @@ def _wanted_ids(task: Task, template: QueryTemplate) -> int:
 
 
 class Limits:
-    """The sizes of every dataset, for one run."""
+    """Holds the limits of every dataset, for one run."""
 
     def __init__(self, saved: SavedLimits) -> None:
         self._saved = saved

@@ -1,4 +1,7 @@
-"""Words a task's requests from the rows that its lookups found."""
+"""Builds a task's requests from the rows of the datasets that it looks up.
+
+For example, settlement results are requested for each accounting event that CCEE has listed.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,7 +22,7 @@ _NEWS_SHOWN = 12
 
 
 def looked_up_wants(task: Task, discovery: Discovery) -> tuple[list[Want], list[str]]:
-    """The wants, and the errors in the task that only the lookups could show."""
+    """Return a task's wants, and the mistakes in the task that only its lookups can show."""
     dataset, lookup = task.dataset, task.dataset.lookup
     assert lookup
     found = Findings(
@@ -39,8 +42,8 @@ def looked_up_wants(task: Task, discovery: Discovery) -> tuple[list[Want], list[
         return [], [f"it needs over {MAX_WORDINGS:,} queries: narrow its periods or its id lists"]
     if not wordings and not found.errors and not found.warnings and not task.joined:
         empty = (name for name in lookup.datasets if not found.rows[name])
-        culprit = next(empty, lookup.datasets[0])
-        found.warnings.append(f"{culprit} found nothing for {dataset.name} to ask for")
+        source = next(empty, lookup.datasets[0])
+        found.warnings.append(f"{source} found nothing for {dataset.name} to ask for")
     months: dict[tuple[QueryTemplate, tuple[Id, ...], float | None], list[Span]] = defaultdict(list)
     for wording in wordings:
         template = QueryTemplate.of(
@@ -63,7 +66,7 @@ def _ids(task: Task, name: str, discovery: Discovery) -> tuple[Id, ...]:
 
 
 def _rows(lookup: Task, discovery: Discovery) -> Iterator[tuple[Row, Span]]:
-    """Those of its own months: a reply may hold others."""
+    """Yield a lookup's rows with their months. Rows outside the lookup's periods are skipped."""
     spans = spans_of(lookup, discovery.now)
     wants = [want for want in discovery.asked[lookup.dataset] if want.task is lookup]
     for found in rows_found(discovery.output, wants):
@@ -74,7 +77,11 @@ def _rows(lookup: Task, discovery: Discovery) -> Iterator[tuple[Row, Span]]:
 
 
 def _condition(task: Task, name: str, discovery: Discovery) -> Callable[[int, Span], Sequence[Id]]:
-    """A written id may be any profile's. A discovered one says whose it is, and when."""
+    """Return a function that gives the ids of the list `name` for a profile and a month.
+
+    An id that the job lists may belong to any profile. A discovered id applies only to the profiles
+    that have it, and to the months in which it exists.
+    """
     given = task.lists[name]
     if not isinstance(given, Discovered):
         return lambda profile, month: given
@@ -91,7 +98,7 @@ def _condition(task: Task, name: str, discovery: Discovery) -> Callable[[int, Sp
 
 
 def news_in(missing: Iterable[Want]) -> list[str]:
-    """What the summary should name of the things that a run is about to fetch."""
+    """Return the summary's notice of any re-runs among the things that are about to be fetched."""
     news = {
         lookup.news(want.template.filters, month)
         for want in missing

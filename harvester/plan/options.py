@@ -1,4 +1,4 @@
-"""What the caller chooses for a run, beyond what the job says."""
+"""Holds the options that the caller gives a run, in addition to the job."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +23,7 @@ class Options:
     """A period, as a job would write it."""
     publish: str | None = None
     sandbox_faults: bool = False
-    """Whether the built-in sandbox shows off a few faults."""
+    """True if the built-in sandbox should simulate a few faults."""
     accept_withdrawals: bool = False
     strict: bool = False
     wait: float = 0

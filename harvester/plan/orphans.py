@@ -1,7 +1,7 @@
-"""Rows that a job once asked for, and that no job keeps up to date any more.
+"""Finds rows that a job once asked for, and that no job keeps up to date any more.
 
-Only CCEE's answer or `harvester drop` removes a row. So the amounts of a contract that `from:`
-no longer finds stay in the output, and so do rows under a profile that the job has stopped using.
+Only CCEE's answer or `harvester drop` removes a row. So the amounts of a contract that `from:` no
+longer finds stay in the output, and so do rows under a profile that the job has stopped using.
 """
 
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Which profile speaks for a row that discovery found."""
+"""Chooses the profile under which to ask for an id that discovery found."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,7 +9,10 @@ from harvester.timeline import Span, subtract
 
 
 class Ownership:
-    """Prefers profiles that the user surely represents: the job's, and those that CCEE answered."""
+    """Chooses owners, and prefers the profiles that the user is known to represent.
+
+    Those are the job's profile, and the profiles under which CCEE has returned rows.
+    """
 
     def __init__(self, leads: Leads, everything: Sequence[Found], profile: int) -> None:
         self._leads = leads
@@ -21,7 +24,7 @@ class Ownership:
                 self._shares[whole][owner] += found.asked_during
 
     def of(self, found: Found) -> set[int]:
-        """Empty where the row does not say."""
+        """Return the profile to ask under as a set of one, or an empty set if the row has none."""
         if (owner := self._owner(found)) is not None:
             choices = [owner, *self._partners(found)]
         else:
@@ -29,7 +32,7 @@ class Ownership:
         return set(sorted(choices, key=lambda profile: profile not in self._represented)[:1])
 
     def holder(self, found: Found) -> int | None:
-        """The profile whose row it is, where the row or the way that it was asked says so."""
+        """Return the profile that a row belongs to, if the row or its query says so."""
         template = found.template
         is_the_profiles = (
             template.by is not None and template.dataset.selector(template.by).as_profile
@@ -37,7 +40,7 @@ class Ownership:
         return self._owner(found) or (found.row.get("perfil_id") if is_the_profiles else None)
 
     def _partners(self, found: Found) -> list[int]:
-        """Those who held another share of the same whole for all of this row's time."""
+        """Return the user's profiles that had a share of the same asset for all the row's time."""
         shares = self._shares[self._whole(found)]
         return sorted(p for p, held in shares.items() if not subtract(found.asked_during, held))
 

@@ -1,4 +1,8 @@
-"""Cuts a block into queries whose pages come back full."""
+"""Cuts a block into queries whose pages come back full, so that it takes few requests.
+
+The number of records of a series follows from its ids and its window. So the module counts the
+requests that each length of window and each number of ids would need, and takes the cheapest.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,9 +16,9 @@ from harvester.plan.limits import Limits
 from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, DAY, Span, Unit, advance, cut, floor
 
-# Short enough that starting a query again is cheap, yet a few pages of any size.
+# A query should be small enough to restart cheaply, but may always have a few pages.
 _MOST_PAGES, _MOST_RECORDS, _FEWEST_PAGES = 40, 12_000, 4
-# Whatever `ids_per_request` says: a query is held in memory until it is counted.
+# This applies even with `ids_per_request`, because a query stays in memory until it is complete.
 _MOST_RECORDS_EVER = 200_000
 _NEARLY = 1.03
 _MOST_DAYS_IN = {Unit.DAY: 1, Unit.MONTH: 31, Unit.YEAR: 366}
@@ -25,7 +29,7 @@ def days_in(window: Span) -> int:
 
 
 def records_in(dataset: Dataset, window: Span) -> int:
-    """For one id. Exact for a series with no gaps; 1 where it cannot be known."""
+    """Return the records that one id has in a window if it has no gaps, or 1 if that is unknown."""
     if dataset.windows is None or dataset.windows.record_seconds is None:
         return 1
     length = window.end - window.start + 2 * dataset.windows.margin_days * DAY
@@ -41,7 +45,7 @@ def batches(ids: Sequence[Id], size: int) -> Iterator[tuple[Id, ...]]:
 
 
 def within_days(dataset: Dataset, window: Span, days: int | None) -> Iterator[Span]:
-    """In the longest pieces that fit, but none shorter than the dataset's grain."""
+    """Cut a window into pieces of at most `days`, but none shorter than the dataset's grain."""
     start = window.start
     if days and dataset.windows and window != ALWAYS:
         grain = dataset.windows.grain
@@ -55,12 +59,14 @@ def within_days(dataset: Dataset, window: Span, days: int | None) -> Iterator[Sp
 
 
 def _requests(ids: int, batch: int, records: int, page_size: int | None) -> int:
+    """Count the requests for `ids` ids with `records` records each, at `batch` ids per query."""
     whole, rest = divmod(ids, batch)
     last = pages_for(rest * records, page_size) if rest else 0
     return whole * pages_for(batch * records, page_size) + last
 
 
 def _budget(page_size: int | None) -> int:
+    """Return the most records that one query should have at this page size."""
     if page_size is None:
         return _MOST_RECORDS
     most = min(max(_MOST_RECORDS, _FEWEST_PAGES * page_size), _MOST_RECORDS_EVER)
@@ -69,7 +75,10 @@ def _budget(page_size: int | None) -> int:
 
 @lru_cache(maxsize=4096)
 def _best_batch(ids: int, most: int, records: int, page_size: int | None) -> int:
-    """The largest of the nearly cheapest: should some ids be empty, it wastes the least."""
+    """Return the largest number of ids per query that needs nearly the fewest requests.
+
+    The largest is best because it wastes the least if some ids have no records.
+    """
     sizes = range(1, max(1, min(ids, most, _budget(page_size) // records)) + 1)
     costs = {size: _requests(ids, size, records, page_size) for size in sizes}
     nearly = min(costs.values()) * 1.01
@@ -78,7 +87,7 @@ def _best_batch(ids: int, most: int, records: int, page_size: int | None) -> int
 
 @dataclass(frozen=True)
 class Block:
-    """Ids that all lack one span. Packing cuts it into queries."""
+    """Holds ids that all lack the same span. `Packing` cuts it into queries."""
 
     task: Task
     query: Query
@@ -96,14 +105,14 @@ class Estimate:
 
 @dataclass(frozen=True)
 class _Cut:
-    """Windows of so many of the dataset's steps, if any, and then of at most so many days."""
+    """Describes how to cut a span: into windows of `steps` steps, and then of at most `days`."""
 
     steps: int | None
     days: int | None
 
 
 class Packing:
-    """For the limits as they stand when it is made."""
+    """Chooses the windows and the ids per query for one block, under the limits when created."""
 
     def __init__(self, block: Block, limits: Limits) -> None:
         self.block = block
@@ -123,7 +132,7 @@ class Packing:
         return self._windows(_Cut(1, self._shape.days))
 
     def batch(self, window: Span) -> int:
-        """How many ids to ask for at once."""
+        """Return how many ids to request at once for this window."""
         block, records = self.block, records_in(self._dataset, window)
         most = 1 if block.failed_before else self._shape.ids
         if block.task.ids_per_request:
@@ -152,7 +161,7 @@ class Packing:
 
     @cached_property
     def _best_cut(self) -> _Cut:
-        """Along the calendar, unless limits that were learned make that wasteful."""
+        """The cut along the calendar, or by days if learned limits make that cheaper."""
         cuts = [_Cut(self._best_steps(), self._shape.days)]
         if self._shape.is_learned and (days := self._best_days()):
             cuts.append(_Cut(None, days))
@@ -160,6 +169,7 @@ class Packing:
         return cuts[0]
 
     def _best_steps(self) -> int:
+        """Return how many of the dataset's steps, such as months, each window should have."""
         windows, days = self._dataset.windows, self._shape.days
         if windows is None or windows.longest == 1 or self._dataset.kind is not Kind.SERIES:
             return 1
@@ -171,8 +181,8 @@ class Packing:
                 break
             costs[steps] = self._estimate(how).requests
         cheap = [steps for steps, cost in costs.items() if cost <= min(costs.values()) * _NEARLY]
-        # Short windows finish monthly partitions early. Elsewhere long ones waste less, should
-        # the service count a window's end as part of it.
+        # Short windows let monthly partitions be committed early. For other datasets, long windows
+        # waste less if the service includes a window's end.
         return min(cheap) if self._dataset.partitions is Unit.MONTH else max(cheap)
 
     def _best_days(self) -> int | None:
@@ -194,6 +204,7 @@ class Packing:
         return [d for d in lengths if records_in(self._dataset, Span(0, d * DAY)) <= budget]
 
     def _requests_by(self, days: int) -> int:
+        """Estimate the block's requests if each window has this many days."""
         whole, rest = divmod(days_in(self.block.query.window), days)
         last = self._estimate_in(Span(0, rest * DAY)).requests if rest else 0
         return whole * self._estimate_in(Span(0, days * DAY)).requests + last
@@ -202,7 +213,11 @@ class Packing:
         return min(map(self._requests_by, self._lengths))
 
     def divided(self) -> list["Packing"]:
-        """In two, where the ids left over in each short window do better with one of their own."""
+        """Split the block in two by ids if that saves requests, or else return it alone.
+
+        With a limit on days, every window may end with a query of a few leftover ids. As a block of
+        their own, those ids can use windows of another length.
+        """
         query, shape = self.block.query, self._shape
         if not shape.days or not self._lengths or self.block.failed_before:
             return [self]

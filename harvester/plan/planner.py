@@ -1,4 +1,9 @@
-"""What is missing: wants, less what is held, grouped so that ids can share requests."""
+"""Works out what is missing from an output, and groups it so that ids can share requests.
+
+For each id, it subtracts the held answers that are still valid from the spans that are wanted.
+Pending spans count as missing even if they are held. Queries that an earlier run left unfinished
+are resumed, and the rest becomes blocks of ids that lack the same span.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -42,16 +47,18 @@ _FEED_DAYS = 31
 
 @dataclass
 class Work:
+    """Holds what a run must fetch of one dataset."""
+
     blocks: list[Block] = field(default_factory=list)
     resumed: list[tuple[Task, Answer]] = field(default_factory=list)
-    """Queries that an earlier run left half fetched."""
+    """The queries of which an earlier run fetched only some pages."""
     missing: list[Want] = field(default_factory=list)
     wanted_seconds: int = 0
     missing_seconds: int = 0
 
 
 class Planner:
-    """For one dataset. What one want takes on, no later want repeats."""
+    """Plans one dataset. If several wants overlap, their common part is planned only once."""
 
     def __init__(
         self, output: Output, freshness: Freshness, dataset: Dataset, tapers: bool = False
@@ -61,22 +68,25 @@ class Planner:
         self._freshness = freshness
         self._dataset = dataset
         self._lost = [each for loss in losses(output, dataset) for each in loss.asked]
-        self._unpublished = output.journal.unpublished()
+        self._uncommitted = output.journal.unpublished()
 
     def plan(self, wants: Sequence[Want]) -> Work:
         work = Work()
         by_template: dict[QueryTemplate, dict[Task, list[Want]]] = defaultdict(
             lambda: defaultdict(list)
         )
-        for want in (*wants, *self._beside(wants)):
+        for want in (*wants, *self._extra_wants(wants)):
             by_template[want.template][want.task.follows or want.task].append(want)
         for template, by_task in by_template.items():
             self._plan_template(template, by_task, work)
         return work
 
-    def _beside(self, wants: Sequence[Want]) -> Iterator[Want]:
-        """What is asked for again whatever the job's ids and periods: all that is held under
-        another reading of the service's labels, and all that another output disputes."""
+    def _extra_wants(self, wants: Sequence[Want]) -> Iterator[Want]:
+        """Yield what must be requested again even if it is outside the job's ids and periods.
+
+        That is all that is held under another reading of the service's time labels, the unconfirmed
+        deletions, and the rechecks.
+        """
         if wants:
             model, disputed = wants[0], self._output.coverage.unconfirmed(self._dataset)
             for query in (*misread_queries(self._output, model.template), *disputed):
@@ -87,6 +97,7 @@ class Planner:
     def _plan_template(
         self, template: QueryTemplate, by_task: dict[Task, list[Want]], work: Work
     ) -> None:
+        """Add to `work` what the tasks lack of one query template."""
         coverage = self._output.coverage
         requested_ids = {str(id) for wants in by_task.values() for want in wants for id in want.ids}
         held, due = (
@@ -96,14 +107,14 @@ class Planner:
         failed = {
             requested_id for requested_id, own in due.items() if any(each.alone for each in own)
         }
-        owed = self._owed(template, due)
+        required = self._required(template, due)
         taken: dict[str, list[Span]] = defaultdict(list)
-        for answer in self._unpublished:
+        for answer in self._uncommitted:
             for requested_id in (
                 answer.query.requested_ids if answer.query.template == template else ()
             ):
                 taken[requested_id].append(self._trusted(answer.query.window, answer.fetched_at))
-        frontier = self._frontier(held)
+        sides = self._old_and_new_time(held)
         wanted: dict[Id, list[Span]] = defaultdict(list)
         for task, wants in by_task.items():
             missing: Missing = defaultdict(list)
@@ -111,7 +122,7 @@ class Planner:
             for want, id in ((each, id) for each in wants for id in each.ids):
                 requested_id = str(id)
                 own = held.get(requested_id, ())
-                due_now = [*owed[requested_id], *self._awaited(want, requested_id, own)]
+                due_now = [*required[requested_id], *self._awaited(want, requested_id, own)]
                 lacking = self._lacking(want, own, due_now, taken[requested_id])
                 wanted[id] += want.spans
                 work.missing_seconds += _length(lacking)
@@ -123,9 +134,11 @@ class Planner:
             for id, spans in self._free_additions(task, template, missing, provisional, taken):
                 missing[id] = merge([*missing[id], *spans])
                 taken[str(id)] += spans
-            work.missing += [Want(task, template, ids, s) for s, ids in _alike(missing).items()]
+            work.missing += [
+                Want(task, template, ids, s) for s, ids in _group_by_spans(missing).items()
+            ]
             work.resumed += [(task, answer) for answer in self._resume(template, missing)]
-            for alone, side in product((False, True), frontier):
+            for alone, side in product((False, True), sides):
                 part = {id: spans for id, spans in missing.items() if (str(id) in failed) == alone}
                 part = (
                     part if side == ALWAYS else {id: intersect(s, [side]) for id, s in part.items()}
@@ -133,44 +146,51 @@ class Planner:
                 work.blocks += [Block(task, q, alone) for q in _blocks(template, part)]
         work.wanted_seconds += sum(_length(merge(spans)) for spans in wanted.values())
 
-    def _owed(
+    def _required(
         self, template: QueryTemplate, due: Mapping[str, Sequence[Entry]]
     ) -> dict[str, list[Span]]:
-        """What must be asked for, however fresh: unfinished, disputed, lost, or emptied before."""
-        owed = defaultdict(
+        """Return each id's spans that must be requested even if a recent answer is held.
+
+        Those are the pending spans, the rechecks, the unconfirmed deletions and the lost rows.
+        """
+        required = defaultdict(
             list, {requested_id: [e.span for e in own] for requested_id, own in due.items()}
         )
         today = day_of(self._freshness.now)
         for requested_id, own in self._output.coverage.entries(template, State.RECHECK).items():
-            owed[requested_id] += [each.span for each in own if day_of(each.at) != today]
+            required[requested_id] += [each.span for each in own if day_of(each.at) != today]
         for requested_id, own in self._output.coverage.entries(template, State.UNCONFIRMED).items():
-            owed[requested_id] += [each.span for each in own]
+            required[requested_id] += [each.span for each in own]
         for lost_in, requested_id, span in self._lost:
             if lost_in == template or not lost_in.profile:
-                owed[requested_id].append(span)
-        return owed
+                required[requested_id].append(span)
+        return required
 
     def _awaited(self, want: Want, requested_id: str, held: Sequence[Entry]) -> list[Span]:
-        """What was empty on an earlier day, and may have been published since."""
+        """Return the spans that were empty on an earlier day, and that may have data now."""
         freshness, early = self._freshness, list[Span]()
         if (since := want.turned_up) is not None:
-            early += [e.span for e in held if freshness.may_have_come(since, self._time(e))]
+            early += [e.span for e in held if freshness.may_have_data_now(since, self._time(e))]
         if is_of_events(self._dataset) and self._is_on_taper(want):
-            # Results come all at once, some days after their event, so the taper would be late.
+            # All the results appear together some days after their event, so they are checked
+            # daily. The taper would find them late.
             daily = (self._trusted(each.span, self._time(each)) for each in held)
             early += subtract((each.span for each in held), daily)
-        rows = self._filled.get(want.template, {}).get((requested_id, None), ()) if early else ()
+        rows = (
+            self._data_ranges.get(want.template, {}).get((requested_id, None), ()) if early else ()
+        )
         return [span for span in intersect(early, want.spans) if not intersect(rows, [span])]
 
     @cached_property
-    def _filled(self) -> DataRanges:
+    def _data_ranges(self) -> DataRanges:
         return data_ranges(self._output, self._dataset)
 
-    def _frontier(self, held: Mapping[str, Sequence[Entry]]) -> list[Span]:
-        """Days that have no rows yet are asked for apart from those that have.
+    def _old_and_new_time(self, held: Mapping[str, Sequence[Entry]]) -> list[Span]:
+        """Return the spans that no query may cross: before and after the last day that has rows.
 
-        A reply is kept for as long as one row rests on it, so a feed that mixed the two would
-        archive its whole month again every day. The taper accepts that, to save the request.
+        A reply stays in the archive for as long as one row comes from it. A daily feed that asked
+        for old and new days together would archive its whole month again every day. The taper
+        accepts that cost, to save a request.
         """
         dataset, ends = self._dataset, [each.span.end for own in held.values() for each in own]
         if (
@@ -182,8 +202,8 @@ class Planner:
         ):
             return [ALWAYS]
         records = self._output.states.of(dataset).items()
-        filled = [r.extent.end for p, r in records if r.rows and r.extent and not p.is_undated]
-        day = floor(min(max(ends), max(filled, default=0)), Unit.DAY)
+        row_ends = [r.extent.end for p, r in records if r.rows and r.extent and not p.is_undated]
+        day = floor(min(max(ends), max(row_ends, default=0)), Unit.DAY)
         is_recent = abs(day - self._freshness.now) < _FEED_DAYS * DAY
         return [Span(ALWAYS.start, day), Span(day, ALWAYS.end)] if is_recent else [ALWAYS]
 
@@ -201,11 +221,11 @@ class Planner:
         for period, each in product(want.spans, held):
             if period.overlaps(span := each.span):
                 part = Span(max(period.start, span.start), min(period.end, span.end))
-                # What has left the job has no period of its own: its end moves every day.
+                # Time that has left the job has no fixed end, because more is added every day.
                 yield part, self._time(each), ALWAYS.end if want.task.follows else period.end
 
-    def _standing(self, want: Want, held: Sequence[Entry]) -> Iterator[Span]:
-        """Yield what is held and need not be asked for today."""
+    def _still_valid(self, want: Want, held: Sequence[Entry]) -> Iterator[Span]:
+        """Yield the held spans that need not be requested today."""
         if self._is_on_taper(want):
             for part in self._held_parts(want, held):
                 yield from self._freshness.trusted_on_taper(self._dataset, *part)
@@ -224,6 +244,7 @@ class Planner:
         provisional: Missing,
         taken: Mapping[str, list[Span]],
     ) -> Iterator[tuple[Id, list[Span]]]:
+        """Yield each id with the provisional spans that can be added without more requests."""
         if self._dataset.kind is not Kind.SERIES:
             return
         groups = defaultdict(list)
@@ -235,15 +256,17 @@ class Planner:
                 yield from ((id, added) for id in ids)
 
     def _lacking(
-        self, want: Want, held: Sequence[Entry], owed: list[Span], taken: list[Span]
+        self, want: Want, held: Sequence[Entry], required: list[Span], taken: list[Span]
     ) -> list[Span]:
+        """Return the spans of a want that one id lacks, except those already `taken` by others."""
         if not held and not taken:
             return list(want.spans)
-        trusted = subtract(self._standing(want, held), owed)
+        trusted = subtract(self._still_valid(want, held), required)
         lacking = subtract(want.spans, [*trusted, *taken])
         if self._dataset.kind is not Kind.REGISTER:
             return lacking
-        # One query a period. A restated vigência can reach back, so what is stale is asked whole.
+        # A register gets one query for each period. A revised vigência can start earlier than it
+        # did, so a period with any outdated part is requested in full.
         asked = []
         for period in want.spans:
             if holes := intersect(lacking, [period]):
@@ -252,19 +275,19 @@ class Planner:
         return asked
 
     def _resume(self, template: QueryTemplate, missing: Missing) -> list[Answer]:
-        """Take out of `missing` what half-fetched answers cover, if their pages still stand."""
+        """Return the unfinished answers that are still valid, and remove them from `missing`."""
         resumed = []
         for answer, since in reversed(self._output.journal.resumable(template)):
             ids, window = answer.query.ids, answer.query.window
             needed = not any(subtract([window], missing.get(id, ())) for id in ids)
             fresh = self._trusted(window, since) == window
-            if needed and fresh and not self._is_overtaken(answer.query, since):
+            if needed and fresh and not self._is_superseded(answer.query, since):
                 resumed.append(answer)
                 missing.update({id: subtract(missing[id], [window]) for id in ids})
         return resumed[::-1]
 
-    def _is_overtaken(self, query: Query, since: float) -> bool:
-        """Whether any template may have brought newer values of the same rows."""
+    def _is_superseded(self, query: Query, since: float) -> bool:
+        """Return True if any query after `since` may have returned newer values of these rows."""
         for template in self._output.journal.templates(self._dataset).values():
             requested_ids = query.requested_ids if template.by == query.template.by else None
             for own in self._output.coverage.entries(template, State.HELD, requested_ids).values():
@@ -280,7 +303,8 @@ def _length(spans: Iterable[Span]) -> int:
     return sum(span.end - span.start for span in spans)
 
 
-def _alike(missing: Missing) -> dict[tuple[Span, ...], tuple[Id, ...]]:
+def _group_by_spans(missing: Missing) -> dict[tuple[Span, ...], tuple[Id, ...]]:
+    """Group the ids that lack exactly the same spans."""
     groups = defaultdict(list)
     for id, spans in missing.items():
         groups[tuple(spans)].append(id)
@@ -292,8 +316,12 @@ def _pieces(dataset: Dataset, span: Span) -> Iterable[Span]:
 
 
 def _blocks(template: QueryTemplate, missing: Missing) -> Iterator[Query]:
-    """Month by month where the dataset is so partitioned, joining months with the same ids."""
-    groups = list(_alike(missing).items())
+    """Yield one query for each span and all the ids that lack it.
+
+    A dataset with monthly partitions is compared month by month, and consecutive months with the
+    same ids are joined.
+    """
+    groups = list(_group_by_spans(missing).items())
     lacking: dict[Span, list[int]] = defaultdict(list)
     for group, (spans, _) in enumerate(groups):
         for piece in (piece for span in spans for piece in _pieces(template.dataset, span)):

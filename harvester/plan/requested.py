@@ -1,4 +1,4 @@
-"""A set of query templates, ids and periods, which can be kept in a note."""
+"""Defines a set of query templates, ids and periods that can be stored in a note."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -17,7 +17,7 @@ Key = tuple[QueryTemplate, str]
 
 
 class Requested:
-    """The periods of each query template and id, all of one dataset."""
+    """Holds the periods of each query template and id of one dataset, with set operations."""
 
     def __init__(self, items: Iterable[tuple[Key, Iterable[Span]]] = ()) -> None:
         gathered: dict[Key, list[Span]] = defaultdict(list)
@@ -51,7 +51,7 @@ class Requested:
         )
 
     def to_json(self) -> list[Any]:
-        """Ids and templates that share their periods are written together, to keep a note small."""
+        """Return the set as JSON. Ids and templates with the same periods are written together."""
         ids: dict[tuple[QueryTemplate, tuple[Span, ...]], list[str]] = defaultdict(list)
         for (template, id), spans in self:
             ids[template, tuple(spans)].append(id)

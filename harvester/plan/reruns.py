@@ -1,4 +1,9 @@
-"""`follow_reruns`: notices CCEE's new accounting events in the months that the output holds."""
+"""Implements `follow_reruns`, which notices new accounting events in the months that are held.
+
+Each run lists the events of those months, and compares them with the listing in the job's note. If
+CCEE has re-run a month's accounting, the month is requested again. The results of a new event are
+requested every day until they appear, or until the wait for them ends.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
@@ -136,7 +141,7 @@ class Reruns:
         return _DAYS_IN_A_MONTH * max(self._freshness.lookback, 1)
 
     def _count_down(self) -> None:
-        """One run counts for a week at most, so that a wrong clock cannot end the wait."""
+        """Reduce the days left to wait, by at most a week so that a wrong clock cannot end it."""
         passed = (floor(self._freshness.now, Unit.DAY) - self._note.counted_on) // DAY
         days = min(max(passed, 0), _MOST_DAYS_IN_ONE_RUN)
         self._note.awaited = [
@@ -166,7 +171,10 @@ class Reruns:
         return [month for span in listed for month in cut(span, Unit.MONTH)]
 
     def _read(self, months: Iterable[Span]) -> dict[str, list[int]]:
-        """Only a month whose number of events has changed is read, as that may need a download."""
+        """Return the events of each month that is new or whose number of events has changed.
+
+        The other months are not read, because reading one may need a download from the lake.
+        """
         counts = {p.span: state.rows for p, state in self._output.states.of(EVENTS).items()}
         return {
             str(month): self._events(month) if counts.get(month) else []

@@ -1,4 +1,4 @@
-"""A dataset's work in rounds: how the service answers one can call for another."""
+"""Divides a dataset's work into rounds, where the answers to one round decide the next."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -20,18 +20,21 @@ _NOT_GRANTED = "2001"
 
 @dataclass
 class Round:
+    """Holds the wants that are fetched together, and records which of their queries failed."""
+
     wants: list[Want]
     can_do_without: Callable[[Query, Problem], bool] = lambda query, problem: False
     excused: list[Query] = field(default_factory=list)
-    """The refused queries that are no failure, and that no later run owes."""
+    """The refused queries that do not count as failures, and that do not stay pending."""
     failed: dict[QueryTemplate, set[Id]] = field(default_factory=lambda: defaultdict(set))
 
     @classmethod
     def optional(cls, wants: list[Want]) -> "Round":
+        """Return a round whose queries the service may refuse without making the run fail."""
         return cls(wants, lambda query, problem: problem.code in (*REFUSALS, _NOT_GRANTED))
 
     def excuses(self, query: Query, problem: Problem) -> bool:
-        """Hear of a failed query. True if it is not to be reported."""
+        """Record a failed query, and return True if it should not be reported."""
         if self.can_do_without(query, problem):
             self.excused.append(query)
             return True
@@ -41,7 +44,7 @@ class Round:
 
 @dataclass
 class Course:
-    """What a dataset's rounds share. Each round is harvested before the next is made."""
+    """Holds what a dataset's rounds share. Each round is fetched before the next is planned."""
 
     dataset: Dataset
     wants: list[Want]

@@ -1,8 +1,8 @@
-"""Gets every row of a register from a service that may answer for a window's start alone.
+"""Gets every row of a register from a service that may ignore the end of a window.
 
-Each period is asked for whole. A row that starts in a later month than the window which brought
-it shows that periods are honoured. Where there is none, one probe looks for that sign, and only
-without it is a day of each month asked for.
+Each period is first requested in one query. If a row starts in a later month than its query's
+window, the service respects periods. If no row does, one probe query looks for the same evidence.
+Only if that finds none either is one day of each month requested.
 """
 
 from collections.abc import Generator, Iterable, Sequence
@@ -20,6 +20,7 @@ _EARLIEST_PROBE = 946_692_000
 
 
 def with_samples(course: Course) -> Rounds:
+    """Yield the rounds: the full periods, then perhaps a probe, and then perhaps single days."""
     yield (whole := Round(list(course.wants)))
 
     answered = (want.without(whole.failed[want.template]) for want in course.wants)
@@ -28,7 +29,7 @@ def with_samples(course: Course) -> Rounds:
         return
 
     now = course.freshness.now
-    # In a template of their own, or the whole period's answer would count as covering them.
+    # The days need their own template, or the full period's answer would count as covering them.
     samples = [
         replace(want.under({**want.template.filters, ONE_DAY: True}), spans=_days(want.spans, now))
         for want in wants
@@ -38,6 +39,7 @@ def with_samples(course: Course) -> Rounds:
 
 
 def _needs_samples(course: Course, wants: list[Want]) -> Generator[Round, None, bool]:
+    """Return True if single days must be requested. It may first yield a round with a probe."""
     found = list(rows_found(course.output, wants))
     if any(map(_shown_by_periods, found)):
         return False
@@ -50,30 +52,34 @@ def _needs_samples(course: Course, wants: list[Want]) -> Generator[Round, None, 
 
 
 def _shown_by_periods(found: Found) -> bool:
+    """Return True if a row starts in a later month than a window that returned it."""
     span = found.span
     return any(span and span.start >= advance(each.start, Unit.MONTH) for each in found.windows)
 
 
 def _oldest(rows: Iterable[Found]) -> tuple[int, Found] | None:
-    """The row that the fewest others precede, and its start."""
+    """Return the earliest plausible start among the rows, and the row that has it."""
     dated = ((row.span.start, row) for row in rows if row.span and row.span.start > _EARLIEST_PROBE)
     return min(dated, key=lambda each: each[0], default=None)
 
 
 def _probe(start: int, found: Found, wants: Sequence[Want]) -> Want:
-    """From the month before a row began: only a service that honours periods returns it."""
+    """Return a want that starts a month before a row does, and ends just after the row's start.
+
+    Only a service that respects periods returns that row for it.
+    """
     own = [want for want in wants if want.template == found.template]
     assert found.template.id_list
     id = found.row[found.template.id_list.column]
     want = next((want.among([id]) for want in own if id in want.ids), own[0])
     window = Span(advance(start, Unit.MONTH, -1), advance(start, Unit.DAY))
-    # One template for each window, so that no other probe's rows are taken for this one's.
+    # Each window has its own template, so that the rows of different probes are not confused.
     filters = {**want.template.filters, PROBE: str(window)}
     return replace(want.under(filters), ids=want.ids[:1], spans=(window,))
 
 
 def _days(periods: Iterable[Span], now: int) -> tuple[Span, ...]:
-    """Each period's first and last day, and between them each month's first, up to next month."""
+    """Return each period's first and last day, and the first day of each month up to the next."""
     starts = set()
     for period in periods:
         begun = Span(period.start, min(period.end, advance(now, Unit.MONTH, 2)))

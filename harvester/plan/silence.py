@@ -1,4 +1,4 @@
-"""What a job asked for and CCEE has nothing of: ids with no rows, and holes in a series."""
+"""Finds what a job asked for and CCEE has no data for: ids with no rows, and holes in a series."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,9 +22,9 @@ from harvester.timeline import Span, Unit, floor, intersect, iso_time, merge, su
 
 
 def empty_ids(
-    output: Output, wants: Sequence[Want], filled: DataRanges, now: int
+    output: Output, wants: Sequence[Want], ranges: DataRanges, now: int
 ) -> tuple[list[Id], str]:
-    """Those that the job itself names, and their likely cause."""
+    """Return the ids that the job lists and that CCEE answered with no rows, and a likely cause."""
     asked: dict[tuple[str | None, Id], list[Want]] = defaultdict(list)
     for want in wants:
         for id in want.ids if _names_its_ids(want) else ():
@@ -45,8 +45,8 @@ def empty_ids(
         requested_id, spans = str(id), merge(span for want in own for span in want.spans)
         filters = {want.template.filters_json for want in own}
         rows = (
-            filled[s].get((requested_id, None), ())
-            for s in filled
+            ranges[s].get((requested_id, None), ())
+            for s in ranges
             if s.by == by and s.filters_json in filters
         )
         if any(intersect(each, spans) for each in rows) or (by, requested_id) in lost:
@@ -64,14 +64,17 @@ def empty_ids(
 def empty_ids_behind_lookups(
     output: Output, tasks: Sequence[Task], wants: Sequence[Want], now: int
 ) -> list[Id]:
-    """Those that no query is by: the agents whose profiles are asked for, and conditions."""
+    """Return the listed ids that have no rows and that no query names as a requested id.
+
+    Examples are the agents whose profiles are requested, and ids that are sent as conditions.
+    """
     direct, empty = {(want.template.by, id) for want in wants for id in want.ids}, []
     filters = {value for want in wants for value in want.template.filters.values()}
     for task in tasks:
         spans = spans_of(task, now)
         if task.joined or not task.lookups or not _has_past(spans, now):
             continue
-        # With nothing to ask any id about, as in a month with no events, none is to blame.
+        # If a lookup found nothing, as in a month with no events, the ids are not the cause.
         general = (each.dataset for each in task.lookups if not each.lists)
         if not all(_values(output, Selection(d, d.key[:1], {}, spans)) for d in general):
             continue
@@ -95,7 +98,7 @@ def _has_past(spans: Sequence[Span], now: int) -> bool:
 
 
 def _names_its_ids(want: Want) -> bool:
-    """A dataset with no list of its own is asked by the job's profile."""
+    """Return True if the job gives the want's ids. With no list, the id is the job's profile."""
     by, task = want.template.by, want.task
     if by is None or task.joined or task.dataset.often_empty:
         return False
@@ -114,9 +117,9 @@ def _cause(templates: Sequence[QueryTemplate]) -> str:
 
 
 def holes_in(
-    output: Output, dataset: Dataset, filled: DataRanges, wants: Sequence[Want] | None = None
+    output: Output, dataset: Dataset, ranges: DataRanges, wants: Sequence[Want] | None = None
 ) -> list[Hole]:
-    """Those in what is wanted, or else in all that is held. Lost rows are no hole."""
+    """Return the holes in what is wanted, or in all that is held. Lost rows are not holes."""
     if not is_regular(dataset):
         return []
     wanted: dict[tuple[str, str], list[Span]] = defaultdict(list)
@@ -128,7 +131,7 @@ def holes_in(
         lost[requested_id].append(span)
     lacking: dict[Id, list[Span]] = defaultdict(list)
     requested_ids = None if wants is None else {requested_id for _, requested_id in wanted}
-    absent = absent_spans(output, dataset, filled, between_rows=True, requested_ids=requested_ids)
+    absent = absent_spans(output, dataset, ranges, between_rows=True, requested_ids=requested_ids)
     for (filters, requested_id, id), (_, spans) in absent.items():
         if dataset.is_made_sparse(orjson.loads(filters)):
             continue

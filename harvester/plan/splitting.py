@@ -1,4 +1,4 @@
-"""The ways to cut a query into smaller ones that together ask the same."""
+"""Splits a query into smaller queries that together ask for the same data."""
 
 import math
 
@@ -9,7 +9,7 @@ from harvester.timeline import Span, cut
 
 
 def halves(query: Query) -> list[Query]:
-    """By ids, or else by time for a series. Empty where it cannot be cut."""
+    """Split a query in two by ids, or by time for one id's series. Return [] if it cannot be."""
     ids, window, windows = query.ids, query.window, query.dataset.windows
     if len(ids) > 1:
         middle = len(ids) // 2

@@ -1,4 +1,4 @@
-"""What a task asks for, before what is held is taken away."""
+"""Describes what a task asks for, before what is held is subtracted."""
 
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
@@ -23,17 +23,20 @@ from harvester.timeline import (
 
 @dataclass(frozen=True)
 class Want:
+    """Holds ids and spans of one query template that a task asks for, whether held or not."""
+
     task: Task
     template: QueryTemplate
     ids: tuple[Id, ...]
     spans: tuple[Span, ...]
     turned_up: float | None = None
-    """See `Wording`."""
+    """When the event that the want is about first appeared. See `Wording.turned_up`."""
 
     def queries(self) -> list[Query]:
         return [Query(self.template, self.ids, span) for span in self.spans]
 
     def under(self, filters: Filters) -> "Want":
+        """Return the same want with other filters."""
         template = self.template
         return replace(
             self,
@@ -48,6 +51,7 @@ class Want:
 
 
 def spans_of(task: Task, now: int) -> tuple[Span, ...]:
+    """Return a task's periods, adjusted to the windows that its dataset can be asked for."""
     dataset, windows = task.dataset, task.dataset.windows
     if windows is None or not dataset.takes_periods(task.options):
         return (ALWAYS,)
@@ -70,7 +74,7 @@ def _snapshot_months(task: Task, span: Span, now: int) -> list[Span]:
 def wants_of(
     task: Task, by: str | None, ids: Sequence[Id], profile: int, spans: tuple[Span, ...]
 ) -> list[Want]:
-    """One for each set of filters and each profile to ask under."""
+    """Return one want for each set of filters and each profile to ask under."""
     dataset = task.dataset
     by_profile = {task.perfil or profile: tuple(sorted(ids))}
     if by and dataset.selector(by).as_profile and not (task.perfil and dataset.sends(by)):
@@ -83,7 +87,7 @@ def wants_of(
 
 
 def sent_lists(task: Task) -> dict[str, tuple[Id, ...] | Discovered]:
-    """The lists whose ids go into requests as they are, with no lookup."""
+    """Return the task's id lists whose ids go into requests as they are, with no lookup."""
     lookup = task.dataset.lookup
     return {
         name: ids
@@ -93,7 +97,7 @@ def sent_lists(task: Task) -> dict[str, tuple[Id, ...] | Discovered]:
 
 
 def trial_want(task: Task, profile: int, now: int) -> Want:
-    """For a task with lookups that have not been made: a request that is at least well formed."""
+    """Return a valid want for a task whose lookups have not been fetched, to test access."""
     lookup, profile = task.dataset.lookup, task.perfil or profile
     assert lookup
     given = task.lists.get(lookup.by or "")
@@ -103,7 +107,7 @@ def trial_want(task: Task, profile: int, now: int) -> Want:
 
 
 def written_wants(task: Task, profile: int, now: int) -> list[Want]:
-    """For the ids that the job itself lists, or for none where the dataset needs none."""
+    """Return the wants for the ids that the job itself lists, or for a dataset that needs none."""
     spans = spans_of(task, now)
     lists = {name: ids for name, ids in sent_lists(task).items() if isinstance(ids, tuple)}
     if not task.lists and not task.lookups:
