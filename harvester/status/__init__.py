@@ -1,1 +1,1 @@
-"""What an output folder holds and lacks, from its files and its journal."""
+"""Reports what an output holds and what it lacks, from its files and its journal."""

@@ -1,4 +1,4 @@
-"""The geometry of the page's bar charts."""
+"""Computes the bars and the axes of the status page's charts."""
 
 import math
 from collections import Counter
@@ -29,17 +29,17 @@ class Chart:
     columns: int
     bars: list[Bar]
     ticks: list[Decimal]
-    """The axis's round figures, from the top down."""
+    """The round numbers on the axis, from the top down."""
     limit: int | None
 
     def depth(self, value: float | Decimal) -> float:
-        """As a percentage of the chart's height, from above."""
+        """Return a value's distance from the top of the chart, as a percentage of its height."""
         high, low = self.ticks[0], self.ticks[-1]
         return round(float(100 * (high - Decimal(value)) / (high - low)), 2)
 
 
 def totals_chart(dataset: Dataset, totals: Totals, months: Sequence[int]) -> Chart:
-    """Over the grid's `months`."""
+    """Return the chart of these totals, with one column for each of the grid's `months`."""
     if totals.problem:
         return _chart("No totals", totals.problem, len(months), [])
     yearly = is_yearly(dataset)
@@ -55,7 +55,7 @@ def totals_chart(dataset: Dataset, totals: Totals, months: Sequence[int]) -> Cha
 
 
 def rate_chart(summary: Mapping[str, Any]) -> Chart:
-    """The requests in the quota's window up to each moment of a run."""
+    """Return a chart of how many requests were in the quota's window at each moment of a run."""
     rate, services = summary["rate"], summary["services"].values()
     step = next(iter(services))["bucket_seconds"]
     shared = rate["per"] == "all"
@@ -76,6 +76,7 @@ def rate_chart(summary: Mapping[str, Any]) -> Chart:
 
 
 def _in_window(buckets: Sequence[Sequence[int]], length: int) -> Counter[int]:
+    """Return, for each bucket of time, the requests that the last `length` buckets had."""
     sent: Counter[int] = Counter()
     for bucket, count in buckets:
         sent.update(dict.fromkeys(range(bucket, bucket + length), count))
@@ -90,7 +91,7 @@ def _chart(
 
 
 def round_ticks(low: float, high: float) -> list[Decimal]:
-    """Multiples of 1, 2 or 5 times a power of ten, that take in both ends."""
+    """Return ticks that cover both ends, at steps of 1, 2 or 5 times a power of ten."""
     bottom, top = Decimal(str(low)), Decimal(str(high if high > low else low + 1))
     least = (top - bottom) / _MOST_STEPS
     steps = (Decimal(digit).scaleb(least.adjusted()).normalize() for digit in (1, 2, 5, 10))

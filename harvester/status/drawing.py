@@ -1,4 +1,8 @@
-"""A coverage grid as few rows and few boxes, so that thousands of ids make a light page."""
+"""Lays out a coverage grid in few lines and boxes, so that thousands of ids make a small page.
+
+Consecutive months in the same state become one box. In a large grid, ids whose months are all in
+the same states share one line.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -12,12 +16,12 @@ from harvester.status.months import UNDATED, month_name, range_name
 _ONE_ROW_EACH = 40
 _MONTHS_NAMED = 18
 _NAMES_ACROSS = 30
-"""A year with a smaller share of the width has no room for its name."""
+"""A year that has less than 1/30 of the width has no room for its name."""
 
 
 @dataclass(frozen=True)
 class Box:
-    """Consecutive months in one state."""
+    """Represents consecutive months that are in the same state."""
 
     months: int
     style: str
@@ -28,20 +32,20 @@ class Box:
 class Line:
     label: str
     ids: list[str]
-    """Where several ids share the line."""
+    """The ids that share the line. It is empty if the line has only one."""
     boxes: list[Box]
 
 
 @dataclass(frozen=True)
 class Drawing:
     months: list[int]
-    """One for each column."""
+    """The month of each column."""
     headings: list[Box]
     lines: list[Line]
 
 
 def drawing_of(grid: Grid, charted: Iterable[int]) -> Drawing:
-    """The charts share its columns, so their months have one too."""
+    """Lay out a grid, worst lines first. The `charted` months get columns too, for the charts."""
     present = {month for cells in grid.values() for month in cells}.union(charted)
     dated = present - {UNDATED}
     months = [*present - dated, *(range(min(dated), max(dated) + 1) if dated else ())]

@@ -1,4 +1,4 @@
-"""The state of each id in each month."""
+"""Works out the state of each id in each month, such as held, empty or failed."""
 
 import time
 from collections import defaultdict
@@ -26,7 +26,7 @@ from harvester.timeline import Span, intersect, merge
 
 
 class State(IntEnum):
-    """Where an id was asked for in several ways, the highest stands."""
+    """Names the state of an id in a month. If several apply, the highest is shown."""
 
     EMPTY = 1
     HELD = 2
@@ -42,12 +42,12 @@ class State(IntEnum):
 class Cell(NamedTuple):
     state: State
     is_partial: bool = False
-    """Only some of the month's days were asked for."""
+    """True if only some of the month's days were requested."""
 
 
 class ListedId(NamedTuple):
     list: str
-    """Empty, like the id, for what is asked by nothing."""
+    """The name of the id list. Both it and the id are empty for a query that takes no ids."""
     id: Id
 
 
@@ -56,13 +56,16 @@ Grid = dict[ListedId, dict[int, Cell]]
 
 def grid_of(
     held: Entries,
-    owed: Entries,
-    filled: DataRanges,
+    pending: Entries,
+    ranges: DataRanges,
     altered: Sequence[Partition],
     losses: Sequence[Loss],
     lookback: int,
 ) -> Grid:
-    """`altered` are the partitions whose files are not as the journal recorded them."""
+    """Return the state of each id in each month of one dataset.
+
+    `altered` lists the partitions whose files differ from what the journal recorded.
+    """
     if not held:
         return {}
     dataset = next(iter(held)).dataset
@@ -80,7 +83,7 @@ def grid_of(
                 asked[_listed_id(template, text)].append(each.span)
                 mark(template, text, months_of(each.span), State.EMPTY)
                 mark(template, text, _provisional(dataset, each, lookback), State.PROVISIONAL)
-        for (text, _), spans in filled.get(template, {}).items():
+        for (text, _), spans in ranges.get(template, {}).items():
             answered = intersect(spans, (each.span for each in by_requested_id.get(text, ())))
             months = {month for span in answered for month in months_of(span)}
             mark(template, text, months, State.HELD)
@@ -90,7 +93,7 @@ def grid_of(
                 months if UNDATED in altered_months else months & altered_months,
                 State.MISSING,
             )
-        for text, own in owed[template].items():
+        for text, own in pending[template].items():
             for gap in own:
                 mark(
                     template, text, months_of(gap.span), State.FAILED if gap.code else State.MISSING
@@ -106,7 +109,7 @@ def _listed_id(template: QueryTemplate, text: str) -> ListedId:
 
 def _provisional(dataset: Dataset, held: Entry, lookback: int) -> range:
     settled = settled_part(dataset, held.span, held.at, lookback)
-    # What has no period is asked for again every time: it never settles, nor is it waiting to.
+    # Data with no period is requested by every run, so it is not shown as provisional.
     if month_of(held.span.start) == UNDATED:
         return range(0)
     if not Freshness(int(time.time()), lookback).is_known(held.at):

@@ -1,4 +1,4 @@
-"""Which troubles of a dataset still concern a job, according to the notes that runs leave."""
+"""Decides which of a dataset's problems still concern a job, from the notes that runs leave."""
 
 from harvester.catalog.model import Dataset
 from harvester.plan.job_notes import EmptyIds, notes_on, wanted_by
@@ -43,14 +43,19 @@ class Jobs:
                 each._replace(span=span)
                 for each in own
                 for span in intersect(
-                    [each.span], [each.span] if self._stays(each) else self._wanted[template, id]
+                    [each.span],
+                    [each.span] if self._is_always_shown(each) else self._wanted[template, id],
                 )
             ]
             for id, own in pending.items()
         }
 
-    def _stays(self, pending: Entry) -> bool:
-        """An earlier release left no notes, so all of its pending work is shown."""
+    def _is_always_shown(self, pending: Entry) -> bool:
+        """Return True if pending work is shown even when no job's note asks for it.
+
+        Unconfirmed deletions always are. So is everything from an older release, which left no
+        notes.
+        """
         return pending.code in UNCONFIRMED_CODES or not self._notes
 
     def empty(self) -> list[EmptyIds]:

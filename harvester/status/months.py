@@ -1,4 +1,4 @@
-"""Months as whole numbers, so that a range of them is a `range`."""
+"""Represents months as integers, so that a range of months is a `range`."""
 
 from collections.abc import Iterable
 from datetime import date
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from harvester.timeline import PLAUSIBLE, Span, day_of, start_of
 
 UNDATED = 0
-"""The one month of what is asked for with no period."""
+"""The month number that stands for data that is requested with no period."""
 
 
 @lru_cache(maxsize=65536)
@@ -52,7 +52,7 @@ def range_name(first: int, last: int) -> str:
 
 
 def range_names(months: Iterable[int]) -> list[str]:
-    """Consecutive months as one period."""
+    """Return the names of these months, with consecutive months joined into one period."""
     runs = groupby(enumerate(sorted(months)), key=lambda pair: pair[1] - pair[0])
     members = ([month for _, month in run] for _, run in runs)
     return [range_name(run[0], run[-1]) for run in members]

@@ -1,4 +1,4 @@
-"""The status page: one HTML file with no script and no use of the network."""
+"""Writes the status page, which is one HTML file that uses no script and no network."""
 
 import time
 from importlib.resources import files
@@ -23,7 +23,7 @@ from harvester.timeline import iso_time
 _ROWS_LISTED = 200
 _CHARTS_EACH = 12
 _CASES_AT_FIRST = 8
-"""Shared among the kinds of trouble, so that all of them fit the first screen."""
+"""How many cases show before a list is expanded, in total, so that all kinds fit one screen."""
 _LEGEND = (State.HELD, State.PROVISIONAL, State.EMPTY, State.MISSING, State.FAILED, State.LOST)
 
 

@@ -1,4 +1,4 @@
-"""Which failures and empty ids still stand. Only rows that came later make up for either."""
+"""Decides which failures and empty ids still apply. Only rows that came later can clear one."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,26 +15,27 @@ _REFUSED = "2001"
 
 
 class Standing:
-    """For one dataset."""
+    """Compares one dataset's failures and empty ids with the answers that came after them."""
 
-    def __init__(self, held: Entries, filled: DataRanges) -> None:
+    def __init__(self, held: Entries, ranges: DataRanges) -> None:
         self._held = held
         self._rows: dict[tuple[QueryTemplate, str], list[Span]] = defaultdict(list)
-        for template, by_requested_id in filled.items():
+        for template, by_requested_id in ranges.items():
             for (requested_id, _), spans in by_requested_id.items():
                 self._rows[template, requested_id] += spans
 
-    def owed(
+    def still_pending(
         self, template: QueryTemplate, gaps: Mapping[str, Sequence[Entry]]
     ) -> dict[str, list[Entry]]:
-        """Less what the same query has since brought under another profile."""
+        """Return the pending spans, except those that another profile has fetched since."""
         asked = template.by, template.filters_json
         others = [s for s in self._held if s != template and (s.by, s.filters_json) == asked]
 
-        def made_up(requested_id: str, gap: Entry) -> Iterator[Span]:
+        def fetched_since(requested_id: str, gap: Entry) -> Iterator[Span]:
             if gap.code in UNCONFIRMED_CODES:
                 return
-            # A mistyped profile is never asked again. One that has rows of the id speaks for it.
+            # A mistyped profile is never used again, so any later answer under a profile that has
+            # rows of the id clears its failure.
             is_mistaken = gap.code == _REFUSED and not self._held[template]
             for answered, rows in self._since(gap.at, requested_id, others):
                 yield from answered if is_mistaken else intersect(answered, rows)
@@ -43,13 +44,13 @@ class Standing:
             requested_id: [
                 gap._replace(span=span)
                 for gap in own
-                for span in subtract([gap.span], made_up(requested_id, gap))
+                for span in subtract([gap.span], fetched_since(requested_id, gap))
             ]
             for requested_id, own in gaps.items()
         }
 
     def still_empty(self, ids: Iterable[Id], found_at: float) -> list[Id]:
-        """Return the ids that have got no rows since then, and have not been dropped."""
+        """Return the ids that have had no rows since `found_at`, and have not been dropped."""
 
         def has_rows(requested_id: str) -> bool:
             return any(intersect(*each) for each in self._since(found_at, requested_id, self._held))
@@ -62,7 +63,10 @@ class Standing:
     def _since(
         self, moment: float, requested_id: str, templates: Iterable[QueryTemplate]
     ) -> Iterator[tuple[list[Span], list[Span]]]:
-        """For each template with rows of the id, yield the spans answered later, and the rows'."""
+        """Yield the spans answered after `moment`, and the spans with rows, of each template.
+
+        Templates that have no rows of the id are skipped.
+        """
         for template in templates:
             if rows := self._rows.get((template, requested_id)):
                 yield (

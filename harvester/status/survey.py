@@ -1,4 +1,4 @@
-"""Each dataset's figures and failures, and the last run's."""
+"""Collects each dataset's counts and problems, and the result of the last run."""
 
 import time
 from collections import Counter, defaultdict
@@ -42,11 +42,11 @@ class DatasetStatus:
     dataset: Dataset
     rows: int = 0
     ids: int = 0
-    """The distinct values of the key's first column."""
+    """The number of distinct values in the key's first column."""
     size: int = 0
     periods: list[str] = field(default_factory=list)
     last_harvest: str | None = None
-    """When CCEE last confirmed any of it, whether or not a value changed."""
+    """When CCEE last answered for any part of the dataset, even if no value changed."""
     failures: list[Failure] = field(default_factory=list)
     grid: Grid = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -55,16 +55,16 @@ class DatasetStatus:
     stalled: list[Stalled] = field(default_factory=list)
     flagged: list[Flagged] = field(default_factory=list)
     versions: str = ""
-    """A warning, where it holds one id and time in several versions."""
+    """A warning if the dataset holds one id and time in several versions, or else empty."""
     orphaned: list[str] = field(default_factory=list)
     """A warning for each group of rows that no job asks for any more."""
     empty_by_cause: dict[str, list[Id]] = field(default_factory=dict)
     unfinished: str = ""
-    """The ids and periods that a run set out to fetch, and neither got nor failed."""
+    """The ids and periods that a run started to fetch, and that have no answer and no failure."""
     readable: list[Partition] = field(default_factory=list)
 
     def months(self) -> dict[int, Counter[State]]:
-        """How many ids are in each state."""
+        """Count the ids in each state, for each month."""
         months: dict[int, Counter[State]] = defaultdict(Counter)
         for cells in self.grid.values():
             for month, cell in cells.items():
@@ -99,9 +99,9 @@ class Survey:
     datasets: list[DatasetStatus]
     failures: list[Failure]
     last_run: PastRun | None
-    """The latest that ended and had sent anything."""
+    """The latest run that ended and had sent a request."""
     access_error: str | None
-    """Why the latest run to try did not get in. Such a run leaves no failure behind."""
+    """Why the latest run that tried was refused access. Such a run records no failure."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -115,7 +115,7 @@ class Survey:
 def survey(output: Output) -> Survey:
     latest, with_requests = output.runs.latest(), output.runs.latest(least_requests=1)
     lookback = latest.summary["lookback"] if latest else Job.lookback
-    # Failures that are no query's, such as the lake's, leave no gap behind.
+    # Failures that belong to no query, such as the lake's, are only in the run's summary.
     reported = [Failure(**each) for each in latest.summary["failures"]] if latest else []
     others = [
         failure
@@ -124,7 +124,7 @@ def survey(output: Output) -> Survey:
     ]
     datasets = [_status(output, dataset, lookback) for dataset in output.datasets()]
     by_name = {status.dataset.name: status.failures for status in datasets}
-    # A mistake in a job may have kept its dataset from ever being asked for.
+    # A mistake in a job may mean that its dataset was never requested.
     absent = (dataset for dataset in DATASETS.values() if dataset.name not in by_name)
     general = [failure for dataset in absent for failure in Jobs(output, dataset).mistakes()]
     for failure in others:
@@ -148,7 +148,7 @@ def batches_of(
 
 
 def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
-    status, filled = DatasetStatus(dataset), data_ranges(output, dataset)
+    status, ranges = DatasetStatus(dataset), data_ranges(output, dataset)
     status.losses = losses(output, dataset)
     altered = _survey_files(output, status)
     templates = output.journal.templates(dataset).values()
@@ -159,24 +159,26 @@ def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
     status.periods = list(map(str, merge({each.span for each in every})))
     confirmed = max((each.at for each in every), default=0)
     status.last_harvest = iso_time(confirmed) if confirmed else None
-    standing, jobs, rows = Standing(held, filled), Jobs(output, dataset), Requested.of_rows(filled)
-    owed = {template: standing.owed(template, jobs.pending(template)) for template in templates}
-    status.unfinished = _unfinished(owed)
+    standing, jobs, rows = Standing(held, ranges), Jobs(output, dataset), Requested.of_rows(ranges)
+    pending = {
+        template: standing.still_pending(template, jobs.pending(template)) for template in templates
+    }
+    status.unfinished = _unfinished(pending)
     for found, cause, at in jobs.empty():
         if ids := [*status.empty_by_cause.get(cause, ()), *standing.still_empty(found, at)]:
             status.empty_by_cause[cause] = _in_order(ids)
-    status.failures = [*_failures(dataset, owed), *jobs.mistakes()]
+    status.failures = [*_failures(dataset, pending), *jobs.mistakes()]
     status.stalled = jobs.stalled(rows, time.time())
     status.orphaned = jobs.orphaned(rows)
     _inspect_rows(output, status, rows)
-    status.grid = grid_of(held, owed, filled, altered, status.losses, lookback)
-    status.holes = holes_in(output, dataset, filled)
+    status.grid = grid_of(held, pending, ranges, altered, status.losses, lookback)
+    status.holes = holes_in(output, dataset, ranges)
     return status
 
 
 def _inspect_rows(output: Output, status: DatasetStatus, rows: Requested) -> None:
     dataset = status.dataset
-    # A file that cannot be read is a trouble of its own.
+    # A file that cannot be read is reported separately.
     with suppress(OutputError):
         if has_flags(dataset):
             status.flagged = flagged_hours(batches_in(output, Selection(dataset, FLAG_COLUMNS, {})))
@@ -218,10 +220,10 @@ def _in_order(ids: Iterable[Id]) -> list[Id]:
     return sorted(set(ids) - {NO_ID}, key=lambda id: (isinstance(id, str), id))
 
 
-def _unfinished(owed: Entries) -> str:
+def _unfinished(pending: Entries) -> str:
     gaps = [
         (template.id_of(requested_id), gap.span)
-        for template, by_requested_id in owed.items()
+        for template, by_requested_id in pending.items()
         for requested_id, own in by_requested_id.items()
         for gap in own
         if not gap.code

@@ -1,4 +1,4 @@
-"""The totals that the status page draws: for each month, all of a dataset's ids together.
+"""Computes the totals that the status page draws: all of a dataset's ids together, by month.
 
 Different versions of a row are never added together, and nor are values in different units.
 """
@@ -24,9 +24,9 @@ class Totals:
     column: str
     unit: str | None
     version: dict[str, object]
-    """The rest of the rows' key, such as `nao_validados`."""
+    """The values of the other key columns, such as `nao_validados`."""
     by_months: dict[range, float]
-    """Each range is one month, or in a yearly dataset one year."""
+    """The total for each range of months, which is one month, or one year in a yearly dataset."""
     problem: str | None = None
     """Why there are no totals, if the rows cannot be added."""
 
@@ -43,7 +43,7 @@ def needed_columns(dataset: Dataset) -> tuple[str, ...]:
 
 
 def totals_of(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Totals]:
-    """Return sums, or for prices means. They agree with `harvester totals` where it applies."""
+    """Return sums, or means for prices. They agree with `harvester totals` where it applies."""
     if dataset not in SERIES:
         return _totals_as_stated(dataset, batches)
     try:

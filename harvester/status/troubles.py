@@ -1,4 +1,4 @@
-"""Is anything wrong? Each kind of trouble, with its cases and what to do."""
+"""Lists the problems that a survey found, by kind, each with what the user should do."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,12 +21,12 @@ class Trouble:
 
     @property
     def is_grave(self) -> bool:
-        """The other kinds describe the data, which may be exactly what CCEE has."""
+        """False for the kinds that only describe the data, which may be exactly what CCEE has."""
         return self.kind not in ("stalled", "empty", "holes", "flagged", "versions", "orphaned")
 
 
 def troubles_of(survey: Survey) -> list[Trouble]:
-    """The gravest first."""
+    """Return the kinds of problem that have any cases, the most serious first."""
     return [trouble for trouble in _every_kind(survey) if trouble.cases]
 
 
@@ -34,7 +34,7 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
     datasets = survey.datasets
     yield Trouble(
         "access",
-        "The last run did not get in",
+        "The last run was refused access",
         "Run `harvester check`, which finds the step that fails.",
         [survey.access_error] if survey.access_error else [],
     )
@@ -49,25 +49,25 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
     yield Trouble(
         "files",
         counted(len(notes), "file problem"),
-        "Do as each says, and then run `harvester verify`.",
+        "Follow each message, and then run `harvester verify`.",
         notes,
     )
     yield _of_failures(
         "failures",
         "failure",
-        "Run the job again: it asks only for these. If one stays, `harvester trace` with its "
+        "Run the job again: it asks only for these. If one remains, `harvester trace` with its "
         "transaction id shows the reply, for CCEE's support.",
         [failure for failure in survey.failures if failure.code not in (*UNCONFIRMED_CODES, "job")],
     )
     yield _of_failures(
         "job",
         "job mistake",
-        "Correct the job as each says, and run it again.",
+        "Correct the job as each message says, and run it again.",
         [failure for failure in survey.failures if failure.code == "job"],
     )
     yield _of_failures(
         "doubts",
-        "doubted withdrawal",
+        "unconfirmed deletion",
         "The rows are kept, and the next run asks again. If they are really gone, run the job "
         "with `--accept-withdrawals`.",
         [failure for failure in survey.failures if failure.code in UNCONFIRMED_CODES],
@@ -76,7 +76,7 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
     yield Trouble(
         "unfinished",
         counted(len(unfinished), "unfinished dataset"),
-        "A run stopped early, or is still at work. Run the job again: it goes on from there.",
+        "A run stopped early, or is still running. Run the job again to continue it.",
         [f"{each.dataset.name} [{each.unfinished}]" for each in unfinished],
     )
     stalled = [f"{status.dataset.name}: {each}" for status in datasets for each in status.stalled]

@@ -185,7 +185,7 @@ def test_every_kind_of_trouble_comes_first_with_what_to_do(desk):
     expected = {
         "lost": ("12 lost rows", "Run the jobs", "[5; 2018"),
         "failures": ("1 failure", "Run the job again", "[2; 2021"),
-        "doubts": ("1 doubted withdrawal", "--accept-withdrawals", "[6, 7; 2019"),
+        "doubts": ("1 unconfirmed deletion", "--accept-withdrawals", "[6, 7; 2019"),
         "empty": ("1 empty id", "typos", f"[{NO_DATA}]"),
         "holes": ("1 hole", "--refresh-since", "1 from 2021-02-01 00:00 to 2021-03-01 00:00"),
     }
