@@ -1,4 +1,4 @@
-"""Every dataset, as a declaration. Nothing here does I/O or imports a heavy library."""
+"""Declares every dataset as data. Nothing here does I/O or imports a heavy library."""
 
 from difflib import get_close_matches
 
@@ -43,7 +43,7 @@ DATASETS: dict[str, Dataset] = {
 
 
 def find(name: str) -> Dataset:
-    """The dataset of that name, in any case."""
+    """Return the dataset with this name, ignoring case, or raise `JobError` with a suggestion."""
     if dataset := DATASETS.get(fold(name)):
         return dataset
     close = " or ".join(_near(fold(name)))
@@ -52,7 +52,7 @@ def find(name: str) -> Dataset:
 
 
 def _near(name: str) -> list[str]:
-    """The datasets of that family or of that CCEE operation, or else the nearest spelling."""
+    """Return the datasets with this prefix or CCEE operation, or else the closest spelling."""
     family = [
         dataset.name
         for dataset in DATASETS.values()

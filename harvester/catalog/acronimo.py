@@ -1,4 +1,4 @@
-"""listarAcronimo and listarResultado: the variables of the market rules, and their values."""
+"""Declares listarAcronimo and listarResultado: the market rules' variables and their values."""
 
 import re
 from collections import defaultdict
@@ -55,7 +55,7 @@ _CONDITION = "acronimos/acronimo/parametroPesquisa/condicoes/codicao"
 
 
 def _symbol(row: Row) -> str:
-    """`CQ`, of `CQ e,j`: the name without its indices."""
+    """Return an acronym's name without its indices, such as `CQ` for `CQ e,j`."""
     words = (row["nome"] or "").split()
     return next((word for word in words if not word.startswith("(")), "")
 
@@ -65,6 +65,7 @@ def _grain(row: Row) -> str:
 
 
 def _chosen(found: Findings) -> list[Row]:
+    """Return the acronyms that the job names, or all the monthly ones if it names none."""
     every = {row["acronimo_id"]: row for row, _ in found.rows["acronimos"] if row["acronimo_id"]}
     named = listed(found.options, "acronimos")
     if named is None:
@@ -86,8 +87,8 @@ def _chosen(found: Findings) -> list[Row]:
     return [every[id] for id in sorted(chosen)]
 
 
-def _packs(found: Findings) -> Iterator[tuple[tuple[str, ...], int, str | None]]:
-    """The acronyms of each request, the profiles that it can take, and its condition."""
+def _acronym_groups(found: Findings) -> Iterator[tuple[tuple[str, ...], int, str | None]]:
+    """Yield each request's acronyms, the most profiles that it can take, and its condition."""
     by_grain = defaultdict(list)
     for row in _chosen(found):
         id, conditions = str(row["acronimo_id"]), [c["nome"] for c in row["condicoes"] or ()]
@@ -104,26 +105,30 @@ def _packs(found: Findings) -> Iterator[tuple[tuple[str, ...], int, str | None]]
             yield (id,), 1, conditions[0]
     for grain, ids in by_grain.items():
         acronyms, profiles = _PER_REQUEST.get(grain, (1, 1))
-        yield from ((pack, profiles, None) for pack in _in_packs(ids, acronyms))
+        yield from ((some, profiles, None) for some in _in_groups(ids, acronyms))
 
 
-def _in_packs(values: Sequence[T], size: int) -> Iterator[tuple[T, ...]]:
+def _in_groups(values: Sequence[T], size: int) -> Iterator[tuple[T, ...]]:
     return (tuple(values[start : start + size]) for start in range(0, len(values), size))
 
 
 def _each_request(found: Findings) -> Iterator[Wording]:
+    """Yield a request for each agent, event, group of acronyms, group of profiles and condition."""
     kinds = listed(found.options, "tipos_evento") or _ACCOUNTING_ALONE
     events = defaultdict(set)
     for row, month in found.rows["eventos_contabeis"]:
         if row["evento_id"] is not None and is_of_kind(row["evento_id"], kinds):
             events[month].add(row["evento_id"])
-    packs, late = list(_packs(found)), late_reruns(found)
+    groups, late = list(_acronym_groups(found)), late_reruns(found)
     for (agent, month), profiles in profiles_by_month(found).items():
-        for event, (acronyms, room, condition) in product(sorted(events[month]), packs):
+        for event, (acronyms, most_profiles, condition) in product(sorted(events[month]), groups):
             filters = {**event_filter(event, month), "acronimos": acronyms}
-            for number, some in enumerate(_in_packs(profiles, room), 1):
-                # Tells apart rows that name no profile, and stays the same if the agent gains one.
-                part = f"perfil={some[0]}" if room == 1 else f"lote={number}" * (number > 1)
+            for number, some in enumerate(_in_groups(profiles, most_profiles), 1):
+                # This label separates rows that name no profile. It does not change when the agent
+                # gains a profile.
+                part = (
+                    f"perfil={some[0]}" if most_profiles == 1 else f"lote={number}" * (number > 1)
+                )
                 asked = {**filters, "perfis": tuple(map(str, some)), "parte": part}
                 for narrowed in _conditions(found, condition, some[0], month):
                     yield Wording({**asked, **narrowed}, month, (agent,), late.get(event))
@@ -139,13 +144,13 @@ def _conditions(found: Findings, name: str | None, profile: int, month: Span) ->
 
 
 def _code(text: object) -> int | None:
-    """A negative code means "does not apply"."""
+    """Return the code in a cell, or None. CCEE writes a negative code for "does not apply"."""
     digits = str(text).strip()
     return int(digits) if digits.isascii() and digits.isdigit() and len(digits) < 19 else None
 
 
 def _profile(cells: Mapping[str, str], agent: object) -> int | None:
-    """Of a contract's two profiles, the one that is the agent's."""
+    """Return a line's profile. For a contract, it is the one of the two that the agent has."""
     if "CODIGO_PERFIL_AGENTE" in cells:
         return _code(cells["CODIGO_PERFIL_AGENTE"])
     own = {
@@ -157,7 +162,7 @@ def _profile(cells: Mapping[str, str], agent: object) -> int | None:
 
 
 def _submarket(cells: Mapping[str, str]) -> int | None:
-    """By name: the codes in CCEE's examples disagree with each other."""
+    """Return a line's submarket from its name, because CCEE's examples disagree on the codes."""
     headings = ("SUBMERCADO", "SUBMERCADO_DESTINO", "SUBMERCADO_ORIGEM")
     return next(filter(None, (submarket_named(cells.get(name, "")) for name in headings)), None)
 
@@ -174,7 +179,7 @@ def _value_rows(line: Line) -> list[Row]:
     condition = {filters["condicao"]: filters["valor"]} if "condicao" in filters else {}
     by_name = dict(zip(distinct_names(line.headings)[1:], (line.cells or ())[1:], strict=False))
     profile = _profile(by_name, line.ids[0])
-    # A contract or a parcela is one table, whichever of the agent's profiles asked for it.
+    # A contract or a parcela has one table, whichever of the agent's profiles asked for it.
     asked = [f"{name}={value}" for name, value in condition.items()]
     if profile is None and not condition.keys() & _LIST_FOR:
         asked.append(str(filters.get("parte", "")))

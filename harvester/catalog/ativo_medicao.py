@@ -1,4 +1,4 @@
-"""An agent's ativos and how they are metered: four small services."""
+"""Declares the four small services that list an agent's ativos and how they are metered."""
 
 from collections.abc import Iterator
 
@@ -57,6 +57,7 @@ def _each_profile(found: Findings) -> Iterator[Wording]:
 
 
 def _may_read_meters(row: Row) -> list[int]:
+    """Return the profiles that may read a point's meters, with the connecting agent's first."""
     return [
         profile["codigo"]
         for relation in ("AGENTE_CONECTANTE", "AGENTE_MEDICAO")

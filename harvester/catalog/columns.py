@@ -1,4 +1,4 @@
-"""How a dataset declares its columns."""
+"""Defines the kinds of column that a dataset can declare, and helpers that build them."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -10,7 +10,7 @@ from harvester.timeline import Span
 
 
 class Type(StrEnum):
-    """A column's type, spelt as Arrow prints it."""
+    """Names a column's type, spelled as Arrow prints it."""
 
     INT = "int64"
     DECIMAL = "decimal128(28, 10)"
@@ -23,7 +23,7 @@ class Type(StrEnum):
 
 @dataclass(frozen=True)
 class Field:
-    """The text of one element. Any path after the first is another spelling of it."""
+    """Declares a column with the text of one element. Paths after the first are other spellings."""
 
     name: str
     type: Type
@@ -32,7 +32,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Group:
-    """A repeating element, stored as a list of structs."""
+    """Declares a repeating element, which is stored as a list of structs."""
 
     name: str
     path: str
@@ -41,7 +41,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Shifted:
-    """Another time column, moved by a fixed number of seconds."""
+    """Declares a column that is another time column plus a fixed number of seconds."""
 
     name: str
     source: str
@@ -52,7 +52,7 @@ class Shifted:
 
 @dataclass(frozen=True)
 class Computed:
-    """`function` of other columns, row by row. It sees and gives times as epoch microseconds."""
+    """Declares a column that `function` computes from others. Times are epoch microseconds."""
 
     name: str
     type: Type
@@ -60,24 +60,24 @@ class Computed:
     function: Callable[..., Any]
     doc: str
     options: tuple[str, ...] = ()
-    """Filters whose values it gets after the inputs."""
+    """The filters whose values are passed to `function` after the inputs."""
 
 
 @dataclass(frozen=True)
 class Asked:
-    """What the request said, for rows whose reply does not: a filter, an id or the month."""
+    """Declares a column that is filled from the request: a filter, an id or the month."""
 
     name: str
     type: Type
     doc: str
     option: str | None = None
     of: Callable[[Mapping[str, Any], Span], object] | None = None
-    """Its value, from the query's filters and window."""
+    """A function that gives the value from the query's filters and window."""
 
 
 @dataclass(frozen=True)
 class Parsed:
-    """Taken from a line of quoted cells by the dataset's `rows_of_line`."""
+    """Declares a column that the dataset's `rows_of_line` takes from a line of a table."""
 
     name: str
     type: Type
@@ -109,7 +109,7 @@ def group(path: str, *members: Field | Group, name: str = "") -> Group:
 
 
 def period(path: str, *also: str) -> tuple[Field, ...]:
-    """An element with `inicio` and `fim`."""
+    """Return the columns of an element that has `inicio` and `fim`."""
     return tuple(
         field(f"{path}/{end}", Type.TIME, also=tuple(f"{p}/{end}".lstrip("/") for p in also))
         for end in ("inicio", "fim")
@@ -117,7 +117,7 @@ def period(path: str, *also: str) -> tuple[Field, ...]:
 
 
 def quantity(path: str, *also: str) -> tuple[Field, ...]:
-    """An element with `valor` and `unidadeMedida`."""
+    """Return the columns of an element that has `valor` and `unidadeMedida`."""
     return tuple(
         field(f"{path}/{child}", type, also=tuple(f"{p}/{child}" for p in also))
         for child, type in (("valor", Type.DECIMAL), ("unidadeMedida", Type.TEXT))
@@ -125,5 +125,5 @@ def quantity(path: str, *also: str) -> tuple[Field, ...]:
 
 
 def coded(path: str) -> tuple[Field, ...]:
-    """An element with `codigo` and `descricao`."""
+    """Return the columns of an element that has `codigo` and `descricao`."""
     return texts(f"{path}/codigo", f"{path}/descricao")

@@ -1,4 +1,4 @@
-"""Declarations that several services share."""
+"""Holds the declarations that several services share."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -51,7 +51,7 @@ def asked_id(column: str, type: Type = Type.INT) -> Asked:
 
 
 def interval(label: str, start: int, end: int) -> tuple[Shifted, Shifted]:
-    """The join columns, as offsets in seconds from the service's own time label."""
+    """Return the interval's start and end columns, as offsets in seconds from column `label`."""
     return (
         Shifted("intervalo_inicio", label, start, "start of the interval"),
         Shifted("intervalo_fim", label, end, "end of the interval, not included"),

@@ -1,4 +1,4 @@
-"""listarContrato: a profile's contracts. No example reply is published."""
+"""Declares listarContrato, which lists a profile's contracts. CCEE gives no example reply."""
 
 from collections.abc import Callable, Sequence
 
@@ -22,7 +22,7 @@ from harvester.catalog.values import Filters, Row
 _ROLES = ("COMPRADOR", "VENDEDOR")
 _ENVIRONMENTS = ("LIVRE", "REGULADO")
 
-# Where a vigência keeps its dates is unknown, so CCEE's usual spellings are all read.
+# It is not known which element holds a vigência's dates, so all of CCEE's usual spellings are read.
 _VIGENCIAS = group(
     "vigencias/vigenciaContrato",
     *period("periodoVigencia", "vigencia", "periodo", ""),
@@ -35,6 +35,8 @@ _VIGENCIAS = group(
 
 
 def _outermost(end: str, choose: Callable[[list[int]], int], doc: str) -> Computed:
+    """Declare a contract's start or end. If the reply has none, it comes from the vigências."""
+
     def pick(own: int | None, vigencias: Sequence[Row] | None) -> int | None:
         times = [vigencia[f"periodo_vigencia_{end}"] for vigencia in vigencias or ()]
         if own is not None or not times or None in times:
@@ -45,7 +47,11 @@ def _outermost(end: str, choose: Callable[[list[int]], int], doc: str) -> Comput
 
 
 def _as_in_the_examples(filters: Filters) -> list[Filters]:
-    """Free contracts name a role and no environment; regulated ones, the reverse."""
+    """Split the filters into requests like those of CCEE's examples.
+
+    A request for free contracts names a role and no environment. One for regulated contracts names
+    the environment, and a role only if the job wants just one.
+    """
     rest = {name: value for name, value in filters.items() if name not in ("papeis", "tipos")}
     types = filters.get("tipos")
     roles = filters["papeis"]
@@ -58,10 +64,11 @@ def _as_in_the_examples(filters: Filters) -> list[Filters]:
 
 
 def _with_example_type(filters: Filters) -> Filters | None:
+    """Return the filters with the contract type of CCEE's examples, or None if they have one."""
     if "tipos" in filters or "codigos_tipo" in filters:
         return None
     typed = {"tipos": "10185"} if filters["ambientes"] == "LIVRE" else {"codigos_tipo": "10186"}
-    # Marked, so that a job which asked for these types is not taken for a refusal.
+    # The mark separates this from a job that asked for these types itself.
     return {**filters, **typed, "fallback": True}
 
 

@@ -1,4 +1,8 @@
-"""listarDivulgacaoEventoContabil: the accounting events, which every settlement result is of."""
+"""Declares listarDivulgacaoEventoContabil, which lists the accounting events.
+
+Every settlement result belongs to an event. An event's code is its month as YYYYMM, three digits
+for its kind, and three for its run, which is 0 for the original and then counts the re-runs.
+"""
 
 from collections.abc import Container
 from datetime import datetime
@@ -25,7 +29,7 @@ def run_of(event: int) -> int:
 
 
 def event_filter(event: int, month: Span) -> Filters:
-    """Without the month that starts the code, so that one template serves all months."""
+    """Return an event's filter. It omits the month, so that one template serves all months."""
     code = str(event)
     return {"evento": code[6:] if code[:-6] == _digits(month) else f"={code}"}
 
@@ -45,7 +49,7 @@ def rerun_news(filters: Filters, month: Span) -> str | None:
 
 
 def late_reruns(found: Findings) -> dict[int, float]:
-    """Those that their month's first listing did not have, and when each was first seen."""
+    """Return the re-runs that their month's first listing lacked, and when each was first seen."""
     seen = {
         row["evento_id"]: (month, datetime.fromisoformat(row["_harvested_at"]).timestamp())
         for row, month in found.rows["eventos_contabeis"]

@@ -1,4 +1,4 @@
-"""How a dataset words its requests from what other datasets found."""
+"""Defines how a dataset builds its requests from the rows of other datasets."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,45 +9,50 @@ from harvester.timeline import Span
 
 @dataclass(frozen=True)
 class Wording:
-    """What to ask for one month. All that a row needs from a lookup travels in the filters."""
+    """Describes a request for one month. All that its rows need from a lookup is in the filters."""
 
     filters: Filters
     month: Span
     ids: tuple[Id, ...] = ()
     turned_up: float | None = None
-    """When its subject was first seen, if that was after the month had been looked up. An empty
-    answer may then mean "not out yet", however old the month."""
+    """When the request's event was first seen, if that was after its month was first looked up.
+
+    An empty answer may then mean that the results are not available yet, however old the month is.
+    """
 
 
 @dataclass
 class Findings:
-    """What the lookups found for one entry of a job, and what is to be said about it."""
+    """Holds what the lookups found for one task, and collects the warnings and errors about it."""
 
     options: Filters
-    """Those that the entry set."""
+    """The options that the task sets."""
     variants: Sequence[Filters]
     ids: tuple[Id, ...]
-    """The entry's ids of the list that goes through the lookup."""
+    """The task's ids of the list that `Lookup.through` names."""
     rows: Mapping[str, Sequence[tuple[Row, Span]]]
-    """By dataset: each row, with its month."""
+    """The rows of each dataset that was looked up, each with its month."""
     conditions: Mapping[str, Callable[[int, Span], Sequence[Id]]]
-    """By list: the entry's ids that a profile may have in a month."""
+    """For each id list, a function that gives the task's ids for a profile and a month."""
     warnings: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Lookup:
+    """Declares the datasets that another one needs, and how their rows become its requests."""
+
     datasets: tuple[str, ...]
-    """They join the job with the entry's periods, and its `through` ids if they can take them."""
+    """These are added to the job, with the task's periods, and its `through` ids if they fit."""
     word: Callable[[Findings], Iterable[Wording]]
+    """The function that builds the requests from what was found."""
     trial: Filters
-    """Well-formed filters for trying the service before anything has been looked up."""
+    """Valid filters with which to test the service before anything has been looked up."""
     through: str | None = None
     """The id list that needs the lookup. The dataset's other lists are sent as they are."""
     by: str | None = None
-    """The list that the worded ids belong to."""
+    """The id list that the ids of each `Wording` belong to."""
     passes: tuple[str, ...] = ()
-    """The options that the joined datasets get too."""
+    """The options that are also passed to the added datasets."""
     news: Callable[[Filters, Span], str | None] | None = None
-    """What the summary should say when a month is fetched under these filters."""
+    """A function that gives the summary's notice for a month that is fetched with these filters."""

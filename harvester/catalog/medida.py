@@ -1,4 +1,4 @@
-"""listarMedida and listarMedidaCincoMinutos: meter readings."""
+"""Declares listarMedida and listarMedidaCincoMinutos, which give meter readings."""
 
 from dataclasses import replace
 
@@ -45,6 +45,7 @@ _HOUR_MICROS = HOUR * 1_000_000
 
 
 def _start(inicio: int | None, fim: int | None, hour_label: str | None) -> int | None:
+    """Return the start of a reading's hour. `hour_label` says which edge a lone `fim` marks."""
     if inicio is not None and (hour_label is None or inicio != fim):
         return inicio
     return fim - _HOUR_MICROS if fim is not None and hour_label == "end" else fim
@@ -58,7 +59,10 @@ def _end(inicio: int | None, fim: int | None, hour_label: str | None) -> int | N
 
 
 def _reach(filters: Filters, window: Span) -> Span:
-    """The service may read a period in standard time, and may choose hours by their labels."""
+    """Return the window to request so that the answer has all the hours of `window`.
+
+    The service may read a period in standard time, and may select hours by their labels.
+    """
     early = HOUR if wall_clock(window.start).dst() else 0
     late = HOUR if filters.get(_HOUR_LABEL.name) == "end" else 0
     return Span(window.start - early, window.end + late)

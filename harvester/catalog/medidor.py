@@ -1,4 +1,4 @@
-"""obterPontoMedicao: one metering point as it stands, with its meters and transformers."""
+"""Declares obterPontoMedicao, which gives a metering point's current meters and transformers."""
 
 from dataclasses import replace
 
@@ -42,7 +42,7 @@ def _transformers(path: str) -> Group:
 
 
 def _of_the_point(*columns: Field) -> list[Field]:
-    """Its meters have elements of the same names."""
+    """Prefix a point's columns, because its meters have elements with the same names."""
     return [replace(column, name=f"ponto_{column.name}") for column in columns]
 
 

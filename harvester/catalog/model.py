@@ -1,4 +1,4 @@
-"""How a dataset declares its request, its identity and its limits."""
+"""Defines the classes with which a dataset declares its request, its key and its limits."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,14 +13,14 @@ from harvester.timeline import Span, Unit
 
 
 def listed(filters: Filters, name: str) -> tuple[str, ...] | None:
-    """The values of an option that takes several, if it is set."""
+    """Return the values of an option that takes several, or None if it is not set."""
     values = filters.get(name)
     return values if isinstance(values, tuple) else None
 
 
 @dataclass(frozen=True)
 class IdList:
-    """A kind of id that a job can list, and the column that holds it in every dataset."""
+    """Describes a kind of id that a job can list, and the column that holds it in every dataset."""
 
     name: str
     column: str
@@ -51,7 +51,7 @@ class Kind(StrEnum):
 
 
 class Evidence(StrEnum):
-    """What a dataset's reply layout rests on."""
+    """Names the source from which the layout of a dataset's replies is known."""
 
     MANUAL = "manual"
     EXAMPLE = "official example"
@@ -60,7 +60,7 @@ class Evidence(StrEnum):
 
 @dataclass(frozen=True)
 class TablePaths:
-    """Where a record that is a table of quoted cells keeps its header and its rows."""
+    """Gives the paths of the header and the lines, in a record that is a table of quoted cells."""
 
     header: str
     lines: str
@@ -68,23 +68,23 @@ class TablePaths:
 
 @dataclass(frozen=True)
 class Line:
-    """One row of such a table, and what was asked."""
+    """Holds one line of a table of quoted cells, with the filters and ids of its request."""
 
     headings: tuple[str, ...]
     cells: tuple[str, ...] | None
-    """None where they do not match the headings."""
+    """None if the cells do not match the headings."""
     filters: Filters
     ids: tuple[Id, ...]
 
 
 @dataclass(frozen=True)
 class Service:
-    """One endpoint, with a quota of its own."""
+    """Describes one of CCEE's endpoints, which has its own quota."""
 
     name: str
     action: str
     records: str
-    """Path from the response element to a record."""
+    """The path from the response element to a record."""
     version: str | None = None
     namespaces: str = "v2"
     endpoint: str = ""
@@ -93,7 +93,7 @@ class Service:
     """How many levels below the request element are in the message namespace."""
     paging_before_security: bool = False
     table: TablePaths | None = None
-    """Set where records are tables. Paging may then count their rows."""
+    """Set if the records are tables. The paging may then count their lines."""
 
     @property
     def path(self) -> str:
@@ -102,7 +102,7 @@ class Service:
 
 @dataclass(frozen=True)
 class Option:
-    """A filter of the service that a job may set."""
+    """Declares a filter of the service that a job may set."""
 
     name: str
     doc: str
@@ -112,32 +112,35 @@ class Option:
     many: bool = False
     one_per_request: bool = False
     known: tuple[str, ...] = ()
-    """Upper-case codes that CCEE documents. Empty for free text."""
+    """The upper-case codes that CCEE documents. It is empty for free text."""
     closed: bool = False
-    """Whether `known` is the whole list; otherwise other codes are passed through."""
+    """True if only the `known` codes are allowed. Otherwise other codes are sent as they are."""
     aliases: tuple[str, ...] = ()
     implicit: bool = False
-    """Whether its default is left out of a query's filters."""
+    """True if its default value is left out of a query's filters."""
     relabels: bool = False
-    """Whether it only changes how replies are read, so that it replaces rows held without it."""
+    """True if it only changes how replies are read, so its rows replace those read another way."""
     makes_sparse: bool = False
-    """Whether it leaves out some of a series' hours, so that a missing one means nothing."""
+    """True if it leaves out some of a series' hours, so that a missing hour is not a hole."""
     as_owner: str | None = None
-    """The value that speaks for a discovered id's owner. Any other is asked by who found the id."""
+    """The value with which a discovered id is requested under its owner's profile.
+
+    With any other value, it is requested under the profile that found it.
+    """
 
 
 @dataclass(frozen=True)
 class Ids:
-    """In a request: the ids of this list, where the query is by it."""
+    """Stands in a request for the query's ids, if the query is by this id list."""
 
     list: str
     unless: str | None = None
-    """The filter that leaves them out."""
+    """The name of a filter whose presence leaves the ids out."""
 
 
 @dataclass(frozen=True)
 class Filter:
-    """In a request: an option's value. Left out where unset."""
+    """Stands in a request for an option's value. The element is left out if it is not set."""
 
     option: str
     omit_false: bool = False
@@ -145,13 +148,13 @@ class Filter:
 
 @dataclass(frozen=True)
 class Worded:
-    """In a request: the values that a function makes of the filters, the ids and the window."""
+    """Stands in a request for values that are computed from the filters, ids and window."""
 
     values: Callable[[Filters, tuple[Id, ...], Span], Sequence[object]]
 
 
 class Edge(Enum):
-    """In a request: an end of the window."""
+    """Stands in a request for the start or the end of the window."""
 
     START = auto()
     END = auto()
@@ -166,7 +169,7 @@ def window_slots(path: str) -> tuple[Slot, Slot]:
 
 
 class End(Enum):
-    """How a request states the end of its window."""
+    """Says how a request writes the end of its window."""
 
     NEXT_INSTANT = auto()
     LAST_SECOND = auto()
@@ -176,79 +179,82 @@ class End(Enum):
 
 @dataclass(frozen=True)
 class Windows:
-    """How periods become the windows of queries."""
+    """Declares how a job's periods become the windows of queries."""
 
     grain: Unit = Unit.DAY
     """Periods are widened to this unit."""
     step: Unit | None = None
-    """Windows are made of these. None asks for each period whole."""
+    """The unit that windows are made of. With None, each period is one window."""
     longest: int = 1
     """The most steps in one window."""
     end: End = End.NEXT_INSTANT
     record_seconds: float | None = None
-    """How much time one record of a series covers, to size queries."""
+    """The time that one record of a series covers. It is used to choose the size of queries."""
     within_year: bool = False
     margin_days: int = 0
-    """Asked on both sides of a window, for records that straddle its ends."""
+    """The extra days to request on both sides of a window, for records that cross its ends."""
     past_only: bool = False
     sparse: bool = False
-    """Whether rows come only now and then, so that a missing one means nothing."""
+    """True if the series normally has gaps, so that a missing row is not a hole."""
     standard_time: bool = False
-    """Whether the service's days ignore summer time, and so may begin an hour after ours."""
+    """True if the service's days ignore summer time, and so may begin an hour after local days."""
     every_month: bool = False
-    """Whether a snapshot is taken of all months, whatever the job says."""
+    """True if a snapshot is taken of every month, whatever the job says."""
     reach: Callable[[Filters, Span], Span] | None = None
-    """What to ask for to be sure of a window's hours. Its neighbours' hours are left to them."""
+    """A function that widens a window for the request. The extra hours are not kept."""
     may_ignore_end: bool = False
-    """Whether the service may answer for a window's start alone."""
+    """True if the service may ignore a window's end, and answer only for its start."""
     only_with: str | None = None
     """The option without which the request takes no period."""
 
 
 @dataclass(frozen=True)
 class Selector:
-    """An id list that a dataset can be asked by."""
+    """Declares an id list that a dataset can be requested by."""
 
     list: str
     per_request: int = 1
     as_profile: bool = False
-    """The id is the profile to ask under; with no list, the job's profile serves."""
+    """True if each id is the profile to ask under. With no list, the job's profile is used."""
     as_condition: str | None = None
-    """Under this name, the ids only narrow what a lookup words for the dataset's other list."""
+    """If set, the ids are sent as the condition of this name, in requests that a lookup builds."""
 
 
 @dataclass(frozen=True)
 class Leads:
-    """What an id found in this dataset carries to the datasets that it feeds."""
+    """Declares what this dataset's rows say about an id that another dataset discovers here."""
 
     suffixed: Mapping[str, tuple[str, str]] = field(default_factory=dict)
-    """Lists with no column here: list name to (column, suffix to add)."""
+    """For each id list with no column here: the column that gives its ids, and a suffix to add."""
     owner: str | None = None
     """The column with the profile to ask under."""
     shared_within: str | None = None
-    """The column whose rows all answer to the owner of any one of them."""
+    """A column such as the ativo. The owner of one row may ask for all rows with the same value."""
     owner_choices: Callable[[Row], list[int]] | None = None
-    """Profiles of which any one will do, best first."""
+    """A function that gives the profiles that may ask for a row's id, the best first."""
     own_id_from: tuple[str, str] | None = None
-    """The dataset, and its filter for one profile, that give the asker's own id: it counts too."""
+    """The dataset and its profile filter that give the user's own id, which this one leaves out."""
     traits: Callable[[Row, Filters], Mapping[str, str]] | None = None
+    """A function that gives an id's properties, which `Dataset.needs` is compared with."""
     bounds_life: bool = False
-    """Whether nothing exists for an id outside its rows' spans."""
+    """True if an id has no data outside the spans of its rows here."""
 
 
 @dataclass(frozen=True)
 class Fallback:
-    """Another way to ask, for when the service refuses the first."""
+    """Declares other filters to use when the service refuses the usual ones."""
 
     filters: Callable[[Filters], Filters | None]
-    """None where these filters have no other way."""
+    """A function that gives the other filters, or None if there are none for these."""
     warning: str = ""
     also_if_empty: bool = False
-    """Whether the service's refusal may be an empty answer."""
+    """True if an empty answer may also be the service's way to refuse."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """Declares one dataset: its service, its request, its columns and how its rows are keyed."""
+
     name: str
     summary: str
     service: Service
@@ -257,52 +263,53 @@ class Dataset:
     request: tuple[Slot, ...]
     columns: tuple[Column, ...]
     key: tuple[str, ...]
-    """The columns that identify a row, id first. Also the files' sort order."""
+    """The columns that identify a row, with the id first. The files are sorted by them."""
     key_may_lack: tuple[str, ...] = ()
-    """Key columns that may be null. A row that lacks any other is keyed by its whole record."""
+    """The key columns that may be null. A row that lacks any other is keyed by its whole record."""
     whole_record_key: bool = False
     table_key: tuple[str, ...] = ()
-    """The key's first columns, where rows that share them are a table that is replaced whole."""
+    """The key's first columns, if rows that share them form a table that is replaced as a unit."""
     versions: tuple[str, ...] = ()
-    """The key's columns that tell apart several values of one id and time in a series."""
+    """The key columns that distinguish several values of one id and time in a series."""
     span: tuple[str, ...] = ()
-    """The columns with a row's start (a time or a year) and, where it has one, its end.
+    """The columns with a row's start (a time or a year) and, if it has one, its end.
 
-    A third is the year that the row is filed under, which also stands in for a missing start.
+    A third column gives the year of the row's partition, which also replaces a missing start.
     """
     parts: tuple[str, str, str] | None = None
-    """A group of which an answer may show only some members, with their start and end columns."""
+    """A group of which an answer may have only some members, and their start and end columns."""
     selectors: tuple[Selector, ...] = ()
     ids_optional: bool = False
     options: tuple[Option, ...] = ()
     windows: Windows | None = field(default_factory=Windows)
     partitions: Unit | None = None
     page_size: int | None = 99
-    """None where the service has no paging."""
+    """The default page size, or None if the service has no paging."""
     rows_from: str | None = None
-    """The group of which each member is a row."""
+    """The name of a group whose members each become a row."""
     rows_of_line: Callable[[Line], list[Row]] | None = None
-    """Where records are tables: the `Parsed` columns of the rows that one line makes."""
+    """For records that are tables: a function that gives the `Parsed` columns of a line's rows."""
     lookup: Lookup | None = None
     fallback: Fallback | None = None
     always_asked: bool = False
+    """True if every run requests it again, because its answers never settle."""
     measures: tuple[tuple[str, str], ...] = ()
-    """What to chart: (value column, unit column)."""
+    """The pairs of value column and unit column that the status page charts."""
     is_price: bool = False
-    """Whether its measures are averaged: a sum of prices means nothing."""
+    """True if its measures are averaged, because a sum of prices has no meaning."""
     leads: Leads = field(default_factory=Leads)
     needs: Mapping[str, str] = field(default_factory=dict)
-    """Traits without which a discovered id has nothing here."""
+    """The properties that a discovered id must have in order to have rows here."""
     refine: Callable[[Filters], Iterable[Filters]] | None = None
-    """Splits one set of filters further, where the service's examples call for it."""
+    """A function that splits one set of filters into several, as the service's examples do."""
     if_empty: str = ""
-    """The likeliest reason, in one clause, why an id has no rows."""
+    """The most likely reason why an id has no rows, as one clause."""
     often_empty: bool = False
-    """Whether an id with no rows is natural, and so not worth a word."""
+    """True if it is normal for an id to have no rows, so that this is not reported."""
     fleeting: bool = False
-    """Whether its rows are meant to go, so that a withdrawal needs no doubt."""
+    """True if its rows are expected to disappear, so that a deletion needs no confirmation."""
     caveat: str = ""
-    """What a user should know before trusting the rows: where the evidence is thin."""
+    """What is uncertain about the dataset, which a user should know before trusting its rows."""
 
     def __repr__(self) -> str:
         return f"<dataset {self.name}>"
@@ -318,28 +325,28 @@ class Dataset:
 
     @property
     def partition_keys(self) -> tuple[str, ...]:
-        """The columns that its folders' names hold."""
+        """The columns whose values are in the names of its partitions' folders."""
         return {None: (), Unit.YEAR: ("ano",), Unit.MONTH: ("ano", "mes")}[self.partitions]
 
     @property
     def placed_by(self) -> str | None:
-        """The column that picks a row's partition, where that is not its start."""
+        """The column that chooses a row's partition, or None if the row's start does."""
         return self.span[2] if len(self.span) > 2 else None
 
     @property
     def needs_ids(self) -> bool:
-        """Whether a job must give it an id list."""
+        """True if a job must give it an id list."""
         return not self.ids_optional and not all(each.as_profile for each in self.selectors)
 
     def selector(self, list_name: str) -> Selector:
         return next(selector for selector in self.selectors if selector.list == list_name)
 
     def sends(self, list_name: str) -> bool:
-        """Whether the request's body names the ids of that list."""
+        """Return True if the request's body names the ids of that list."""
         return any(isinstance(value, Ids) and value.list == list_name for _, value in self.request)
 
     def offers(self, list_name: str) -> bool:
-        """Whether `{from: this dataset}` can fill that id list."""
+        """Return True if `{from: this dataset}` can supply the ids of that list."""
         return ID_LISTS[list_name].column in self.column_names or list_name in self.leads.suffixed
 
     def asks_as_owner(self, filters: Filters) -> bool:
@@ -354,7 +361,7 @@ class Dataset:
         return self.windows.only_with is None or self.windows.only_with in options
 
     def variants(self, options: Filters) -> list[Filters]:
-        """The filters of each request that these options call for."""
+        """Return one set of filters for each separate request that these options need."""
         choices: list[list[tuple[str, OptionValue]]] = []
         for option in self.options:
             value = options.get(option.name, option.default)

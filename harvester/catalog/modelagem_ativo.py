@@ -1,4 +1,4 @@
-"""listarModelagemAtivo: requests to add, change or remove an ativo's modelling."""
+"""Declares listarModelagemAtivo: the requests to add, change or remove an ativo's modelling."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -114,7 +114,7 @@ DATASETS = (
         ),
         key=("ativo_id", "data_solicitada"),
         whole_record_key=True,
-        # A reply does not name the agent, so agents go one at a time.
+        # A reply does not name the agent, so each request has only one.
         selectors=(Selector("ativos", per_request=50), Selector("agentes")),
         ids_optional=True,
         options=_OPTIONS,

@@ -1,4 +1,4 @@
-"""listarMontanteEnergia: a contract's energy amounts."""
+"""Declares listarMontanteEnergia, which gives a contract's energy amounts."""
 
 from dataclasses import replace
 
@@ -54,7 +54,7 @@ _YEARLY = Windows(Unit.YEAR, Unit.YEAR, longest=30, record_seconds=365.25 * DAY)
 
 
 def _limit(path: str, name: str = "") -> tuple[Column, ...]:
-    """A modulation limit, which comes with or without a `valor` child."""
+    """Return the columns of a modulation limit, which comes with or without a `valor` child."""
     return (
         field(f"{path}/valor", Type.DECIMAL, name, also=(path,)),
         field(f"{path}/unidadeMedida"),

@@ -1,4 +1,4 @@
-"""listarParcelaAtivo: the shares (parcelas) of an ativo, and the contracts tied to them."""
+"""Declares listarParcelaAtivo: the shares (parcelas) of an ativo, and their contracts."""
 
 from harvester.catalog.columns import Column, Type, coded, field, fields, group, period, texts
 from harvester.catalog.common import SUBMARKET_FIELDS, SUBMARKET_FROM_NAME, VIGENCIA, asked_id
@@ -19,7 +19,7 @@ from harvester.catalog.model import (
 
 SERVICE = Service("ParcelaAtivo", "listarParcelaAtivo", "parcelasAtivo/parcelaAtivo")
 
-# No example of the scenarios by parcela or profile sends `fim`.
+# None of CCEE's example requests by parcela or by profile sends `fim`, so it may be ignored.
 _PERHAPS_AT_START = Windows(may_ignore_end=True)
 _PROFILE = "participanteMercado/perfis/perfil/codigo"
 _CONTRACTS = group(

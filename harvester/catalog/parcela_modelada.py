@@ -1,4 +1,4 @@
-"""listarParcelaUsina and listarParcelaCarga: a plant's or a load's parcelas, in full."""
+"""Declares listarParcelaUsina and listarParcelaCarga: the details of plants and loads."""
 
 from harvester.catalog.columns import Column, Type, field, fields, group, period, quantity, texts
 from harvester.catalog.common import (

@@ -1,4 +1,7 @@
-"""listarParticipanteMercado, listarPerfilParticipanteMercado and listarRepresentacao: agents."""
+"""Declares the services that list agents, their profiles and the agents that a profile represents.
+
+They are listarParticipanteMercado, listarPerfilParticipanteMercado and listarRepresentacao.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -53,7 +56,7 @@ def _first_cnpj(identifications: Sequence[Row] | None) -> str | None:
 
 
 def profiles_by_month(found: Findings) -> dict[tuple[int, Span], list[int]]:
-    """For a lookup through `perfis`: the profiles of each agent in each month."""
+    """Return each agent's profiles in each month, and warn of agents that have none."""
     agents, profiles = set(found.ids), defaultdict(set)
     for row, month in found.rows["perfis"]:
         if row["agente_id"] in agents and row["perfil_id"] is not None:

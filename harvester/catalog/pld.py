@@ -1,4 +1,4 @@
-"""listarPLD: the settlement price of differences, by submarket."""
+"""Declares listarPLD, which gives the settlement price of differences (PLD) by submarket."""
 
 from harvester.catalog.columns import Column, Computed, Shifted, Type, field, group, period
 from harvester.catalog.common import INTERVAL, SUBMARKET_FIELDS, SUBMARKET_FROM_NAME, interval

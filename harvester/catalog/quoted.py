@@ -1,4 +1,4 @@
-"""What the cells of a settlement table mean. CCEE sends them all as text."""
+"""Interprets the cells of a settlement table, which CCEE sends as text."""
 
 import re
 from collections import Counter
@@ -19,7 +19,7 @@ _CODE_HEADING = re.compile(
 
 
 def is_blank(cell: str) -> bool:
-    """A lone no-break space is CCEE's other way to leave a cell empty."""
+    """Return True if a cell is empty or only has spaces. CCEE also sends a no-break space."""
     return not cell.strip()
 
 
@@ -34,20 +34,23 @@ def _names_a_code(heading: str) -> bool:
 
 
 def number_in(cell: str, heading: str | None = None) -> str | None:
-    """The cell, if it is a number. Under a heading, not if it is a code that looks like one."""
+    """Return the cell's text if it is a number, or else None.
+
+    If a heading is given, a code that only looks like a number, such as a CNPJ, gives None.
+    """
     text = cell.strip()
     if not _NUMBER.fullmatch(text):
         return None
     if heading is None or has_unit(heading):
         return text
-    # No code has a decimal point, so an amount is known by it under any heading.
+    # No code has a decimal point, so a cell with one is a number under any heading.
     is_code = text.isdigit() and (_names_a_code(heading) or _LIKE_A_CODE.fullmatch(text))
     return None if is_code else text
 
 
 @lru_cache(maxsize=256)
 def distinct_names(headings: Sequence[str]) -> tuple[str, ...]:
-    """The headings, with a repeated one numbered from its second time: `TOTAL (2)`."""
+    """Return the headings with a number added to each repeat, as in `TOTAL (2)`."""
     names: dict[str, None] = {}
     seen = Counter[str]()
     for heading in headings:

@@ -1,4 +1,4 @@
-"""The declarations as users read them: plain facts for `harvester datasets`, and the docs page."""
+"""Describes the datasets for users, in `harvester datasets` and in docs/datasets.md."""
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,10 +29,10 @@ _TYPE_NAMES = {
 @dataclass(frozen=True)
 class ColumnFacts:
     name: str
-    """A member of a list of structs is `list[].member`."""
+    """The column's name. A member of a list of structs is written as `list[].member`."""
     type: str
     paths: tuple[str, ...] = ()
-    """Below the record. Any after the first is another spelling."""
+    """The XML paths below the record. Those after the first are other spellings."""
     derived: str | None = None
 
 
@@ -58,16 +58,16 @@ class DatasetFacts:
     always_asked: bool
     asked_by: tuple[str, ...]
     without_ids: str | None
-    """What it is asked by where the job gives no list. None: a list is required."""
+    """What it is requested by if the job gives no list, or None if a list is required."""
     partitions: tuple[str, ...]
     evidence: str
     caveat: str | None
     page_size: int | None
     key: tuple[str, ...]
-    """Empty where only the whole record tells rows apart."""
+    """The key's columns. It is empty if only the whole record identifies a row."""
     feeds: tuple[str, ...]
     looks_up: tuple[str, ...]
-    """The datasets that may join a job to word its requests."""
+    """The datasets that may be added to a job in order to build this one's requests."""
     conditions: tuple[str, ...]
     """The id lists that only narrow a request."""
     options: tuple[OptionFacts, ...]
@@ -137,7 +137,7 @@ def _shift(column: Shifted) -> str:
 
 
 def _merged(columns: Iterable[ColumnFacts]) -> tuple[ColumnFacts, ...]:
-    """A second declaration of a name only fills the first one's gaps."""
+    """Merge columns that are declared twice, where the second fills the first one's nulls."""
     by_name: dict[str, ColumnFacts] = {}
     for column in columns:
         by_name[column.name] = replace(by_name.get(column.name, column), derived=column.derived)
@@ -153,7 +153,7 @@ def _asked_by(facts: DatasetFacts) -> str:
 
 
 def details(facts: DatasetFacts) -> dict[str, str]:
-    """What the summary row leaves out."""
+    """Return the facts that the summary row leaves out, by their labels."""
     paging = f"pages of {facts.page_size}" if facts.page_size else "no paging"
     again = ", asked again by every run" if facts.always_asked else ""
     return {
@@ -185,7 +185,7 @@ def column_row(column: ColumnFacts) -> tuple[str, ...]:
 
 
 def with_current_reference(page: str) -> str:
-    """The page's written introduction, followed by what the declarations say now."""
+    """Return the page's introduction, followed by a reference made from the declarations."""
     every = [facts_of(dataset) for dataset in DATASETS.values()]
     summary = [(f"[{name}](#{name})", *rest) for name, *rest in map(summary_row, every)]
     blocks = [page.partition(MARKER)[0] + MARKER, "## All datasets"]

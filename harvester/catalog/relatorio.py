@@ -1,4 +1,4 @@
-"""listarRelatorio and listarResultadoRelatorio: the settlement reports, and their tables."""
+"""Declares listarRelatorio and listarResultadoRelatorio: settlement reports and their tables."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -38,9 +38,9 @@ from harvester.catalog.values import Filters, Row
 from harvester.text import abridged, fold
 from harvester.timeline import Span, Unit
 
-_MOST_WANTED = ("SUM001", "LFN001", "GFN001", "LFRES001")
+_DEFAULT_REPORTS = ("SUM001", "LFN001", "GFN001", "LFRES001")
 _AGENT, _EVENT = "CODIGO_AGENTE", "CODIGO_EVENTO_CONTABIL"
-_EVENT_ONLY, _BARE = "so_evento", "sem_agente"
+_EVENT_ONLY, _NO_AGENT = "so_evento", "sem_agente"
 _NAMES_SHOWN = 40
 _KINDS = kinds_option(None)
 _QUADROS = group(
@@ -65,7 +65,7 @@ def _each_quadro(found: Findings) -> Iterator[Wording]:
         for row, month in found.rows["relatorios"]
         if None not in (row["relatorio"], row["relatorio_id"], row["quadro"], row["quadro_id"])
     ]
-    reports, late = _chosen(found, every, "relatorio", _MOST_WANTED), late_reruns(found)
+    reports, late = _chosen(found, every, "relatorio", _DEFAULT_REPORTS), late_reruns(found)
     for row, month in _chosen(found, _current_versions(reports), "quadro", None):
         parameters = {parameter["nome"] for parameter in row["parametros"] or ()}
         if unknown := sorted(parameters - {_AGENT, _EVENT}):
@@ -76,7 +76,7 @@ def _each_quadro(found: Findings) -> Iterator[Wording]:
             continue
         filters = {name: str(row[name]) for name in ("relatorio", "quadro")}
         filters |= {name: str(row[name]) for name in ("relatorio_id", "quadro_id")}
-        # Whether a quadro that lists only the event wants the agent all the same is unknown.
+        # It is not known whether a quadro that lists only the event also needs the agent.
         unsure = {} if _AGENT in parameters else {_EVENT_ONLY: True}
         asked = {**event_filter(row["evento_id"], month), **filters, **unsure}
         yield Wording(asked, month, found.ids, late.get(row["evento_id"]))
@@ -88,7 +88,11 @@ def _chosen(
     column: str,
     default: tuple[str, ...] | None,
 ) -> Sequence[tuple[Row, Span]]:
-    """The rows that the option names. A name that none has is an error, unless it is well known."""
+    """Return the rows of the reports or quadros that the job's option names.
+
+    A name that no row has is an error. It is only a warning for one of the default names, because
+    that report may appear later.
+    """
     named = listed(found.options, f"{column}s")
     present = {fold(row[column]): row[column] for row, _ in rows}
     for name in named or () if rows else ():
@@ -103,18 +107,19 @@ def _chosen(
 
 
 def _current_versions(rows: Iterable[tuple[Row, Span]]) -> list[tuple[Row, Span]]:
-    """Where an event lists several versions of a report: the latest that covers its month."""
+    """Keep one version of each event's report: the latest one that covers the event's month."""
     versions = defaultdict(list)
     for row, month in rows:
         versions[row["evento_id"], fold(row["relatorio"])].append((row, month))
     current = []
     for own in versions.values():
-        best, _ = max(own, key=lambda each: _fitness(*each))
+        best, _ = max(own, key=lambda each: _version_rank(*each))
         current += [(row, m) for row, m in own if row["relatorio_id"] == best["relatorio_id"]]
     return current
 
 
-def _fitness(row: Row, month: Span) -> tuple[bool, bool, float, int]:
+def _version_rank(row: Row, month: Span) -> tuple[bool, bool, float, int]:
+    """Return a sort key by which the best version of a report for this month is the largest."""
     start, end = (
         datetime.fromisoformat(row[name]).timestamp() if row[name] else default
         for name, default in (("periodo_inicio", float("-inf")), ("periodo_fim", float("inf")))
@@ -123,7 +128,7 @@ def _fitness(row: Row, month: Span) -> tuple[bool, bool, float, int]:
 
 
 def _without_agent(filters: Filters) -> Filters | None:
-    return {**filters, _BARE: True} if _EVENT_ONLY in filters else None
+    return {**filters, _NO_AGENT: True} if _EVENT_ONLY in filters else None
 
 
 def _cell_rows(line: Line) -> list[Row]:
@@ -183,9 +188,9 @@ DATASETS = (
             ("quadro/id", Filter("quadro_id")),
             (
                 "quadro/parametros/parametro/nome",
-                Worded(lambda filters, ids, month: () if _BARE in filters else [_AGENT]),
+                Worded(lambda filters, ids, month: () if _NO_AGENT in filters else [_AGENT]),
             ),
-            ("quadro/parametros/parametro/valor", Ids("agentes", unless=_BARE)),
+            ("quadro/parametros/parametro/valor", Ids("agentes", unless=_NO_AGENT)),
             ("relatorio/id", Filter("relatorio_id")),
         ),
         (
@@ -210,7 +215,7 @@ DATASETS = (
             Option(
                 "relatorios",
                 "The reports, by name",
-                _MOST_WANTED,
+                _DEFAULT_REPORTS,
                 many=True,
                 aliases=("relatorio",),
             ),

@@ -1,4 +1,4 @@
-"""The types of the plain values that requests and rows are made of."""
+"""Defines the types of the plain values that requests and rows are made of."""
 
 from collections.abc import Mapping
 from typing import Any
