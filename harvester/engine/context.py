@@ -13,7 +13,7 @@ from structlog.typing import FilteringBoundLogger
 
 from harvester.catalog.model import Dataset
 from harvester.client.client import Client
-from harvester.engine.lessons import Lessons
+from harvester.engine.lessons import Observations
 from harvester.engine.report import Report
 from harvester.job.model import Job
 from harvester.plan.freshness import Freshness
@@ -68,12 +68,12 @@ class Context:
     ages: Iterator[int] = field(default_factory=count)
     """Numbers the queries in the order in which they start, so that the oldest is served first."""
     busy: Busy = field(default_factory=Busy)
-    _lessons: defaultdict[tuple[Dataset, str | None], Lessons] = field(
-        default_factory=lambda: defaultdict(Lessons)
+    _observations: defaultdict[tuple[Dataset, str | None], Observations] = field(
+        default_factory=lambda: defaultdict(Observations)
     )
 
-    def lessons_of(self, template: QueryTemplate) -> Lessons:
-        return self._lessons[template.dataset, template.by]
+    def observations_of(self, template: QueryTemplate) -> Observations:
+        return self._observations[template.dataset, template.by]
 
     async def in_worker(self, function: Callable[..., T], *arguments: object) -> T:
         return await asyncio.get_running_loop().run_in_executor(self.worker, function, *arguments)

@@ -50,7 +50,10 @@ def _repeated_across_pages(lines: Sequence[str], page_size: int) -> list[int]:
 
 
 def _other_size(served: int, positions: Collection[int]) -> int:
-    """Choose a size at which no doubtful line starts a page again, as it might come out alike."""
+    """Choose a page size at which no repeated line that started a page starts one again.
+
+    At the same page boundary, the service might repeat the same mistake.
+    """
     starts = [position for position in positions if position and position % served == 0]
     sizes = [*range(served - max(1, served // 14), 1, -1), max(starts, default=served) + 1]
     return next(size for size in sizes if all(start % size for start in starts))

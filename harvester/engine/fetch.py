@@ -1,4 +1,9 @@
-"""One pass over a query's pages, each archived as it comes and counted against the total."""
+"""Downloads the pages of one query, archives each one, and checks their counts.
+
+The first page gives the total, and the other pages are then requested together. Each must have the
+number of records that the total implies, or else the query starts again. If the service gives no
+total, the pages are requested one after another until one is not full.
+"""
 
 import asyncio
 import math
@@ -33,9 +38,9 @@ from harvester.store.journal import Archived
 
 MAX_PAGES = 10_000
 _SMALLEST_CUT = 50
-"""With no paging header, a first page of so many records may have been cut down to that."""
-_COMFORTABLE_BYTES = 12 * 2**20
-_COMFORTABLE_SHARE_OF_TIMEOUT = 1 / 3
+"""With no paging header, a first page of this many records or more may have been cut short."""
+_TARGET_BYTES = 12 * 2**20
+_TARGET_SHARE_OF_TIMEOUT = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,8 @@ def _too_many_pages(count: int | str, first: Page) -> Problem:
 
 
 class Fetch:
+    """Makes one pass over a query's pages. `resumed` is the journal's id of an earlier pass."""
+
     def __init__(
         self,
         context: Context,
@@ -80,16 +87,17 @@ class Fetch:
         self._context = context
         self._journal = context.output.journal
         self._tries = tries
-        self._lessons = context.lessons_of(query.template)
-        self._refused = self._lessons.refused
+        self._observations = context.observations_of(query.template)
+        self._refused = self._observations.refused
         self._age = next(context.ages)
         self._setback: Setback | Interrupted | None = None
         self._load: float | None = None
         self.query = query
         self.asked_size = page_size
         self.page_size = page_size
-        """As asked; then as served, where the service cut it down."""
+        """The size that was asked for, or the smaller one that the service proved to use."""
         self.answer = resumed
+        """The journal's id for these pages, or None until the first one is archived."""
         self.pages: dict[int, Page] = {}
 
     @property
@@ -114,14 +122,15 @@ class Fetch:
         return self.pages[1]
 
     def page_count(self) -> int | None:
-        """From the first page's records: the size that a reply states cannot be trusted.
+        """Return the number of pages, or None if the reply does not say and there may be more.
 
-        None where the reply does not say, and there may be more.
+        It is computed from the first page's records, because the page size that a reply states
+        cannot be trusted.
         """
         first = self.pages[1]
         total, served = first.total_records, first.records
         if first.number not in (None, 1) and served:
-            raise self._moved(f"page {first.number} came for page 1", first)
+            raise self._inconsistent(f"page {first.number} came for page 1", first)
         if total is None and first.total_pages is None:
             return None if self._may_be_full(served) else 1
         if total is None and (first.total_pages or 1) == 1:
@@ -129,7 +138,9 @@ class Fetch:
         if total is not None and served == total:
             return 1
         if not served or self.page_size is None or (total is not None and served > total):
-            raise self._moved(f"the first page has {served} records of a stated {total}", first)
+            raise self._inconsistent(
+                f"the first page has {served} records of a stated {total}", first
+            )
         count = first.total_pages or 1 if total is None else math.ceil(total / served)
         if count > MAX_PAGES:
             raise FailQuery(_too_many_pages(count, first))
@@ -138,6 +149,7 @@ class Fetch:
         return count
 
     async def other_pages(self) -> None:
+        """Fetch and check the pages after the first. Raise a `Setback` if any of them fails."""
         if (count := self.page_count()) is None:
             await self._pages_until_short()
             return
@@ -145,14 +157,14 @@ class Fetch:
             self._check(number, page, count)
         numbers = iter([number for number in range(2, count + 1) if number not in self.pages])
         workers = min(count - len(self.pages), self._context.job.concurrency)
-        await all_of(self._work(numbers, count) for _ in range(workers))
+        await all_of(self._fetch_pages(numbers, count) for _ in range(workers))
         if isinstance(self._setback, AskForLess):
             self._refused[self.query, self.asked_size] = self._setback.problem
         if self._setback:
             raise self._setback
 
-    def teach(self, sizes: Sizes) -> None:
-        """Note what the first page shows the service to take."""
+    def record_limits(self, sizes: Sizes) -> None:
+        """Record in `sizes` what the first page shows about the service's limits."""
         first, asked = self.pages[1], self.asked_size or 0
         served, total = first.records, first.total_records or 0
         is_cut = 0 < served < min(asked, total)
@@ -166,52 +178,57 @@ class Fetch:
             sizes.page.timed(asked, served, self._load)
 
     async def drop(self) -> None:
-        """These pages are no use to a later run."""
+        """Discard the pages in the journal, so that no later run resumes from them."""
         if self.answer is not None:
             await self._context.in_worker(self._journal.drop_query, self.answer)
 
     def _may_be_full(self, served: int) -> bool:
+        """Return True if more pages may follow a first page that has no paging header."""
         asked = self.asked_size or 0
-        may_be_cut = max(_SMALLEST_CUT, self._lessons.longest_page) <= served < asked
-        self._lessons.longest_page = max(self._lessons.longest_page, served)
+        may_be_cut = max(_SMALLEST_CUT, self._observations.longest_page) <= served < asked
+        self._observations.longest_page = max(self._observations.longest_page, served)
         return 0 < served == asked or may_be_cut
 
     async def _pages_until_short(self) -> None:
-        """With no total to go by, one page after another."""
+        """Fetch one page after another until one is not full, for a reply that has no total."""
         first = self.pages[1]
         self.page_size = full = first.records
         for number in range(2, MAX_PAGES + 1):
             try:
                 page = self.pages.get(number) or await self._context.client.send(self._call(number))
             except AskForLess:
-                self._ends_in_doubt(f"page {number} is refused", first)
+                self._accept_single_page(f"page {number} is refused", first)
                 return
             if not self._adds_records(number, page):
                 if page.records and number == 2:
-                    self._ends_in_doubt("page 1 came again for page 2", page)
+                    self._accept_single_page("page 1 came again for page 2", page)
                 return
             if page.records > full:
-                raise self._moved(f"page {number} has {page.records} records", page)
+                raise self._inconsistent(f"page {number} has {page.records} records", page)
             self.pages[number] = page
             if page.records < full:
                 return
         raise FailQuery(_too_many_pages("more", first))
 
     def _adds_records(self, number: int, page: Page) -> bool:
-        """False past the end: for an empty page, or one that repeats the page before it."""
+        """Return False if a page is past the end: it is empty, or repeats the page before it."""
         before = self.pages[number - 1].rows
         if not page.records or page.rows is None or before is None:
             return False
         old, new = (contents_of(self.query.dataset, rows.table) for rows in (before, page.rows))
         return set(old.to_pylist()) != set(new.to_pylist())
 
-    def _ends_in_doubt(self, what: str, page: Page) -> None:
-        """Believed only of a page that came short of what was asked, and cannot be divided."""
+    def _accept_single_page(self, what: str, page: Page) -> None:
+        """Accept the first page as the complete answer with a warning, or raise `AskInOnePage`.
+
+        It is accepted only if it has fewer records than were asked for, and the query cannot be
+        split.
+        """
         if self.page_size == self.asked_size or len(self.pages) > 1 or halves(self.query):
             raise self._no_next_page(what, page)
         self._context.report.warn(
             f"{self.query.dataset.name}: the service states no total and gives no second page, so "
-            f"a page of {self.page_size:,} records was taken for a whole answer"
+            f"a page of {self.page_size:,} records was accepted as the complete answer"
         )
 
     @staticmethod
@@ -219,7 +236,7 @@ class Fetch:
         message = f"the answer may not fit on one page, and {what}"
         return AskInOnePage(Problem("incomplete", message, page.transaction_id))
 
-    async def _work(self, numbers: Iterator[int], count: int) -> None:
+    async def _fetch_pages(self, numbers: Iterator[int], count: int) -> None:
         try:
             for number in numbers:
                 page = await self._context.client.send(self._call(number))
@@ -234,21 +251,21 @@ class Fetch:
         first = self.pages[1]
         total, full = first.total_records, first.records
         if page.rows is None:
-            raise self._moved(f"page {number} of {count} came back as no data", page)
+            raise self._inconsistent(f"page {number} of {count} came back as no data", page)
         if page.total_records not in (None, total):
-            raise self._moved(f"the total went from {total} to {page.total_records}", page)
+            raise self._inconsistent(f"the total went from {total} to {page.total_records}", page)
         if total is None and page.total_pages not in (None, count):
-            raise self._moved(f"the pages went from {count} to {page.total_pages}", page)
+            raise self._inconsistent(f"the pages went from {count} to {page.total_pages}", page)
         if page.number == 1:
             raise self._no_next_page(f"page 1 came for page {number}", page)
         if page.number not in (None, number):
-            raise self._moved(f"page {page.number} came for page {number}", page)
+            raise self._inconsistent(f"page {page.number} came for page {number}", page)
         last = range(1, full + 1) if total is None else [total - full * (count - 1)]
         if page.records not in (last if number == count else [full]):
-            raise self._moved(f"page {number} of {count} has {page.records} records", page)
+            raise self._inconsistent(f"page {number} of {count} has {page.records} records", page)
 
     @staticmethod
-    def _moved(what: str, page: Page) -> StartOver:
+    def _inconsistent(what: str, page: Page) -> StartOver:
         message = f"the pages do not add up: {what}"
         return StartOver(Problem("incomplete", message, page.transaction_id))
 
@@ -264,7 +281,8 @@ class Fetch:
                 else Page(archived.transaction_id)
             )
 
-    async def _digest(self, number: int, outcome: Response | Setback, seconds: float) -> Page:
+    async def _receive(self, number: int, outcome: Response | Setback, seconds: float) -> Page:
+        """Parse and archive one response, and return its page or raise its `Setback`."""
         context, now = self._context, self._context.output.clock.micros()
         interpreted = interpret(outcome, self.query.dataset.service, context.redactor)
         content, code, message = interpreted.content, None, None
@@ -275,8 +293,8 @@ class Fetch:
             page, code, message = Page(problem.transaction_id), problem.code, problem.message
         if number == 1:
             self._load = max(
-                seconds / context.job.timeout / _COMFORTABLE_SHARE_OF_TIMEOUT,
-                len(interpreted.body or b"") / _COMFORTABLE_BYTES,
+                seconds / context.job.timeout / _TARGET_SHARE_OF_TIMEOUT,
+                len(interpreted.body or b"") / _TARGET_BYTES,
             )
         first = self.pages.get(1)
         is_uncounted = first and first.total_records is None and first.total_pages is None
@@ -305,6 +323,8 @@ class Fetch:
 
 @dataclass
 class _PageCall:
+    """Implements the client's `Call` for one page of a `Fetch`."""
+
     owner: Fetch
     number: int
     template: QueryTemplate
@@ -322,7 +342,7 @@ class _PageCall:
 
     async def receive(self, outcome: Response | Setback) -> Page:
         seconds = asyncio.get_running_loop().time() - self.sent_at
-        page = await self.owner._digest(self.number, outcome, seconds)
+        page = await self.owner._receive(self.number, outcome, seconds)
         self.owner._context.report.answered(self.template.dataset)
         return page
 

@@ -77,7 +77,7 @@ class Harvest:
             for limit in context.limits.of(template).lowered(task, template):
                 name = self._dataset.name
                 context.report.warn(
-                    f"{name}: limit lowered to {limit}, as the service takes no more"
+                    f"{name}: limit lowered to {limit}, as the service accepts no more"
                 )
 
     def _planned(self) -> Iterator[tuple[Task, Ask]]:
@@ -151,7 +151,7 @@ class Harvest:
             )
             if any(amount > size.accepted for size, amount in asked):
                 await self._wait_for_trial(group, running)
-            searching = self._context.lessons_of(query.template).searching
+            searching = self._context.observations_of(query.template).searching
             while len(self._open) >= self._most_open(page) or searching.locked():
                 await self._wait(group)
 
@@ -199,7 +199,7 @@ class Harvest:
         ends after some seconds, or when a request has to be retried.
         """
         query, now = self._open[running], asyncio.get_running_loop().time
-        lessons = self._context.lessons_of(query.template)
+        observations = self._context.observations_of(query.template)
         deadline, retrying = now() + _TRIAL_SECONDS, self._endpoint.retrying
         self._trial, to_the_end = {query: None}, False
         while running in self._open and now() < deadline and self._endpoint.retrying <= retrying:
@@ -210,7 +210,7 @@ class Harvest:
                     return
                 self._trial_lists_left -= 1
             await self._wait(group)
-            if to_the_end or lessons.searching.locked():
+            if to_the_end or observations.searching.locked():
                 deadline = now() + _TRIAL_SECONDS
 
     async def _wait(self, group: asyncio.TaskGroup) -> None:

@@ -10,7 +10,7 @@ from harvester.soap.query import Query
 
 
 @dataclass
-class Lessons:
+class Observations:
     lists: ListEvidence = field(default_factory=ListEvidence)
     bad_ids: set[Id] = field(default_factory=set)
     """The ids that failed when they were requested alone."""

@@ -108,7 +108,7 @@ class Resolver:
         self._template = template
         self._outcomes = outcomes
         self._sizes = context.limits.of(template)
-        self._lessons = context.lessons_of(template)
+        self._observations = context.observations_of(template)
         self._retry = context.job.retry
         self._documented_page = template.dataset.page_size or 0
 
@@ -197,7 +197,7 @@ class Resolver:
 
     async def _give_up(self, failed: Failed) -> list[Ask]:
         if failed.blames_id:
-            self._lessons.bad_ids.update(failed.query.ids)
+            self._observations.bad_ids.update(failed.query.ids)
         await self._outcomes.fail(self._task, failed)
         return []
 
@@ -226,7 +226,7 @@ class Resolver:
     def _within_limits(self, query: Query) -> list[Query]:
         """Split a query to fit the known limits. An id that makes lists fail gets its own query."""
         shape = self._sizes.shape(self._task, self._template)
-        apart = dict.fromkeys(filter(self._lessons.makes_lists_fail, query.ids))
+        apart = dict.fromkeys(filter(self._observations.makes_lists_fail, query.ids))
         others = query.about(tuple(id for id in query.ids if id not in apart))
         lone = at_most(query.about(tuple(apart)), 1, shape.days)
         return [*at_most(others, shape.ids, shape.days), *lone]
@@ -240,7 +240,7 @@ class Resolver:
     async def _ask_for_less(self, ask: Ask, size: int | None) -> list[Ask] | None:
         """Find out why a query was refused, and return smaller asks, or None if none can work."""
         query = ask.query
-        async with self._lessons.searching:
+        async with self._observations.searching:
             # The search before this one may have found the cause.
             if (pieces := self._within_limits(query)) != [query] or (
                 size and self._sizes.page.cap(size) < size
@@ -257,13 +257,13 @@ class Resolver:
         query if the service's order is unstable.
         """
         count, before = fetched.page_count(), self._page_size or 0
-        fetched.teach(self._sizes)
+        fetched.record_limits(self._sizes)
         if count == 1 or ask.resumed is not None:
             return None
         has_grown = (self._page_size or 0) >= 2 * before and not ask.page_size
         if has_grown and (count or 0) >= _PAGES_WORTH_RESTARTING:
             return self._recut(ask, [ask.query])
-        if count and self._lessons.order_is_unstable:
+        if count and self._observations.order_is_unstable:
             return ask.pieces(halves(ask.query)) or None
         return None
 
@@ -287,7 +287,7 @@ class Resolver:
                 return await self._keep_answer(ask, passes[:1], found)
             if pieces := halves(ask.query):
                 # An answer that fits in one page cannot lose a record to a change of order.
-                self._lessons.order_is_unstable |= not agree(unsure_passes, 2)
+                self._observations.order_is_unstable |= not agree(unsure_passes, 2)
                 return ask.pieces(pieces)
             if fetched.pages[1].total_records and complete_together(unsure_passes):
                 return await self._keep_answer(ask, passes, found)
@@ -305,9 +305,9 @@ class Resolver:
 
     async def _keep_answer(self, ask: Ask, passes: list[Fetch], found: set[Id | None]) -> list[Ask]:
         """Keep the answer for the ids that it is reliable for, and ask again for the others."""
-        query, lessons = ask.query, self._lessons
+        query, observations = ask.query, self._observations
         by, ids = self._template.by, query.ids
-        lessons.bad_ids.difference_update(ids)
+        observations.bad_ids.difference_update(ids)
         if by is None or query.dataset.selector(by).per_request == 1:
             await self._outcomes.keep(query, passes)
             return []
@@ -316,14 +316,14 @@ class Resolver:
             # The records have no id, so each id must be requested alone to know whose they are.
             await passes[0].drop()
             return ask.pieces(at_most(query, 1))
-        lessons.lists.note(query, present)
-        lessons.empty_ids -= present
+        observations.lists.note(query, present)
+        observations.empty_ids -= present
         if len(ids) == 1 and not present:
-            lessons.empty_ids.update(ids)
-        if not (count := lessons.lists.settled(query, present)):
+            observations.empty_ids.update(ids)
+        if not (count := observations.lists.settled(query, present)):
             await passes[0].drop()
             found |= (in_pieces := await self.resolve(*ask.pieces(quarters(query))))
-            lessons.empty_id_fails_list |= not in_pieces.isdisjoint(ids)
+            observations.empty_id_fails_list |= not in_pieces.isdisjoint(ids)
             return []
         found |= present
         if not present or count == len(ids):
@@ -339,7 +339,7 @@ class Resolver:
         The first of the later ids that had no records are requested again. If records come now, the
         service ignored that part of the list, and the limit on ids is lowered.
         """
-        query, lists = ask.query, self._lessons.lists
+        query, lists = ask.query, self._observations.lists
         absent = [id for id in query.ids[count:] if id not in present]
         asked = tuple(absent[:count])
         with_records = await self.resolve(*ask.pieces([query.about(asked)] if asked else []))

@@ -98,14 +98,14 @@ class SizeSearch:
         self._query = query
         self._page_size = page_size
         self._sizes = context.limits.of(query.template)
-        self._lessons = context.lessons_of(query.template)
+        self._observations = context.observations_of(query.template)
 
     async def run(self) -> Smaller:
         """Search for the limits, record them, and return the queries to send instead."""
         query, sizes = self._query, self._sizes
         is_list = len(query.ids) > 1
         # Sizes that have worked are tested again only before an id fails: a limit may have fallen.
-        retest_all = not is_list and self._lessons.failed_searches < _MOST_FAILED_SEARCHES
+        retest_all = not is_list and self._observations.failed_searches < _MOST_FAILED_SEARCHES
         period, ids = _PeriodLength(query, sizes.days), _IdCount(query, sizes.ids)
         measures = [
             measure
@@ -118,10 +118,10 @@ class SizeSearch:
         if not await self._is_accepted(taken, self._page_size):
             retest_page = retest_all or (self._page_size or 0) > sizes.page.proven
             if not retest_page or not await self._find_page(taken):
-                self._lessons.failed_searches += not is_list
+                self._observations.failed_searches += not is_list
                 return Smaller(halves(query) if is_list else [])
         if not is_list:
-            self._lessons.failed_searches = 0
+            self._observations.failed_searches = 0
 
         fitting: dict[Size, int] = {}
         for measure in measures:
@@ -167,7 +167,7 @@ class SizeSearch:
             return await self._is_accepted(measure.of(least, 0, parts), self._page_size)
 
         whole = measure.of(least, 0, measure.parts), self._page_size
-        is_untried = whole not in self._lessons.refused
+        is_untried = whole not in self._observations.refused
         if await is_accepted(measure.parts):
             return None
         return await _bisect(

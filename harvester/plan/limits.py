@@ -66,11 +66,11 @@ class PageSize(Size):
 
         `load` is the time or memory that the page took, as a share of what one page should take.
         """
-        comfortable = int(records / max(load, 1e-9))
+        target = int(records / max(load, 1e-9))
         if load > _OVERLOAD:
-            self.reach = max(self._documented, min(self.reach, comfortable))
+            self.reach = max(self._documented, min(self.reach, target))
         elif 2 * records >= asked >= self.reach:
-            grown = min(asked * _GROWTH, comfortable, LARGEST_PAGE)
+            grown = min(asked * _GROWTH, target, LARGEST_PAGE)
             if grown >= self.reach * _WORTH_GROWING:
                 self.reach = grown
 

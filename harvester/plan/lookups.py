@@ -107,5 +107,7 @@ def news_in(missing: Iterable[Want]) -> list[str]:
         for month in cut(span, Unit.MONTH)
     }
     named = sorted(filter(None, news), reverse=True)
-    said = f"asked for {abridged(named, _NEWS_SHOWN)}; any rows stand beside the original's"
+    said = (
+        f"asked for {abridged(named, _NEWS_SHOWN)}; any rows are kept in addition to the original's"
+    )
     return [said] if named else []

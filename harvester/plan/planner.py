@@ -16,7 +16,7 @@ from harvester.catalog.values import Id
 from harvester.job.model import Task
 from harvester.plan.freshness import Freshness
 from harvester.plan.packing import Block
-from harvester.plan.rechecks import rechecks_beside
+from harvester.plan.rechecks import recheck_wants
 from harvester.plan.reruns import is_of_events
 from harvester.plan.taper import free_additions
 from harvester.plan.wants import Want
@@ -92,7 +92,7 @@ class Planner:
             for query in (*misread_queries(self._output, model.template), *disputed):
                 template = read_as(query.template, model.template)
                 yield Want(model.task, template, query.ids, (query.window,))
-            yield from rechecks_beside(self._output, wants, self._freshness.now)
+            yield from recheck_wants(self._output, wants, self._freshness.now)
 
     def _plan_template(
         self, template: QueryTemplate, by_task: dict[Task, list[Want]], work: Work

@@ -1,4 +1,4 @@
-"""Finds the meter readings that have stopped coming, and those that CCEE marks as doubtful."""
+"""Finds the meter readings that have stopped coming, and those that CCEE flags as unreliable."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence

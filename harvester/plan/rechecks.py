@@ -14,11 +14,11 @@ UNCONFIRMED_CODES = ("withdrawal", "unconfirmed")
 """The codes of pending entries whose rows are kept although CCEE no longer returns them."""
 
 
-def rechecks_beside(output: Output, wants: Sequence[Want], now: int) -> Iterator[Want]:
-    """Yield a want for each such withdrawal of the ids that these wants are about.
+def recheck_wants(output: Output, wants: Sequence[Want], now: int) -> Iterator[Want]:
+    """Yield a want for each withdrawal of these wants' ids that must be asked about again.
 
-    Ids that come from another dataset leave a feed together with their periods, so every id of
-    such a query template counts.
+    Discovered ids leave a feed together with their periods. So for a query template whose ids are
+    discovered, the withdrawals of every id are included.
     """
     dataset = wants[0].template.dataset
     alike: dict[object, list[Want]] = defaultdict(list)
@@ -35,11 +35,12 @@ def rechecks_beside(output: Output, wants: Sequence[Want], now: int) -> Iterator
 
 
 def _kind(template: QueryTemplate) -> object:
-    """The filters that a lookup supplies differ from month to month, so they are left out."""
+    """Return a key to match templates by. It omits a lookup's filters, which change every month."""
     return (template.by, template.profile) if template.dataset.lookup else template
 
 
 def _due(output: Output, template: QueryTemplate, now: int) -> dict[str, list[Span]]:
+    """Return each id's spans whose withdrawals must be asked about today."""
     due: dict[str, list[Span]] = defaultdict(list)
     for id, own in output.coverage.entries(template, State.RECHECK).items():
         due[id] += [each.span for each in own if day_of(each.at) != day_of(now)]

@@ -61,7 +61,7 @@ def test_a_refused_page_falls_to_the_largest_that_works(desk, cap, least):
     assert least <= size <= cap
     assert desk.outcomes()["3006"] <= 8
     assert result.warnings == [
-        f"{HOURLY}: limit lowered to {size} records in a page, as the service takes no more"
+        f"{HOURLY}: limit lowered to {size} records in a page, as the service accepts no more"
     ]
     assert_holds_truth(desk, [1, 2, 3], *MARCH)
 
