@@ -5,7 +5,18 @@ import os
 import platform
 from importlib.metadata import version
 
-from tests.benchmarks import answers, excel, feed, limits, peers, regression, targets
+from tests.benchmarks import (
+    answers,
+    excel,
+    feed,
+    lake,
+    left_alone,
+    limits,
+    peers,
+    regression,
+    taper,
+    targets,
+)
 from tests.benchmarks.bench import fresh_bench
 
 BENCHMARKS = {
@@ -13,7 +24,7 @@ BENCHMARKS = {
     for each in (
         *(targets.requests, targets.quota, targets.small_jobs, targets.cpu, targets.growth),
         *(limits.limits, feed.feed, feed.history, excel.excel, peers.peers, regression.regression),
-        *(answers.load, answers.totals),
+        *(answers.load, answers.totals, lake.lake, taper.taper, left_alone.left_alone),
     )
 }
 

@@ -17,7 +17,7 @@ ROUNDS = 3
 
 
 def regression(bench):
-    sources = _sources(bench.folder)
+    sources = sources_of(bench.folder, BASE)
     bench.serve()
 
     def both(output, contracts, periods, *options):
@@ -41,12 +41,12 @@ def regression(bench):
         yield _line(f"one more contract for {periods}", runs)
 
 
-def _sources(folder):
+def sources_of(folder, commit):
     """Both compiled, as an installed package is."""
     ours, base, root = folder / "ours", folder / "base", HERE.parents[1]
     shutil.copytree(root / "harvester", ours / "harvester")
     archive = folder / "base.zip"
-    subprocess.run(["git", "archive", "-o", archive, BASE, "harvester"], cwd=root, check=True)
+    subprocess.run(["git", "archive", "-o", archive, commit, "harvester"], cwd=root, check=True)
     shutil.unpack_archive(archive, base)
     for source in (ours, base):
         compileall.compile_dir(source, quiet=1, force=True)
