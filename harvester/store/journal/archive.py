@@ -54,7 +54,7 @@ class Answer:
     """Once the answer is whole, this has only the ids that it speaks for."""
     page_size: int | None
     rank: int
-    """Its place among this output's whole answers. A higher rank is newer."""
+    """Its place among this output's complete answers. A higher rank is newer."""
     fetched_at: float
     """When its first page was sent, by CCEE's clock."""
     transaction_id: str | None

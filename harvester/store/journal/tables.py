@@ -22,8 +22,8 @@ TABLES = (
         id INTEGER PRIMARY KEY, dataset TEXT NOT NULL, list TEXT NOT NULL, filters TEXT NOT NULL,
         profile INTEGER NOT NULL)""",
     "CREATE INDEX template_by_dataset ON template (dataset)",
-    # `state` is open, whole (counted against the total) or done. `rank` orders the whole answers.
-    # `applied` lists the partitions that already have a whole answer's rows.
+    # `state` is open, whole (counted against the total) or done. `rank` orders complete answers.
+    # `applied` lists the partitions that already have a complete answer's rows.
     """CREATE TABLE answer (
         id INTEGER PRIMARY KEY, template INTEGER NOT NULL, ids TEXT NOT NULL,
         start INTEGER NOT NULL, until INTEGER NOT NULL, page_size INTEGER, state TEXT NOT NULL,

@@ -27,7 +27,7 @@ from harvester.timeline import Span
 
 @dataclass(eq=False)
 class Staged:
-    """A whole answer that waits to be applied to its partitions."""
+    """A complete answer that waits to be applied to its partitions."""
 
     answer: Answer
     ids_with_rows: set[str]

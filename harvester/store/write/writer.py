@@ -1,4 +1,4 @@
-"""Holds a run's whole answers on disk, and commits each partition when its answers are in.
+"""Holds a run's complete answers on disk, and commits each partition when its answers are in.
 
 A partition whose answers would take rows away waits until its dataset's other answers are in.
 """
@@ -71,7 +71,7 @@ class PartitionWriter:
         return self._spans[dataset]
 
     def stage(self, answer: Answer, rows: pa.Table, applied_to: Collection[str] = ()) -> None:
-        """Keep a whole answer on disk, for each partition that is not in `applied_to`."""
+        """Keep a complete answer on disk, for each partition that is not in `applied_to`."""
         query, dataset = answer.query, answer.query.dataset
         incoming = incoming_rows(answer, rows)
         placed, partitions = by_partition(dataset, incoming), self.partitions_for(query)
