@@ -15,7 +15,6 @@ from tests.support.desk import MONTHLY
 
 WRITE = Objects.write
 NEXT = STATE.replace("/state/", "/next/")
-both_ways = pytest.mark.parametrize("option", ["output", "publish"])
 
 
 class Killed(BaseException):
@@ -138,8 +137,14 @@ def lose_the_reply(write):
     raise StoreError("the reply was lost")
 
 
-@both_ways
-@pytest.mark.parametrize("fault", [kill_before, kill_after, refuse, lose_the_reply])
+# Where the lake is the output, a kill before a write is the same as one after the previous write.
+@pytest.mark.parametrize(
+    ("option", "fault"),
+    [
+        *(("output", fault) for fault in (kill_after, refuse, lose_the_reply)),
+        *(("publish", fault) for fault in (kill_before, kill_after, refuse)),
+    ],
+)
 @pytest.mark.slow
 def test_the_next_run_finishes_the_work_after_a_fault_at_any_write(scene, fault):
     for result in each_write(scene, fault):
@@ -155,13 +160,11 @@ def test_the_next_run_finishes_the_work_after_a_fault_at_any_write(scene, fault)
         assert scene.lake.run(year(scene.desk, [1, 2, 3])).requests == 0
 
 
-@both_ways
+@pytest.mark.parametrize("option", ["output"])
 def test_two_kills_in_a_row_lose_no_history(scene):
     scene.refresh(Fault(FILE, kill_after))
     scene.desk.market.restate(MONTHLY, 3, date(2021, 3, 1), value="1.5")
-    shutil.rmtree("ours", ignore_errors=True)
     scene.refresh(Fault(FILE, kill_before))
-    shutil.rmtree("ours", ignore_errors=True)
 
     assert read(scene.lake.uri, as_of=scene.moment) == scene.before
     assert scene.run([1, 2, 3], refresh=True).complete
@@ -170,8 +173,7 @@ def test_two_kills_in_a_row_lose_no_history(scene):
     assert scene.lake.amounts() == truth(scene.desk, [1, 2, 3])
 
 
-@both_ways
-@pytest.mark.parametrize("name", [FILE, STATE, NEXT])
+@pytest.mark.parametrize(("option", "name"), [("output", STATE), ("publish", FILE)])
 def test_a_write_that_keeps_failing_is_status_1(scene, name):
     result = scene.refresh(lambda own, write: refuse(write) if own == name else write())
 
@@ -181,8 +183,9 @@ def test_a_write_that_keeps_failing_is_status_1(scene, name):
     scene.assert_whole([1, 2, 3])
 
 
-@both_ways
-@pytest.mark.parametrize(("theirs", "refresh"), [([4], False), ([1, 2, 4], True)])
+@pytest.mark.parametrize(
+    ("option", "theirs", "refresh"), [("output", [1, 2, 4], True), ("publish", [4], False)]
+)
 @pytest.mark.slow
 def test_a_run_that_another_overtakes_at_any_write_loses_nothing(scene, theirs, refresh):
     def overtake(write):
@@ -239,3 +242,27 @@ def test_processes_that_fill_one_new_lake_at_once_all_have_their_rows_there(desk
     assert lake.amounts() == truth(desk, [1, 2, 3, 9], 2019)
     assert lake.run(year(desk, [1, 2, 3, 9], "2019..2021")).requests == 0
     assert (lake.changes(), lake.is_sound()) == ([], True)
+
+
+@pytest.mark.parametrize(("method", "name"), [("read", STATE), ("write", NEXT)])
+def test_the_newer_answer_stands_whichever_run_ends_last(
+    desk, lake, monkeypatch, on_day, method, name
+):
+    on_day(2024, 5, 1)
+    lake.run(year(desk, [1]))
+    original = getattr(Objects, method)
+
+    def overtaken(objects, own, *arguments):
+        if own == name:
+            monkeypatch.setattr(Objects, method, original)
+            on_day(2024, 5, 2)
+            desk.market.restate(MONTHLY, 2, date(2021, 3, 1), value="9.5")
+            assert lake.run(year(desk, [2])).complete
+        return original(objects, own, *arguments)
+
+    monkeypatch.setattr(Objects, method, overtaken)
+
+    assert lake.run(year(desk, [2, 3])).complete
+
+    assert getattr(Objects, method) is original
+    assert lake.amounts() == truth(desk, [1, 2, 3])

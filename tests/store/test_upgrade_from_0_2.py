@@ -152,7 +152,9 @@ def test_deleted_files_come_back_from_the_releases_archive(desk):
     assert tables(desk.output) == tables("lake")
 
 
-@pytest.mark.parametrize("was_used_as_an_output", [False, True])
+@pytest.mark.parametrize(
+    "was_used_as_an_output", [False, pytest.param(True, marks=pytest.mark.slow)]
+)
 def test_the_releases_lake_gains_the_state_when_its_output_publishes(desk, was_used_as_an_output):
     rows = tables("lake")
     assert read("lake") == truth(desk, [1, 2], 2020)
