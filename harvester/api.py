@@ -401,12 +401,11 @@ def _totals(
 
 
 def _existing(output: StrPath | None, stacklevel: int) -> "Place | None":
-    from harvester.errors import JobError
-    from harvester.lake.locate import existing_output
+    from harvester.lake.locate import NoHarvest, existing_output
 
     try:
         return existing_output(_named(output))
-    except JobError as error:
+    except NoHarvest as error:
         warnings.warn(str(error), stacklevel=stacklevel)
         return None
 

@@ -4,6 +4,7 @@ Both are in one SQLite file. Each request takes a slot, which is a row of the le
 holds a lock file, so that other runs can tell when it was killed and free its slots.
 """
 
+import errno
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from uuid import uuid4
 
 from filelock import FileLock, Timeout
 
-from harvester.errors import JobError
+from harvester.errors import JobError, OutputError
 from harvester.job.model import Rate
 from harvester.sqlite_files import journal_mode_for
 from harvester.timeline import DAY, HOUR
@@ -21,6 +22,7 @@ from harvester.timeline import DAY, HOUR
 MEMORY_DAYS = 7
 """After this many days a learned limit is forgotten, and larger requests are tried again."""
 
+_FULL_DISK = (f"[Errno {errno.ENOSPC}]", f"[Errno {errno.EDQUOT}]", "disk is full", "disk I/O")
 _FILE = "state-1.sqlite"
 _TABLES = """
 CREATE TABLE IF NOT EXISTS slot (
@@ -183,6 +185,11 @@ def open_state(folder: Path | None, peer: str) -> Iterator[tuple[RequestLog, Sav
                 stack.callback(_remove, owners / request_log.owner)
                 stack.enter_context(FileLock(owners / request_log.owner, thread_local=False))
             except (OSError, sqlite3.Error) as error:
+                if any(text in str(error) for text in _FULL_DISK):
+                    raise OutputError(
+                        f"{folder}: cannot keep the quota ledger here ({error}): the disk is full "
+                        "or is failing. Free some space, then run again"
+                    ) from None
                 raise JobError(
                     f"{folder}: cannot keep the quota ledger here ({error}): set "
                     f"HARVESTER_STATE_DIR to a writable folder, or delete a damaged {_FILE}"

@@ -212,6 +212,17 @@ def test_a_damaged_state_file_is_rebuilt_and_loses_no_row(desk, lake, past, opti
     assert not list(desk.folder.parent.rglob("outside*"))
 
 
+@both_ways
+def test_an_edited_file_with_no_state_keeps_the_rows_that_it_has(desk, lake, option):
+    lake.run(year(desk, [1, 2]))
+    shutil.rmtree(lake.path / "_harvester")
+    remove_some_rows(lake.path / FILE)
+
+    assert run(desk, lake, option, [1]).exit_code == 0
+
+    assert lake.amounts() == truth(desk, [1, 2])
+
+
 @pytest.mark.parametrize(("option", "harm"), [("output", truncate), ("publish", delete)])
 def test_a_lake_with_none_of_its_state_keeps_its_rows(desk, lake, past, option, harm):
     for path in [*lake.path.rglob("*.zip"), lake.path / MANIFEST]:

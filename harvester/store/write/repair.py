@@ -22,7 +22,7 @@ from harvester.store.copies import Copy, copy_from_footer
 from harvester.store.files import discard
 from harvester.store.incoming import archived_rows, incoming_rows
 from harvester.store.layout import Partition, file_status
-from harvester.store.legacy.files import copy_from_old_file, is_other_old_file
+from harvester.store.legacy.files import copy_from_old_file, footer_fits, is_other_old_file
 from harvester.store.output import Output, storage_errors
 from harvester.store.parquet import (
     Footer,
@@ -119,7 +119,7 @@ def copy_in(output: Output, partition: Partition, path: Path) -> Copy | None:
             is_other = footer.written != state.written or is_other_old_file(file, sources)
             if origin_of(file) != output.origin or not is_other:
                 return None
-        if footer.state:
+        if footer.state and footer_fits(file):
             return copy_from_footer(dataset, path, file)
         return copy_from_old_file(dataset, path, file, sources)
 
