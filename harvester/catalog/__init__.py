@@ -52,7 +52,7 @@ def find(name: str) -> Dataset:
 
 
 def _near(name: str) -> list[str]:
-    """Return the datasets with this prefix or CCEE operation, or else the closest spelling."""
+    """Return the names of the datasets with this prefix or operation, or else the closest name."""
     family = [
         dataset.name
         for dataset in DATASETS.values()

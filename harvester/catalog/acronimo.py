@@ -61,11 +61,16 @@ def _symbol(row: Row) -> str:
 
 
 def _grain(row: Row) -> str:
+    """Return an acronym's type in upper case with no accents, such as `MENSAL` (monthly)."""
     return fold(row["tipo_descricao"] or "").upper()
 
 
 def _chosen(found: Findings) -> list[Row]:
-    """Return the acronyms that the job names, or all the monthly ones if it names none."""
+    """Return the acronyms that the job names, or all the monthly ones if it names none.
+
+    A job may name one by its id, its symbol or its full name. An unknown name adds an error to
+    `found`.
+    """
     every = {row["acronimo_id"]: row for row, _ in found.rows["acronimos"] if row["acronimo_id"]}
     named = listed(found.options, "acronimos")
     if named is None:
@@ -88,7 +93,11 @@ def _chosen(found: Findings) -> list[Row]:
 
 
 def _acronym_groups(found: Findings) -> Iterator[tuple[tuple[str, ...], int, str | None]]:
-    """Yield each request's acronyms, the most profiles that it can take, and its condition."""
+    """Yield each request's acronyms, the most profiles that it can take, and its condition.
+
+    An acronym that has a condition is requested alone. If the condition cannot be filled in, the
+    acronym is left out and an error is added to `found`.
+    """
     by_grain = defaultdict(list)
     for row in _chosen(found):
         id, conditions = str(row["acronimo_id"]), [c["nome"] for c in row["condicoes"] or ()]
@@ -135,6 +144,11 @@ def _each_request(found: Findings) -> Iterator[Wording]:
 
 
 def _conditions(found: Findings, name: str | None, profile: int, month: Span) -> list[Filters]:
+    """Return the filters for each value of the condition `name`, or one empty set if it is None.
+
+    The values are the four submarkets, or the task's contracts or parcelas for that profile and
+    month.
+    """
     if name is None:
         return [{}]
     values = (
@@ -168,6 +182,7 @@ def _submarket(cells: Mapping[str, str]) -> int | None:
 
 
 def _hour(cell: str) -> str | None:
+    """Return a cell such as `31/01/2024 23:00` in ISO 8601, or None if it has another form."""
     if not (match := _HOUR.fullmatch(cell.strip())):
         return None
     day, month, year, clock, offset = match.groups("")
@@ -175,6 +190,12 @@ def _hour(cell: str) -> str | None:
 
 
 def _value_rows(line: Line) -> list[Row]:
+    """Turn a line of an acronym's table into a list of one row, whose value is the first cell.
+
+    The other cells are kept as JSON in `dimensoes`. The profile, contract, parcela, submarket and
+    hour come from them or from the request. A line whose cells do not match the headings gives a
+    row with no value.
+    """
     filters = line.filters
     condition = {filters["condicao"]: filters["valor"]} if "condicao" in filters else {}
     by_name = dict(zip(distinct_names(line.headings)[1:], (line.cells or ())[1:], strict=False))

@@ -40,17 +40,20 @@ _POINTS = group(
 
 
 def _types(doc: str, known: tuple[str, ...]) -> Option:
+    """Declare the option `tipos`, with one request for each type. Its default is all `known`."""
     return Option(
         "tipos", doc, known, many=True, one_per_request=True, known=known, aliases=("tipo",)
     )
 
 
 def _ativo_type(row: Row, filters: Filters) -> dict[str, str]:
+    """Return the ativo's `tipo_ativo` property if the row says CARGA or USINA, or else nothing."""
     stated = (row["tipo_descricao"] or "").upper()
     return {"tipo_ativo": stated} if stated in _ATIVO_TYPES else {}
 
 
 def _each_profile(found: Findings) -> Iterator[Wording]:
+    """Yield a request for each agent, month and set of filters, with its profiles as the ids."""
     for (agent, month), profiles in profiles_by_month(found).items():
         for filters in found.variants:
             yield Wording({**filters, "agente": str(agent)}, month, tuple(profiles))

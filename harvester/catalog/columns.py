@@ -88,28 +88,39 @@ Column = Field | Group | Shifted | Computed | Asked | Parsed
 
 
 def snake_case(path: str) -> str:
+    """Turn an XML path into a column name, such as `tipoMedida/nome` into `tipo_medida_nome`."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z0-9])|(?<=[A-Z])(?=[A-Z][a-z])", "_", path)
     return words.replace("/", "_").lower()
 
 
 def field(path: str, type: Type = Type.TEXT, name: str = "", also: tuple[str, ...] = ()) -> Field:
+    """Declare a column with the value of the XML element at `path`.
+
+    Its name defaults to the path in snake case. `also` has other paths where the element may be.
+    """
     return Field(name or snake_case(path), type, (path, *also))
 
 
 def fields(type: Type, *paths: str) -> tuple[Field, ...]:
+    """Declare one column of this type for each XML path, named after the path."""
     return tuple(field(path, type) for path in paths)
 
 
 def texts(*paths: str) -> tuple[Field, ...]:
+    """Declare one text column for each XML path, named after the path."""
     return fields(Type.TEXT, *paths)
 
 
 def group(path: str, *members: Field | Group, name: str = "") -> Group:
+    """Declare a repeating XML element, stored as one column that is a list of structs of `members`.
+
+    Its name defaults to the path of the element's parent, in snake case.
+    """
     return Group(name or snake_case(path.rpartition("/")[0]), path, members)
 
 
 def period(path: str, *also: str) -> tuple[Field, ...]:
-    """Return the columns of an element that has `inicio` and `fim`."""
+    """Declare the time columns `inicio` and `fim` of the element at `path` or at `also`."""
     return tuple(
         field(f"{path}/{end}", Type.TIME, also=tuple(f"{p}/{end}".lstrip("/") for p in also))
         for end in ("inicio", "fim")
@@ -117,7 +128,7 @@ def period(path: str, *also: str) -> tuple[Field, ...]:
 
 
 def quantity(path: str, *also: str) -> tuple[Field, ...]:
-    """Return the columns of an element that has `valor` and `unidadeMedida`."""
+    """Declare the columns `valor` and `unidadeMedida` of the element at `path` or at `also`."""
     return tuple(
         field(f"{path}/{child}", type, also=tuple(f"{p}/{child}" for p in also))
         for child, type in (("valor", Type.DECIMAL), ("unidadeMedida", Type.TEXT))

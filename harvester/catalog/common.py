@@ -47,6 +47,7 @@ NOT_RELATED = "CCEE answers only to a profile that has that relationship to the 
 
 
 def asked_id(column: str, type: Type = Type.INT) -> Asked:
+    """Declare a column that is filled with the id that the request named."""
     return Asked(column, type, "the id asked for")
 
 
@@ -59,11 +60,16 @@ def interval(label: str, start: int, end: int) -> tuple[Shifted, Shifted]:
 
 
 def _submarket(code: int | None, name: str | None) -> int | None:
+    """Return the submarket's code, or derive it from the name if the reply has no code."""
     return submarket_named(name) if code is None and name is not None else code
 
 
 @lru_cache(maxsize=256)
 def submarket_named(name: str) -> int | None:
+    """Return the code of a submarket's name or abbreviation, or None if it is unknown.
+
+    Sudeste is 1, Sul 2, Nordeste 3 and Norte 4. Case, accents and punctuation are ignored.
+    """
     letters = "".join(filter(str.isalpha, fold(name)))
     if letters.startswith("sudeste") or letters in ("se", "seco"):
         return 1
@@ -84,6 +90,7 @@ SUBMARKET_FROM_NAME = Computed(
 
 
 def cnpj_of(number: str | None, kind: str | None) -> str | None:
+    """Return an identification's number if its kind is CNPJ or is not stated, or else None."""
     return number if kind is None or kind.upper() == "CNPJ" else None
 
 
@@ -106,6 +113,8 @@ PARTIES = group(
 
 
 def party_profile(name: str, *roles: str) -> Computed:
+    """Declare a column `name` with the first profile among the parties that have any of `roles`."""
+
     def first_profile(parties: Sequence[Row] | None) -> int | None:
         profiles = (
             profile["codigo"]

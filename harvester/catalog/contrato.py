@@ -35,7 +35,11 @@ _VIGENCIAS = group(
 
 
 def _outermost(end: str, choose: Callable[[list[int]], int], doc: str) -> Computed:
-    """Declare a contract's start or end. If the reply has none, it comes from the vigências."""
+    """Declare the column with a contract's start (`end` is "inicio") or its end ("fim").
+
+    If the reply has none, `choose` (min or max) picks it from the vigências. It stays null if any
+    vigência lacks that date.
+    """
 
     def pick(own: int | None, vigencias: Sequence[Row] | None) -> int | None:
         times = [vigencia[f"periodo_vigencia_{end}"] for vigencia in vigencias or ()]
@@ -64,7 +68,7 @@ def _as_in_the_examples(filters: Filters) -> list[Filters]:
 
 
 def _with_example_type(filters: Filters) -> Filters | None:
-    """Return the filters with the contract type of CCEE's examples, or None if they have one."""
+    """Add the contract type of CCEE's examples to the filters, or return None if they have one."""
     if "tipos" in filters or "codigos_tipo" in filters:
         return None
     typed = {"tipos": "10185"} if filters["ambientes"] == "LIVRE" else {"codigos_tipo": "10186"}

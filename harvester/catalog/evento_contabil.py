@@ -21,29 +21,38 @@ ACCOUNTING = {"evento": "001000"}
 
 
 def kind_of(event: int) -> int:
+    """Return the kind of an accounting event, which is KKK in its code YYYYMMKKKRRR."""
     return event // 1000 % 1000
 
 
 def run_of(event: int) -> int:
+    """Return an event's run, the last three digits of its code: 0 for the original, then 1, 2..."""
     return event % 1000
 
 
 def event_filter(event: int, month: Span) -> Filters:
-    """Return an event's filter. It omits the month, so that one template serves all months."""
+    """Return the `evento` filter: the event's code without its leading year and month.
+
+    So one query template serves all months. A code that does not begin with `month` is kept whole,
+    after "=".
+    """
     code = str(event)
     return {"evento": code[6:] if code[:-6] == _digits(month) else f"={code}"}
 
 
 def _event(filters: Filters, month: Span) -> int:
+    """Return the event's full code, from the filter that `event_filter` made and the month."""
     text = str(filters["evento"])
     return int(text[1:] if text.startswith("=") else _digits(month) + text)
 
 
 def _digits(month: Span) -> str:
+    """Return the month in which the span starts, as YYYYMM."""
     return f"{day_of(month.start):%Y%m}"
 
 
 def rerun_news(filters: Filters, month: Span) -> str | None:
+    """Return a notice that names the filters' event if it is a re-run, or None if it is not."""
     event = _event(filters, month)
     return f"re-run {event} of {month}" if run_of(event) else None
 
@@ -60,10 +69,12 @@ def late_reruns(found: Findings) -> dict[int, float]:
 
 
 def is_of_kind(event: int, kinds: Container[str] | None) -> bool:
+    """Return True if the event's kind is one of `kinds`, or if `kinds` is None."""
     return kinds is None or str(kind_of(event)) in kinds
 
 
 def kinds_option(default: tuple[str, ...] | None) -> Option:
+    """Declare the option `tipos_evento`, which keeps only the events of some kinds."""
     return Option(
         "tipos_evento",
         "Only events of these kinds: 1 accounting, 9 its adjustments, 10 short-term settlement, "

@@ -45,13 +45,18 @@ _HOUR_MICROS = HOUR * 1_000_000
 
 
 def _start(inicio: int | None, fim: int | None, hour_label: str | None) -> int | None:
-    """Return the start of a reading's hour. `hour_label` says which edge a lone `fim` marks."""
+    """Return the start of a reading's hour, in epoch microseconds.
+
+    It is `inicio`, unless that is missing, or equals `fim` while `hour_label` is set. Then it is
+    `fim`, or one hour before `fim` if `hour_label` is "end".
+    """
     if inicio is not None and (hour_label is None or inicio != fim):
         return inicio
     return fim - _HOUR_MICROS if fim is not None and hour_label == "end" else fim
 
 
 def _end(inicio: int | None, fim: int | None, hour_label: str | None) -> int | None:
+    """Return a reading's end: `fim` if it is after `inicio`, or else one hour after its start."""
     if inicio is not None and fim is not None and inicio < fim:
         return fim
     start = _start(inicio, fim, hour_label)
@@ -69,6 +74,7 @@ def _reach(filters: Filters, window: Span) -> Span:
 
 
 def _wsdl_filter(name: str, doc: str, known: tuple[str, ...], alias: str) -> Option:
+    """Declare an option that allows only the `known` codes, with one request for each value."""
     return Option(
         name, doc, many=True, one_per_request=True, known=known, closed=True, aliases=(alias,)
     )
@@ -126,6 +132,11 @@ def _hourly(
     evidence: Evidence,
     measurement: tuple[str, ...] | None = None,
 ) -> Dataset:
+    """Declare a dataset of hourly meter readings, requested by the id list `by`.
+
+    `kind` is the request's `tipoMedida`, `measurement` is the default of the option `tipo_medicao`,
+    and `evidence` says how the layout of the replies is known.
+    """
     return Dataset(
         name,
         summary,

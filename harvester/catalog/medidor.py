@@ -33,6 +33,7 @@ _METERS = group(
 
 
 def _transformers(path: str) -> Group:
+    """Declare the column that lists a meter's transformers, from the elements under `path`."""
     return group(
         f"{path}/transformador",
         *texts("fase", "numeroSerie", "relacaoExistente", "relacaoUtilizada"),
@@ -42,7 +43,7 @@ def _transformers(path: str) -> Group:
 
 
 def _of_the_point(*columns: Field) -> list[Field]:
-    """Prefix a point's columns, because its meters have elements with the same names."""
+    """Return the columns with `ponto_` before their names, to separate them from a meter's."""
     return [replace(column, name=f"ponto_{column.name}") for column in columns]
 
 

@@ -97,6 +97,7 @@ class Service:
 
     @property
     def path(self) -> str:
+        """The path of the service's URL, which is made from its name unless `endpoint` is set."""
         return self.endpoint or f"/ws/v2/{self.name}BSv2"
 
 
@@ -165,6 +166,7 @@ Slot = tuple[str, str | Ids | Filter | Edge | Worded]
 
 
 def window_slots(path: str) -> tuple[Slot, Slot]:
+    """Declare the request's `inicio` and `fim` elements under `path`, which carry the window."""
     return (f"{path}/inicio", Edge.START), (f"{path}/fim", Edge.END)
 
 
@@ -339,6 +341,7 @@ class Dataset:
         return not self.ids_optional and not all(each.as_profile for each in self.selectors)
 
     def selector(self, list_name: str) -> Selector:
+        """Return the selector of this id list, which must be one that the dataset takes."""
         return next(selector for selector in self.selectors if selector.list == list_name)
 
     def sends(self, list_name: str) -> bool:
@@ -350,18 +353,31 @@ class Dataset:
         return ID_LISTS[list_name].column in self.column_names or list_name in self.leads.suffixed
 
     def asks_as_owner(self, filters: Filters) -> bool:
+        """Return True if these filters request a discovered id under its owner's profile.
+
+        That is so if every option that has an `as_owner` value is set to it, or if none has one.
+        """
         return all(filters[each.name] == each.as_owner for each in self.options if each.as_owner)
 
     def is_made_sparse(self, filters: Filters) -> bool:
+        """Return True if any of these filters leaves out hours, so that gaps are expected."""
         return any(option.makes_sparse and option.name in filters for option in self.options)
 
     def takes_periods(self, options: Filters) -> bool:
+        """Return True if a request with these options has a period.
+
+        Some datasets never take one, and others only if a certain option is set.
+        """
         if self.windows is None:
             return False
         return self.windows.only_with is None or self.windows.only_with in options
 
     def variants(self, options: Filters) -> list[Filters]:
-        """Return one set of filters for each separate request that these options need."""
+        """Return one set of filters for each separate request that these options need.
+
+        Defaults are filled in. Options that take one value per request give every combination of
+        their values.
+        """
         choices: list[list[tuple[str, OptionValue]]] = []
         for option in self.options:
             value = options.get(option.name, option.default)

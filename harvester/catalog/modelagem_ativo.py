@@ -27,6 +27,8 @@ _RELATIONSHIPS = group(
 
 
 def _profile_in(role: str) -> Computed:
+    """Declare the column `perfil_<role>`, with the profile of the first relationship in `role`."""
+
     def pick(relationships: Sequence[Row] | None) -> int | None:
         return next((r["perfil_id"] for r in relationships or () if r["tipo_id"] == role), None)
 

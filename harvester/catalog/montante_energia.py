@@ -62,6 +62,10 @@ def _limit(path: str, name: str = "") -> tuple[Column, ...]:
 
 
 def _request(kind: str, last: Slot) -> tuple[Slot, ...]:
+    """Declare a request for the amounts of type `kind`, by contracts and period.
+
+    `last` is the request's final element.
+    """
     return (
         ("contratos/contrato*/id", Ids("contracts")),
         *window_slots("periodoReferencia"),
@@ -79,6 +83,12 @@ def _regulated(
     in_force: tuple[str, ...] = (),
     measures: tuple[tuple[str, str], ...] = _QUANTITY,
 ) -> Dataset:
+    """Declare a series of the energy amounts of type `kind` of regulated contracts.
+
+    `columns` are added to the usual ones. `in_force` names the start and end columns of a row that
+    covers only part of its period, and that start joins the key. `measures` has the value and unit
+    columns that the status page charts.
+    """
     time = _YEAR if windows.grain is Unit.YEAR else _REFERENCE
     subdivided_by = in_force[:1]
     return Dataset(

@@ -56,6 +56,10 @@ def _with_contracts(
     windows: Windows,
     options: tuple[Option, ...] = (),
 ) -> Dataset:
+    """Declare a register with one row for each parcela, contract and period in which they are tied.
+
+    `lists` names the id lists that it can be requested by.
+    """
     return Dataset(
         name,
         summary,

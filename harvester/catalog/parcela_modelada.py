@@ -81,6 +81,11 @@ _LOAD: tuple[Column, ...] = (
 
 
 def _parcelas(kind: str, summary: str, evidence: Evidence, columns: tuple[Column, ...]) -> Dataset:
+    """Declare the register of the parcelas of one `kind`, such as "Carga", by ativo or by parcela.
+
+    The kind gives the names of the dataset and the service. `evidence` says how the layout of the
+    replies is known.
+    """
     return Dataset(
         f"parcelas_{kind.lower()}",
         summary,

@@ -51,12 +51,16 @@ _PROFILE = "perfilParticipanteMercado"
 
 
 def _first_cnpj(identifications: Sequence[Row] | None) -> str | None:
+    """Return the first identification number that is a CNPJ or has no type, or else None."""
     numbers = (cnpj_of(each["numero"], each["tipo_codigo"]) for each in identifications or ())
     return next(filter(None, numbers), None)
 
 
 def profiles_by_month(found: Findings) -> dict[tuple[int, Span], list[int]]:
-    """Return each agent's profiles in each month, and warn of agents that have none."""
+    """Return the sorted profiles of each of the task's agents, by agent and month.
+
+    Agents that have no profile in any month are named in a warning that is added to `found`.
+    """
     agents, profiles = set(found.ids), defaultdict(set)
     for row, month in found.rows["perfis"]:
         if row["agente_id"] in agents and row["perfil_id"] is not None:

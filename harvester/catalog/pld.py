@@ -21,6 +21,7 @@ _VALUES = group(
 
 
 def _day_after(last_day: int | None) -> int | None:
+    """Return the start of the day after `last_day`. Both times are in epoch microseconds."""
     return None if last_day is None else advance(last_day // 1_000_000, Unit.DAY) * 1_000_000
 
 
@@ -32,6 +33,11 @@ def _prices(
     labels: tuple[Column, Column],
     windows: Windows,
 ) -> Dataset:
+    """Declare a series of PLD prices, with one row for each submarket, interval, type and patamar.
+
+    `kind` is the type of price that the request names. `labels` are the columns with the start and
+    end of the interval, and `evidence` says how the layout of the replies is known.
+    """
     return Dataset(
         name,
         summary,

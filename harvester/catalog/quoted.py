@@ -25,11 +25,13 @@ def is_blank(cell: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def has_unit(heading: str) -> bool:
+    """Return True if a column's heading has a unit of measure, such as R$, % or MWh."""
     return _UNIT.search(fold(heading)) is not None
 
 
 @lru_cache(maxsize=4096)
 def _names_a_code(heading: str) -> bool:
+    """Return True if a heading shows that its column has codes, names or dates, and not amounts."""
     return _CODE_HEADING.search(fold(heading).replace("_", " ")) is not None
 
 

@@ -75,6 +75,7 @@ class DatasetFacts:
 
 
 def facts_of(dataset: Dataset) -> DatasetFacts:
+    """Return a dataset's description as plain values, for the documentation and the commands."""
     by_profile = any(selector.as_profile for selector in dataset.selectors)
     without_ids = "the job's profile" if by_profile else "nothing"
     return DatasetFacts(
@@ -100,6 +101,7 @@ def facts_of(dataset: Dataset) -> DatasetFacts:
 
 
 def _option_facts(option: Option) -> OptionFacts:
+    """Return an option's description as plain values, for the documentation and the commands."""
     return OptionFacts(
         name=option.name,
         doc=option.doc,
@@ -115,6 +117,11 @@ def _option_facts(option: Option) -> OptionFacts:
 def _columns(
     columns: Iterable[Column], rows_from: str | None, within: str = "", below: str = ""
 ) -> Iterator[ColumnFacts]:
+    """Yield the description of each column, and of the members of each group.
+
+    The members of the group `rows_from` are shown as ordinary columns, and that group is left out.
+    `within` is put before each name, and `below` before each XML path.
+    """
     for column in columns:
         name = within + column.name
         if isinstance(column, Group):
@@ -132,6 +139,7 @@ def _columns(
 
 
 def _shift(column: Shifted) -> str:
+    """Describe a column that is another time plus an offset, as in "its doc: `source` + 60 min"."""
     minutes = f" {'+' if column.seconds > 0 else '-'} {abs(column.seconds) // 60} min"
     return f"{column.doc}: `{column.source}`{minutes if column.seconds else ''}"
 
@@ -145,10 +153,12 @@ def _merged(columns: Iterable[ColumnFacts]) -> tuple[ColumnFacts, ...]:
 
 
 def summary_row(facts: DatasetFacts) -> tuple[str, ...]:
+    """Return a dataset's cells in the summary table: name, kind, ids, partitions and evidence."""
     return facts.name, facts.kind, _asked_by(facts), ", ".join(facts.partitions), facts.evidence
 
 
 def _asked_by(facts: DatasetFacts) -> str:
+    """Return a text that names a dataset's id lists, and what it is requested by without them."""
     return " or ".join(filter(None, (", ".join(facts.asked_by), facts.without_ids)))
 
 
@@ -167,6 +177,7 @@ def details(facts: DatasetFacts) -> dict[str, str]:
 
 
 def option_row(option: OptionFacts) -> tuple[str, ...]:
+    """Return an option's cells in the table of options: name, default, values and description."""
     others = ("...",) if option.accepts_others else ()
     values = ", ".join((*option.known, *others)) if option.known else option.type
     several = "one or more: " if option.takes_list else ""
@@ -174,18 +185,20 @@ def option_row(option: OptionFacts) -> tuple[str, ...]:
 
 
 def _as_in_a_job(value: OptionValue | None) -> str:
+    """Return an option's value as text: `true` or `false`, a list with commas, or "" for None."""
     if isinstance(value, tuple):
         return ", ".join(value)
     return str(value).lower() if isinstance(value, bool) else value or ""
 
 
 def column_row(column: ColumnFacts) -> tuple[str, ...]:
+    """Return a column's cells in the table of columns: name, type and the value's source."""
     source = "; ".join(filter(None, (" or ".join(column.paths), column.derived)))
     return column.name, column.type, source
 
 
 def with_current_reference(page: str) -> str:
-    """Return the page's introduction, followed by a reference made from the declarations."""
+    """Return the Markdown page with all that follows `MARKER` made again from the declarations."""
     every = [facts_of(dataset) for dataset in DATASETS.values()]
     summary = [(f"[{name}](#{name})", *rest) for name, *rest in map(summary_row, every)]
     blocks = [page.partition(MARKER)[0] + MARKER, "## All datasets"]
@@ -196,6 +209,11 @@ def with_current_reference(page: str) -> str:
 
 
 def _section(facts: DatasetFacts, first_alike: DatasetFacts) -> Iterator[str]:
+    """Yield the Markdown blocks that describe one dataset, its options and its columns.
+
+    `first_alike` is the first dataset with the same columns. If it is another one, a link to it
+    replaces the table of columns.
+    """
     yield f"### {facts.name}"
     yield f"{facts.summary}."
     yield "\n".join(f"- **{label}:** {text}" for label, text in details(facts).items() if text)
@@ -208,6 +226,7 @@ def _section(facts: DatasetFacts, first_alike: DatasetFacts) -> Iterator[str]:
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Return a Markdown table, in which each heading starts with a capital letter."""
     top = [heading[0].upper() + heading[1:] for heading in headings]
     lines = [f"| {' | '.join(row)} |" for row in (top, *rows)]
     return "\n".join((lines[0], "|---" * len(top) + "|", *lines[1:]))

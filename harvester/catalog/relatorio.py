@@ -53,6 +53,7 @@ _QUADROS = group(
 
 
 def _each_event(found: Findings) -> Iterator[Wording]:
+    """Yield a request for each accounting event that was found, if the job wants its kind."""
     kinds, late = listed(found.options, _KINDS.name), late_reruns(found)
     for row, month in found.rows["eventos_contabeis"]:
         if (event := row["evento_id"]) is not None and is_of_kind(event, kinds):
@@ -60,6 +61,11 @@ def _each_event(found: Findings) -> Iterator[Wording]:
 
 
 def _each_quadro(found: Findings) -> Iterator[Wording]:
+    """Yield a request for each event and each chosen quadro (table) of the chosen reports.
+
+    Only a report's current version is used. A quadro that needs a parameter other than the agent
+    and the event is left out, and a warning is added to `found`.
+    """
     every = [
         (row, month)
         for row, month in found.rows["relatorios"]
@@ -88,9 +94,10 @@ def _chosen(
     column: str,
     default: tuple[str, ...] | None,
 ) -> Sequence[tuple[Row, Span]]:
-    """Return the rows of the reports or quadros that the job's option names.
+    """Return the rows whose `column`, "relatorio" or "quadro", has a name that the job asks for.
 
-    A name that no row has is an error. It is only a warning for one of the default names, because
+    If the job names none, `default` is used, or else all rows are kept. A name in the job that no
+    row has adds an error to `found`. For one of the default names it adds only a warning, because
     that report may appear later.
     """
     named = listed(found.options, f"{column}s")
@@ -128,10 +135,15 @@ def _version_rank(row: Row, month: Span) -> tuple[bool, bool, float, int]:
 
 
 def _without_agent(filters: Filters) -> Filters | None:
+    """Return filters that omit the agent from the request, or None if the quadro needs it."""
     return {**filters, _NO_AGENT: True} if _EVENT_ONLY in filters else None
 
 
 def _cell_rows(line: Line) -> list[Row]:
+    """Return one row for each cell of a line, with its position, heading, text and number.
+
+    A line whose cells do not match the headings gives one empty row.
+    """
     if line.cells is None:
         return [{}]
     cells = enumerate(zip(line.headings, line.cells, strict=True), 1)
@@ -142,6 +154,7 @@ def _cell_rows(line: Line) -> list[Row]:
 
 
 def _asked_or_stated(path: str, name: str, type: Type = Type.TEXT) -> tuple[Column, Column]:
+    """Declare a column with the value at `path`, or else that of the request's filter `name`."""
     return field(path, type, name), Asked(name, type, "else as asked", option=name)
 
 

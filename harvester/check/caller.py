@@ -51,10 +51,10 @@ class Caller:
     _answers: dict[tuple[Query, int | None, int], Content] = field(default_factory=dict)
 
     async def attempt(self, trial: Trial) -> tuple[Trial, Content]:
-        """Send a trial, and smaller ones if it is refused.
+        """Send a trial, and smaller ones while the service answers that it asks for too much.
 
-        Return the first trial that was not refused, with its result. If all were, return the
-        original.
+        Return the first trial that did not get that answer, with its result, which may be another
+        failure. If all got it, return the original trial and its refusal.
         """
         first = await self.ask(trial.query, trial.page_size)
         for smaller in _smaller_trials(trial) if isinstance(first, AskForLess) else ():
@@ -64,13 +64,22 @@ class Caller:
         return trial, first
 
     async def ask(self, query: Query, size: int | None, page: int = 1) -> Content:
-        """Return the result of a request. A repeated request gets the remembered result."""
+        """Request one page of `size` records, and return the reply, "no data" or the failure.
+
+        A repeated request gets the remembered result. Raise `OutOfRequests` if `most_requests` have
+        already been sent.
+        """
         request = query, size, page
         if request not in self._answers:
             self._answers[request] = await self._send_with_retries(*request)
         return self._answers[request]
 
     async def _send_with_retries(self, query: Query, size: int | None, page: int) -> Content:
+        """Send a request, and send it again after a temporary failure or a refusal for the quota.
+
+        Return the last result after at most three attempts. No retry starts more than 20 seconds
+        after the first attempt.
+        """
         retry = replace(self.job.retry, max_wait=min(self.job.retry.max_wait, _LONGEST_WAIT))
         deadline = time.monotonic() + _PATIENCE_SECONDS
         content = await self._send(query, size, page)
@@ -85,6 +94,11 @@ class Caller:
         return content
 
     async def _send(self, query: Query, size: int | None, page: int) -> Content:
+        """Wait for the quota, send the request once, and return its result or its failure.
+
+        A denial gets hints about the login settings. Raise `OutOfRequests` if `most_requests` have
+        already been sent.
+        """
         if self.sent == self.most_requests:
             raise OutOfRequests
         self.sent += 1
@@ -106,6 +120,7 @@ class Caller:
         return content
 
     def _limiter(self, service: str) -> RateLimiter:
+        """Return the service's rate limiter, which is created on first use."""
         if service not in self._limiters:
             job = self.job
             self._limiters[service] = RateLimiter(service, job.rate, job.retry, self.request_log)

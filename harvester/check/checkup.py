@@ -58,9 +58,13 @@ def check_access(
     publish: str | None = None,
     output: str | None = None,
 ) -> str:
-    """Try the way to CCEE, and then each place that a run would write to.
+    """Test the access to CCEE, and then to the lakes, the output and the database, if given.
 
-    Return the closing words, or raise the errors of the steps that failed.
+    Each step goes to `tell`, and the findings go to `report`. With no job, the datasets that need
+    no ids are tried. `probing` adds the probe's experiments. `publish` and `output` are addresses
+    to test by writing to them.
+
+    Return the closing message, or raise one error with the messages of all the failed steps.
     """
     job = job or job_without_ids()
     with failing_as(SETTINGS, tell):
@@ -84,6 +88,10 @@ def check_access(
 def _check_ccee(
     job: Job, destination: Destination, tell: Tell, report: Report, probing: bool
 ) -> None:
+    """Open the local state and the certificate, then call each service, and probe if `probing`.
+
+    A job with no URL uses the built-in sandbox. Each step goes to `tell`, and failures are raised.
+    """
     with ExitStack() as stack:
         with failing_as(SETTINGS, tell):
             request_log, _ = stack.enter_context(
@@ -104,6 +112,7 @@ def _check_ccee(
 
 @contextmanager
 def _collecting(errors: list[HarvesterError]) -> Iterator[None]:
+    """Catch a `HarvesterError` that the block raises, and append it to `errors`."""
     try:
         yield
     except HarvesterError as error:
@@ -111,7 +120,10 @@ def _collecting(errors: list[HarvesterError]) -> Iterator[None]:
 
 
 def _raise_together(errors: list[HarvesterError]) -> None:
-    """Raise one error with all the messages, and with the highest exit status among them."""
+    """Raise one error with all the messages, and with the highest exit status among them.
+
+    It does nothing if the list is empty.
+    """
     if len(errors) == 1:
         raise errors[0]
     if errors:
@@ -120,6 +132,10 @@ def _raise_together(errors: list[HarvesterError]) -> None:
 
 
 def _complete_destination(job: Job) -> Destination:
+    """Load the settings, and return the job's destination.
+
+    Raise an error if the login or a needed profile is missing, or if the proxy is invalid.
+    """
     destination = Destination.of(job, load_settings())
     target, settings = destination.target, destination.settings
     needs_profile = job.perfil is None and any(task.perfil is None for task in job.tasks)
@@ -130,6 +146,7 @@ def _complete_destination(job: Job) -> Destination:
 
 
 def _certificate_step(access: Access) -> Step:
+    """Return the step that says when the certificate expires, as a warning if that is soon."""
     if (identity := access.identity) is None:
         return Step(CERTIFICATE, "ok", "plain http on loopback needs none")
     expiry = f"expires on {identity.expires:%Y-%m-%d}, in {identity.days_left} days"
@@ -147,6 +164,11 @@ async def _make_calls(
     report: Report,
     probing: bool,
 ) -> None:
+    """Send a trial request for each of the job's operations, and then probe if `probing`.
+
+    A failure of the access itself is raised at once. Failures of single services are raised
+    together at the end. With `probing`, the total number of requests is limited.
+    """
     transport = Transport(
         access.url, access.tls, access.settings.proxy_for(access.url), job.timeout
     )
@@ -178,6 +200,11 @@ class _Calls:
     """By operation, the code of its failure."""
 
     async def try_each_service(self) -> None:
+        """Send a small request for each operation and profile, and report each result as a step.
+
+        A refused placeholder id is only a warning, and so is the end of the allowed requests. Other
+        failures are added to `errors`, or raised if the other services would fail too.
+        """
         for task in tasks_to_try(self.caller.job):
             wanted = self.trials.trial(task)
             try:
@@ -196,6 +223,11 @@ class _Calls:
                 await self._fail(trial, content)
 
     def _step_for(self, wanted: Trial, trial: Trial, content: Content) -> Step:
+        """Return the step for an answered trial, and remember its rows as ids for later trials.
+
+        `wanted` is the first request, and `trial` is the one that was accepted. Their difference
+        goes into the report, with anything unexpected in the reply.
+        """
         dataset = trial.query.dataset
         detail = "no data for this call (3001)"
         if isinstance(content, Reply):
@@ -218,11 +250,17 @@ class _Calls:
         return Step(dataset.service.name, "ok", f"{dataset.name}: {detail}")
 
     def _answered(self, trial: Trial, step: Step) -> None:
+        """Report the host, TLS, login and profile as passed, if not yet done, and then `step`."""
         self._pass_steps_before(None, trial)
         self.tell(step)
 
     async def _fail(self, trial: Trial, setback: Setback) -> None:
-        """Raises where no other service could do better."""
+        """Find the step that caused a trial's failure, and report that step as failed.
+
+        If the refusal may mean a wrong login, another service is asked first. Raise the error if
+        the host, TLS, login or profile failed, or if no login has worked yet. Otherwise add it to
+        `errors` and `failed`, so that the check continues.
+        """
         dataset, second = trial.query.dataset, None
         if LOGIN not in self.passed and is_in_doubt(setback):
             second = await self._ask_witness(trial)
@@ -239,7 +277,11 @@ class _Calls:
         self.failed[dataset.service.action] = code_of(setback.problem)
 
     async def _ask_witness(self, denied: Trial) -> Setback | None:
-        """One more login, at most. Gives its refusal, if that names the cause."""
+        """Call another service, to learn whether the login was the reason for a denial.
+
+        Return its refusal if that shows a wrong login or profile, and otherwise None. If it accepts
+        the login, report the steps from host to profile as passed.
+        """
         task = replace(witness_for(denied.query.dataset), perfil=denied.query.template.profile)
         trial = self.trials.trial(task)
         content = await self.caller.ask(trial.query, trial.page_size)
@@ -248,6 +290,10 @@ class _Calls:
         return content if isinstance(content, WrongLogin | FailProfile) else None
 
     def _pass_steps_before(self, failed: str | None, trial: Trial) -> None:
+        """Report host, TLS, login and profile as passed, in that order, stopping before `failed`.
+
+        With None, all four pass. No step is reported twice.
+        """
         mutual = "the server is trusted, and accepts the client certificate"
         is_proxied = self.access.settings.proxy_for(self.access.url)
         details = {

@@ -7,7 +7,10 @@ from harvester.settings.values import Settings
 
 
 def database_checks(settings: Settings) -> Iterator[tuple[str, Callable[[], str]]]:
-    """Yield the step's name, and a function that connects and describes what it found."""
+    """Yield the database step's name and function, or nothing if no database is set.
+
+    The function connects and describes what it found, or raises the error.
+    """
 
     def attempt() -> str:
         from harvester.database.connection import Database

@@ -53,7 +53,11 @@ class Diagnosis:
 def diagnose(
     setback: Setback, template: QueryTemplate, has_contact: bool, logged_in: bool
 ) -> Diagnosis:
-    """Return the step that a failure belongs to, and an error with its causes and remedies."""
+    """Return the step that a failure belongs to, and an error with its causes and remedies.
+
+    `has_contact` says that some HTTP response has arrived, and `logged_in` that the login has
+    already worked for another request.
+    """
     return (
         _diagnose_connection(setback, has_contact, logged_in)
         or _diagnose_refusal(setback, template, logged_in)
@@ -67,6 +71,7 @@ def is_in_doubt(setback: Setback) -> bool:
 
 
 def _access_failure(step: str | None, *lines: object) -> Diagnosis:
+    """Return a diagnosis of `step` with an `AccessError` whose message is these lines."""
     return Diagnosis(step, AccessError("\n".join(map(str, lines))))
 
 
@@ -122,6 +127,7 @@ def _diagnose_refusal(
 
 
 def _causes_of_denial(action: str) -> tuple[str, ...]:
+    """Return the lines of a message that lists why CCEE may have denied this operation."""
     return (
         "CCEE gives this one answer for several causes:",
         "- CCEE_USERNAME or CCEE_PASSWORD is wrong. Put a password with spaces or # in quotes.",
@@ -135,6 +141,7 @@ def _causes_of_denial(action: str) -> tuple[str, ...]:
 
 
 def _service_advice(setback: Setback) -> str:
+    """Return what the user should do about a used quota, a refused request or another failure."""
     if isinstance(setback, SlowDown):
         return "The quota is used up, perhaps by another of your systems: check again in a minute."
     if isinstance(setback, AskForLess):

@@ -24,7 +24,11 @@ _MOST_BYTES = 1 << 26
 def lake_checks(
     destination: Destination, publish: str | None, output: str | None
 ) -> Iterator[tuple[str, Callable[[], str]]]:
-    """Yield a step's name and function for each lake of a run. A bad address raises JobError."""
+    """Yield a step's name and its test function for `output`, and for the lake to publish to.
+
+    Each is left out if it is not given. `publish` defaults to the one in the settings. Raise
+    `JobError` for a bad address, or for a lake that is an output or overlaps one.
+    """
     origin, folder = destination.target.origin, destination.output
     if output:
         address = address_of(output, "output")
@@ -38,7 +42,11 @@ def lake_checks(
 
 
 def try_lake(address: Folder | Remote, origin: str) -> str:
-    """Return what was tried, or raise OutputError. `origin` is the host whose data would go in."""
+    """List a lake, write a test object and read it back, and return a message that says so.
+
+    Raise `OutputError` if that fails, or if the lake holds data from a host other than `origin`.
+    The object stays, except in a folder that is not a lake yet.
+    """
     objects = address.connect()
     manifest = Manifest(objects)
     names, held = manifest.names, manifest.origin
@@ -55,9 +63,10 @@ def try_lake(address: Folder | Remote, origin: str) -> str:
 
 
 def _try_in_a_temporary_folder(folder: Path) -> None:
-    """Try a folder that is not a lake yet, and leave it as it was.
+    """Test writing in `folder`, or in its nearest existing parent, and leave nothing there.
 
-    What a folder holds decides whether it is a lake or an output, so nothing may stay in it.
+    What a folder holds decides whether it is a lake or an output, so the test uses a temporary
+    subfolder. Raise `OutputError` if it fails.
     """
     folder = folder.absolute()
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
@@ -73,6 +82,10 @@ def _try_in_a_temporary_folder(folder: Path) -> None:
 
 
 def _write_and_read_back(objects: Objects, place: str) -> None:
+    """Write the test object, and raise `OutputError` unless it reads back the same.
+
+    The object is not deleted. `place` names the lake in the message.
+    """
     # The write has a condition, as those of a run do, since a policy may treat the two differently.
     tag = ""
     with suppress(FileNotFoundError, TooLarge):

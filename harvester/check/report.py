@@ -59,6 +59,7 @@ class Report:
         self._redactor = Redactor((*settings.secrets, settings.username or ""))
 
     def add(self, dataset: Dataset, text: str) -> None:
+        """Add a line about a dataset to the public report, unless it is already there."""
         self._lines[dataset][text] = None
 
     def failure(self, dataset: Dataset, problem: Problem) -> None:
@@ -80,7 +81,10 @@ class Report:
             self.add(dataset, f"a page of {size} comes with more records than that")
 
     def surprises(self, dataset: Dataset, reply: Reply, extra: Iterable[str]) -> None:
-        """Record a reply's repairs and unknown elements. `extra` has the paths kept in `_extra`."""
+        """Add to the report the repairs that a reply needed, and its unknown or invalid elements.
+
+        `extra` has the XML paths whose values went to the `_extra` column.
+        """
         for text in reply.repairs:
             self.add(dataset, text)
         for path in reply.unknown[:_MOST_PATHS]:
@@ -135,11 +139,15 @@ class Report:
 
 
 def code_of(problem: Problem) -> str:
-    """Return a problem's code if it has a known form, so that no other server text is published."""
+    """Return a problem's code if it has a known form, and otherwise "a fault".
+
+    This keeps any other text from the server out of the public report.
+    """
     return (
         problem.code if re.fullmatch(r"\d{4}|HTTP \d{3}|[a-z]{3,10}", problem.code) else "a fault"
     )
 
 
 def _unless_a_year(digits: re.Match[str]) -> str:
+    """Return the matched digits if they are a year from 2000 to 2039, or else "[number]"."""
     return digits[0] if re.fullmatch(r"20[0-3]\d", digits[0]) else "[number]"

@@ -23,7 +23,7 @@ Tell = Callable[[Step], None]
 
 @contextmanager
 def failing_as(name: str, tell: Tell) -> Iterator[None]:
-    """Report the step `name` as failed if the block raises, and let the error continue."""
+    """Report the step `name` as failed if the block raises `HarvesterError`, and raise it again."""
     try:
         yield
     except HarvesterError:

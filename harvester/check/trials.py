@@ -49,7 +49,10 @@ def job_without_ids() -> Job:
 
 
 def witness_for(denied: Dataset) -> Task:
-    """Return a task for another service that most users may call, to test only the login."""
+    """Return a task that tests the login on a service other than that of the `denied` dataset.
+
+    It uses `pld_horario` or `participantes`, which most users may call.
+    """
     name = "participantes" if denied.service is DATASETS["pld_horario"].service else "pld_horario"
     return load_job({"periods": "last month", "datasets": [name]}).tasks[0]
 
@@ -93,7 +96,10 @@ class Trials:
         self._answers[query.dataset][query] = rows
 
     def trial(self, task: Task) -> Trial:
-        """Return a small request for a task, with a placeholder id if no real one is known."""
+        """Return a request for one id and a short, recent window of the task.
+
+        It has a placeholder id if no real one is known.
+        """
         wants = self.wants(task)
         want = wants[0] if wants else self._placeholder_want(task)
         query = Query(want.template, want.ids[:1], self.windows(want)[0])
@@ -109,7 +115,11 @@ class Trials:
         return wants + (self._looked_up(task) if task.lookups else [])
 
     def windows(self, want: Want) -> list[Span]:
-        """Return two short windows of the job: the latest that has begun, and the earliest."""
+        """Return two short windows of `want`: the latest that has begun, and the earliest.
+
+        Each is at most one step of the dataset, such as a month. If the dataset does not cut its
+        periods into steps, they are the whole last and first spans.
+        """
         windows = want.template.dataset.windows
         if windows is None or (want.spans and windows.step is None):
             return [want.spans[-1], want.spans[0]]
@@ -124,7 +134,11 @@ class Trials:
         ]
 
     def _found(self, task: Task, by: str, source: Discovered) -> dict[int, list[Id]]:
-        """Return the ids in the source's rows, by the profile that owns them or that found them."""
+        """Return the ids of the list `by` in the rows that trials of `source` have returned.
+
+        They are grouped by the profile that owns them, or else by the one that found them. If the
+        list is `perfis` and none was found, the task's profile or the default one is used.
+        """
         parent = DATASETS[source.dataset]
         column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
         found: dict[int, dict[Id, None]] = defaultdict(dict)
@@ -140,6 +154,10 @@ class Trials:
         return {profile: list(ids) for profile, ids in found.items()}
 
     def _ids(self, task: Task, by: str | None) -> tuple[Id, ...]:
+        """Return the task's ids of the list named `by`, or none if it has no such list.
+
+        They are those written in the job or, for a discovered list, those that trials have found.
+        """
         given = task.lists.get(by or "", ())
         if by and isinstance(given, Discovered):
             return tuple(id for ids in self._found(task, by, given).values() for id in ids)
@@ -173,10 +191,15 @@ class Trials:
         ]
 
     def _rows(self, dataset: Dataset) -> list[tuple[Row, Span]]:
+        """Return every row that trials of this dataset have returned, with its query's window."""
         answers = self._answers[dataset].items()
         return [(row, query.window) for query, rows in answers for row in json_rows(rows)]
 
     def _placeholder_want(self, task: Task) -> Want:
+        """Return something to request for a task that has no known id.
+
+        It has an invented id of valid form, or the test filters of the dataset's lookup.
+        """
         if task.lookups:
             return trial_want(task, self.profile, self.now)
         by = next(iter(task.lists))

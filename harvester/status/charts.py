@@ -55,7 +55,11 @@ def totals_chart(dataset: Dataset, totals: Totals, months: Sequence[int]) -> Cha
 
 
 def rate_chart(summary: Mapping[str, Any]) -> Chart:
-    """Return a chart of how many requests were in the quota's window at each moment of a run."""
+    """Return a chart of how many requests were in the quota's window at each moment of a run.
+
+    `summary` is the run's summary. The bars count all services together if they share the quota,
+    and otherwise the busiest one.
+    """
     rate, services = summary["rate"], summary["services"].values()
     step = next(iter(services))["bucket_seconds"]
     shared = rate["per"] == "all"
@@ -76,7 +80,10 @@ def rate_chart(summary: Mapping[str, Any]) -> Chart:
 
 
 def _in_window(buckets: Sequence[Sequence[int]], length: int) -> Counter[int]:
-    """Return, for each bucket of time, the requests that the last `length` buckets had."""
+    """Return, for each bucket of time, the requests sent in the `length` buckets that end there.
+
+    `buckets` has pairs of a bucket's number and its count of requests.
+    """
     sent: Counter[int] = Counter()
     for bucket, count in buckets:
         sent.update(dict.fromkeys(range(bucket, bucket + length), count))
@@ -86,12 +93,16 @@ def _in_window(buckets: Sequence[Sequence[int]], length: int) -> Counter[int]:
 def _chart(
     title: str, detail: str, columns: int, bars: list[Bar], limit: int | None = None
 ) -> Chart:
+    """Return a chart whose axis covers zero, every bar and `limit`, which is drawn as a line."""
     values = [0, limit or 0, *(bar.value for bar in bars)]
     return Chart(title, detail, columns, bars, round_ticks(min(values), max(values)), limit)
 
 
 def round_ticks(low: float, high: float) -> list[Decimal]:
-    """Return ticks that cover both ends, at steps of 1, 2 or 5 times a power of ten."""
+    """Return axis values that cover `low` to `high`, from the highest down.
+
+    They are 1, 2 or 5 times a power of ten apart.
+    """
     bottom, top = Decimal(str(low)), Decimal(str(high if high > low else low + 1))
     least = (top - bottom) / _MOST_STEPS
     steps = (Decimal(digit).scaleb(least.adjusted()).normalize() for digit in (1, 2, 5, 10))

@@ -45,7 +45,12 @@ class Drawing:
 
 
 def drawing_of(grid: Grid, charted: Iterable[int]) -> Drawing:
-    """Lay out a grid, worst lines first. The `charted` months get columns too, for the charts."""
+    """Lay out a grid as lines of boxes, with the ids that have the worst problems first.
+
+    There is a column for each month from the first to the last, counting the `charted` months,
+    which the charts need. In a grid of more than 40 ids, those of one list with the same states
+    share a line.
+    """
     present = {month for cells in grid.values() for month in cells}.union(charted)
     dated = present - {UNDATED}
     months = [*present - dated, *(range(min(dated), max(dated) + 1) if dated else ())]
@@ -59,10 +64,15 @@ def drawing_of(grid: Grid, charted: Iterable[int]) -> Drawing:
 
 
 def _trouble(cells: Sequence[Cell | None]) -> int:
+    """Return the worst state among the cells that are missing, failed or lost, or 0 if none is."""
     return max((cell.state for cell in cells if cell and cell.state >= State.MISSING), default=0)
 
 
 def _line(listed_ids: list[ListedId], months: list[int], cells: Sequence[Cell | None]) -> Line:
+    """Return the labelled line of ids that share these cells, one cell for each month.
+
+    Consecutive months with equal cells become one box.
+    """
     boxes = []
     for cell, run in groupby(zip(months, cells, strict=True), key=lambda pair: pair[1]):
         own = [month for month, _ in run]
@@ -81,6 +91,10 @@ def _line(listed_ids: list[ListedId], months: list[int], cells: Sequence[Cell | 
 
 
 def _headings(months: list[int]) -> list[Box]:
+    """Return the grid's column headings: one per month, or one per year if it has over 18 months.
+
+    Only the first month and each January show their year. A year that is too narrow has no text.
+    """
     if len(months) <= _MONTHS_NAMED:
         full = {*months[:1], *(month for month in months if month % 12 == 0)}
         return [Box(1, "", month_name(m)[0 if m in full else 5 :]) for m in months]

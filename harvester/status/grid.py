@@ -62,9 +62,11 @@ def grid_of(
     losses: Sequence[Loss],
     lookback: int,
 ) -> Grid:
-    """Return the state of each id in each month of one dataset.
+    """Return the state of each id in each month of one dataset, such as held, empty or failed.
 
-    `altered` lists the partitions whose files differ from what the journal recorded.
+    `held` has the answered spans, `pending` those still to fetch, and `ranges` those with rows.
+    `altered` lists the partitions whose files differ from the journal, so their rows count as
+    missing. `lookback` decides which recent answers are still provisional.
     """
     if not held:
         return {}
@@ -74,6 +76,7 @@ def grid_of(
     asked: dict[ListedId, list[Span]] = defaultdict(list)
 
     def mark(template: QueryTemplate, text: str, months: Iterable[int], state: State) -> None:
+        """Give the id `text` this state in these months, except where it has a higher one."""
         own = states[_listed_id(template, text)]
         own.update({month: max(state, own.get(month, state)) for month in months})
 
@@ -104,10 +107,12 @@ def grid_of(
 
 
 def _listed_id(template: QueryTemplate, text: str) -> ListedId:
+    """Return the grid's key for a requested id that is stored as text."""
     return ListedId(template.by or "", template.id_of(text))
 
 
 def _provisional(dataset: Dataset, held: Entry, lookback: int) -> range:
+    """Return the months of an answered span that are not settled, and will be requested again."""
     settled = settled_part(dataset, held.span, held.at, lookback)
     # Data with no period is requested by every run, so it is not shown as provisional.
     if month_of(held.span.start) == UNDATED:
@@ -118,6 +123,10 @@ def _provisional(dataset: Dataset, held: Entry, lookback: int) -> range:
 
 
 def _cells(dataset: Dataset, states: dict[int, State], asked: list[Span]) -> dict[int, Cell]:
+    """Return one id's cell for each month, marking the months that `asked` covers only in part.
+
+    In a series, a month with no state between the first and the last counts as missing.
+    """
     edges = {edge for span in merge(asked) for edge in span if month_of(edge) != UNDATED}
     partial = {month_of(edge) for edge in edges if edge != start_of_month(month_of(edge))}
     cells = {m: Cell(state, m in partial and state < State.MISSING) for m, state in states.items()}

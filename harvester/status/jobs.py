@@ -23,9 +23,10 @@ class Jobs:
         self._wanted = wanted_by(self._notes.values())
 
     def pending(self, template: QueryTemplate) -> dict[str, list[Entry]]:
-        """Return the pending work that some job still asks for or follows.
+        """Return, by requested id, the pending work that some job still asks for or follows.
 
-        The rest is hidden and not deleted, so that it is asked for if its id returns to a job.
+        Unconfirmed deletions are always included. The rest is hidden and not deleted, so that it is
+        asked for if its id returns to a job.
         """
         pending = self._output.coverage.entries(template, State.PENDING)
         for id, own in self._output.coverage.entries(template, State.UNCONFIRMED).items():
@@ -59,12 +60,17 @@ class Jobs:
         return pending.code in UNCONFIRMED_CODES or not self._notes
 
     def empty(self) -> list[EmptyIds]:
+        """Return the groups of ids for which jobs found no rows, each with its cause and its time.
+
+        They come from the jobs' notes, or from the record of past runs if there are no notes.
+        """
         if self._notes:
             return [each for note in self._notes.values() for each in note.empty]
         earlier = self._output.runs.empty_ids()
         return [(e.ids, e.cause, e.at) for e in earlier if e.dataset == self._dataset.name]
 
     def mistakes(self) -> list[Failure]:
+        """Return the dataset's failures that only an edit of a job can fix, without repeats."""
         found = dict.fromkeys(each for note in self._notes.values() for each in note.mistakes)
         return [Failure(self._dataset.name, code, message) for code, message in found]
 
@@ -77,6 +83,7 @@ class Jobs:
         return [Stalled(id, at) for id, at in sorted(found) if last.get(id) == at]
 
     def orphaned(self, rows: Requested) -> list[str]:
+        """Return warnings about the held `rows` that no job asks for any more."""
         warnings = (
             warning
             for note in self._notes.values()

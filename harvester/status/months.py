@@ -16,6 +16,10 @@ UNDATED = 0
 
 @lru_cache(maxsize=65536)
 def month_of(instant: int) -> int:
+    """Return the month of a time in epoch seconds, as `year * 12 + month - 1`.
+
+    A time that is not a plausible date gives `UNDATED`.
+    """
     if not PLAUSIBLE.start <= instant < PLAUSIBLE.end:
         return UNDATED
     day = day_of(instant)
@@ -23,16 +27,19 @@ def month_of(instant: int) -> int:
 
 
 def month_column(instants: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Return the month number of each time in epoch seconds, with `UNDATED` for a null."""
     distinct = pc.unique(instants)
     months = [UNDATED if each is None else month_of(each) for each in distinct.to_pylist()]
     return pa.array(months, pa.int64()).take(pc.index_in(instants, distinct))
 
 
 def months_between(first: int, last: int) -> range:
+    """Return the months from `first` to `last` inclusive, or only `UNDATED` if either is that."""
     return range(UNDATED, UNDATED + 1) if UNDATED in (first, last) else range(first, last + 1)
 
 
 def months_of(span: Span) -> range:
+    """Return the months that a span overlaps, or only `UNDATED` if it is unbounded."""
     if span.end <= span.start:
         return range(0)
     return months_between(month_of(span.start), month_of(span.end - 1))
@@ -40,14 +47,17 @@ def months_of(span: Span) -> range:
 
 @lru_cache(maxsize=4096)
 def start_of_month(month: int) -> int:
+    """Return the first instant of a numbered month, in epoch seconds."""
     return start_of(date(month // 12, month % 12 + 1, 1))
 
 
 def month_name(month: int) -> str:
+    """Return a month number as text such as `2024-03`, or "any time" for `UNDATED`."""
     return "any time" if month == UNDATED else f"{month // 12}-{month % 12 + 1:02}"
 
 
 def range_name(first: int, last: int) -> str:
+    """Return a range of months as text: `2024-01..2024-03`, or `2024-01` for a single month."""
     return month_name(first) if first == last else f"{month_name(first)}..{month_name(last)}"
 
 

@@ -28,6 +28,10 @@ _LEGEND = (State.HELD, State.PROVISIONAL, State.EMPTY, State.MISSING, State.FAIL
 
 
 def write_page(output: Output, survey: Survey, path: Path) -> None:
+    """Write the survey to `path` as one HTML page, with the output's charts and latest changes.
+
+    An existing file is replaced. Raise `JobError` if `path` is among the output's datasets.
+    """
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -56,10 +60,15 @@ def write_page(output: Output, survey: Survey, path: Path) -> None:
 
 
 def figure(number: float) -> str:
+    """Format a number with commas between thousands, and at most three decimal places."""
     return f"{number:,.3f}".rstrip("0").rstrip(".")
 
 
 def _pictures(output: Output, status: DatasetStatus) -> tuple[Drawing, list[Chart]]:
+    """Return a dataset's coverage drawing and its charts of totals, which share the same months.
+
+    It reads the dataset's files to compute the totals.
+    """
     dataset = status.dataset
     batches = batches_of(output, status.readable, needed_columns(dataset))
     totals = totals_of(dataset, batches) if dataset.measures else []

@@ -27,11 +27,16 @@ class Standing:
     def still_pending(
         self, template: QueryTemplate, gaps: Mapping[str, Sequence[Entry]]
     ) -> dict[str, list[Entry]]:
-        """Return the pending spans, except those that another profile has fetched since."""
+        """Return the pending spans in `gaps`, except what another profile has fetched since.
+
+        Only later answers with the same filters count, and only if they brought rows of the id.
+        Unconfirmed deletions are always kept.
+        """
         asked = template.by, template.filters_json
         others = [s for s in self._held if s != template and (s.by, s.filters_json) == asked]
 
         def fetched_since(requested_id: str, gap: Entry) -> Iterator[Span]:
+            """Yield the spans in which another profile's later answer cancels this entry."""
             if gap.code in UNCONFIRMED_CODES:
                 return
             # A mistyped profile is never used again, so any later answer under a profile that has

@@ -73,6 +73,7 @@ class DatasetStatus:
 
     @property
     def empty_ids(self) -> list[Id]:
+        """The ids for which CCEE had no rows, whatever the cause, sorted and without repeats."""
         return _in_order(id for ids in self.empty_by_cause.values() for id in ids)
 
     def to_dict(self) -> dict[str, Any]:
@@ -113,6 +114,10 @@ class Survey:
 
 
 def survey(output: Output) -> Survey:
+    """Read an output's files and journal, and return the counts and problems of every dataset.
+
+    The result also has the failures that belong to no stored dataset, and the last run.
+    """
     latest, with_requests = output.runs.latest(), output.runs.latest(least_requests=1)
     lookback = latest.summary["lookback"] if latest else Job.lookback
     # Failures that belong to no query, such as the lake's, are only in the run's summary.
@@ -142,12 +147,17 @@ def survey(output: Output) -> Survey:
 def batches_of(
     output: Output, partitions: Sequence[Partition], columns: tuple[str, ...]
 ) -> Iterator[pa.Table]:
+    """Yield the rows of these partitions in batches, with only these columns."""
     for partition in partitions:
         selection = Selection(partition.dataset, columns, {})
         yield from partition_batches(output, partition, selection)
 
 
 def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
+    """Return one dataset's counts, periods, problems and grid, from its files and the journal.
+
+    `lookback` decides which recent answers are still provisional.
+    """
     status, ranges = DatasetStatus(dataset), data_ranges(output, dataset)
     status.losses = losses(output, dataset)
     altered = _survey_files(output, status)
@@ -177,6 +187,10 @@ def _status(output: Output, dataset: Dataset, lookback: int) -> DatasetStatus:
 
 
 def _inspect_rows(output: Output, status: DatasetStatus, rows: Requested) -> None:
+    """Read the dataset's rows to set `status.flagged` and `status.versions`, where they apply.
+
+    `rows` says which requested ids have rows. A file that cannot be read raises no error here.
+    """
     dataset = status.dataset
     # A file that cannot be read is reported separately.
     with suppress(OutputError):
@@ -188,7 +202,11 @@ def _inspect_rows(output: Output, status: DatasetStatus, rows: Requested) -> Non
 
 
 def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
-    """Count what the files really hold, and return the partitions that are not as recorded."""
+    """Read the dataset's files, and return the partitions whose files are gone or altered.
+
+    It also fills `status` with the rows, ids and bytes, the readable partitions, and a note for
+    each problem with a file.
+    """
     dataset, ids = status.dataset, set[Id | None]()
     states, present = output.states.of(dataset), output.files.present(dataset)
     recorded = {partition: state for partition, state in states.items() if state.sha256}
@@ -217,10 +235,12 @@ def _survey_files(output: Output, status: DatasetStatus) -> list[Partition]:
 
 
 def _in_order(ids: Iterable[Id]) -> list[Id]:
+    """Return the distinct ids sorted, numbers before texts, and without `NO_ID`."""
     return sorted(set(ids) - {NO_ID}, key=lambda id: (isinstance(id, str), id))
 
 
 def _unfinished(pending: Entries) -> str:
+    """Return a short text with the ids and periods that are pending but have not failed, or ""."""
     gaps = [
         (template.id_of(requested_id), gap.span)
         for template, by_requested_id in pending.items()
@@ -233,6 +253,10 @@ def _unfinished(pending: Entries) -> str:
 
 
 def _failures(dataset: Dataset, gaps: Entries) -> list[Failure]:
+    """Group the pending entries that failed into failures, each with its ids and periods.
+
+    Entries are grouped if they have the same code, message, transaction id and profile.
+    """
     found: dict[tuple[Any, ...], tuple[set[Id], set[Span]]] = defaultdict(lambda: (set(), set()))
     for template, by_requested_id in gaps.items():
         for requested_id, gap in (

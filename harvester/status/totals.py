@@ -32,10 +32,12 @@ class Totals:
 
 
 def is_yearly(dataset: Dataset) -> bool:
+    """Return True if the dataset is requested in whole years."""
     return dataset.windows is not None and dataset.windows.grain is Unit.YEAR
 
 
 def needed_columns(dataset: Dataset) -> tuple[str, ...]:
+    """Return the columns that `totals_of` must read from this dataset."""
     if dataset in SERIES:
         return SERIES[dataset].source_columns
     measured = [name for pair in dataset.measures for name in pair]
@@ -43,7 +45,11 @@ def needed_columns(dataset: Dataset) -> tuple[str, ...]:
 
 
 def totals_of(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Totals]:
-    """Return sums, or means for prices. They agree with `harvester totals` where it applies."""
+    """Return the sums of all ids by month or year, or the means for prices.
+
+    There is one result for each measure, unit and version. They agree with `harvester totals` where
+    it applies. If the rows cannot be added, the only result has the reason in `problem`.
+    """
     if dataset not in SERIES:
         return _totals_as_stated(dataset, batches)
     try:
@@ -53,6 +59,10 @@ def totals_of(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Totals]:
 
 
 def _totals_of_hours(series: Series, batches: Iterable[pa.Table]) -> list[Totals]:
+    """Return monthly sums in MWh of all ids together, for each measure and version.
+
+    For prices, return the mean in R$/MWh, weighted by the hours that have data.
+    """
     is_price = series.dataset.is_price
     sums: dict[tuple[Any, ...], dict[range, float]] = defaultdict(lambda: defaultdict(float))
     hours: Counter[tuple[Any, ...]] = Counter()
@@ -80,7 +90,11 @@ def _totals_of_hours(series: Series, batches: Iterable[pa.Table]) -> list[Totals
 
 
 def _totals_as_stated(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Totals]:
-    """Add up rows of weeks, months or years, in the units that they state."""
+    """Add up rows by the month in which they start, or by the year in a yearly dataset.
+
+    Units are not converted: each measure, unit and version has its own result. Prices are averaged,
+    and rows with no date are left out.
+    """
     versions = _versions(dataset)
     step = 12 if is_yearly(dataset) else 1
     sums: dict[tuple[Any, ...], dict[range, float]] = defaultdict(lambda: defaultdict(float))
@@ -108,6 +122,7 @@ def _totals_as_stated(dataset: Dataset, batches: Iterable[pa.Table]) -> list[Tot
 
 
 def _versions(dataset: Dataset) -> list[str]:
+    """Return the key columns other than the id and the times, which separate a row's versions."""
     schema = schema_of(dataset)
     rest = [name for name in dataset.key[1:] if name not in dataset.span]
     return [name for name in rest if not pa.types.is_timestamp(schema.field(name).type)]

@@ -31,6 +31,7 @@ def troubles_of(survey: Survey) -> list[Trouble]:
 
 
 def _every_kind(survey: Survey) -> Iterator[Trouble]:
+    """Yield every kind of problem, the most serious first, even those that have no cases."""
     datasets = survey.datasets
     yield Trouble(
         "access",
@@ -123,4 +124,5 @@ def _every_kind(survey: Survey) -> Iterator[Trouble]:
 
 
 def _of_failures(kind: str, noun: str, remedy: str, failures: Sequence[Failure]) -> Trouble:
+    """Return a `Trouble` with one case for each failure, counted as `noun` in its headline."""
     return Trouble(kind, counted(len(failures), noun), remedy, list(map(str, failures)))

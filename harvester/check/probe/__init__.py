@@ -36,6 +36,7 @@ class _Question:
 
 
 def _has_period(task: Task) -> bool:
+    """Return True if the task's requests take a period, and its dataset is not a snapshot."""
     return task.dataset.takes_periods(task.options) and task.dataset.kind is not Kind.SNAPSHOT
 
 
@@ -44,6 +45,7 @@ def _is_contratos(task: Task) -> bool:
 
 
 def _is_hourly_reading(task: Task) -> bool:
+    """Return True if the task asks for hourly readings by metering point."""
     return has_option(task, "hour_label") and "pontos" in task.lists
 
 
@@ -57,6 +59,7 @@ def _has_open_fim(task: Task) -> bool:
 
 
 def _takes_long_periods(task: Task) -> bool:
+    """Return True if one request of the task may cover a period of more than one day."""
     windows = task.dataset.windows
     return bool(windows and _has_period(task) and windows.step is not Unit.DAY)
 
@@ -119,7 +122,7 @@ def _questions_in_order(tasks: tuple[Task, ...]) -> Iterator[tuple[_Question, Ta
 
 
 def _rows_per_id(task: Task) -> tuple[bool, float]:
-    """Return a sort key that is higher for datasets with more rows for each id."""
+    """Return a sort key that is highest for datasets that need ids, then for shorter intervals."""
     windows = task.dataset.windows
     seconds = windows and windows.record_seconds
     return task.dataset.needs_ids, 1 / seconds if seconds else 0

@@ -92,6 +92,7 @@ async def layout(sampler: Sampler, task: Task) -> Finding:
 
 
 def _leaf_paths(element: etree._Element) -> Iterator[str]:
+    """Yield the path of each element below this one that has no children, without namespaces."""
     for child in element.iterchildren(etree.Element):
         name = local_name(child)
         yield from [f"{name}/{path}" for path in _leaf_paths(child)] or [name]
@@ -113,5 +114,6 @@ async def vigencias(sampler: Sampler, task: Task) -> Finding:
 
 
 def _vigencia_starts(contract: Row) -> set[int]:
+    """Return the start of each of a contract's vigências that has one, in epoch seconds."""
     stated = (each["periodo_vigencia_inicio"] for each in contract["vigencias"] or ())
     return {int(datetime.fromisoformat(start).timestamp()) for start in stated if start}

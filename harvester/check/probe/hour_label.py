@@ -42,7 +42,11 @@ _Energy = dict[int, float]
 
 
 async def hour_label(sampler: Sampler, task: Task) -> Finding:
-    """Find out which end of the hour a reading's time marks, and suggest `hour_label`."""
+    """Find out which end of the hour a reading's time marks, and suggest `hour_label`.
+
+    It compares hourly readings with five-minute readings, in up to four one-day queries. Raise
+    `Unsettled` if none of them shows the answer.
+    """
     sample = await sampler.sample(task)
     # The job's own `hour_label` is removed, so that the times stay as CCEE sent them.
     query = with_filters(sample.query, hour_label=None, status_medida=None)
@@ -84,7 +88,11 @@ async def _five_minute_rows(sampler: Sampler, hourly: Query) -> list[Row]:
 
 
 def _label_from_sums(hourly: Page, five_minutes: list[Row]) -> tuple[str, str] | None:
-    """Return "start" or "end" with the evidence, or None unless one clearly fits the sums."""
+    """Decide which end of its hour a reading's time marks, from the five-minute readings' sums.
+
+    Return "start" or "end" with a phrase that gives the evidence, or None unless one of the two
+    fits clearly better.
+    """
     hours = _by_hour(hourly.rows, "sub_tipo", ("consumo_ativo", "geracao_ativa"), 1)
     flows = ("energia_ativa_consumo_valor", "energia_ativa_geracao_valor")
     pairs = list(product(hours, _by_hour(five_minutes, "tipo_energia_codigo", flows, 12)))
@@ -103,7 +111,10 @@ def _label_from_sums(hourly: Page, five_minutes: list[Row]) -> tuple[str, str] |
 
 
 def _by_hour(rows: list[Row], kind: str, flows: tuple[str, str], parts: int) -> list[_Energy]:
-    """Sum the rows by hour, for each kind of energy. Keep only hours with `parts` readings."""
+    """Sum the two `flows` columns by hour, in one series for each value of the column `kind`.
+
+    Only hours that have exactly `parts` readings are kept.
+    """
     values: dict[object, dict[int, dict[int, float]]] = defaultdict(lambda: defaultdict(dict))
     for row in rows:
         if row["intervalo_inicio"]:
@@ -117,9 +128,11 @@ def _by_hour(rows: list[Row], kind: str, flows: tuple[str, str], parts: int) -> 
 
 
 def _fit(hourly: _Energy, summed: _Energy, shift: int) -> tuple[float, float]:
-    """Compare two series with one shifted by `shift` seconds.
+    """Compare each hourly value with the sum that is `shift` seconds earlier.
 
-    Return their difference after both are scaled to a total of 1, and the ratio of their totals.
+    Return their total difference after both series are scaled to a total of 1, and the ratio of the
+    hourly total to the other. The difference is infinite if they share fewer than 12 hours, or if
+    either is all zeros.
     """
     pairs = [(value, summed[at - shift]) for at, value in hourly.items() if at - shift in summed]
     own, other = (sum(abs(pair[side]) for pair in pairs) for side in (0, 1))

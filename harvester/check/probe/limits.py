@@ -25,7 +25,10 @@ _OPTIONAL = "optional: the run would learn this by itself"
 
 
 async def _largest(accepts: Callable[[int], Awaitable[bool]], good: int, bad: int) -> int:
-    """Find the largest accepted amount between `good` and `bad`, trying round numbers first."""
+    """Find the largest amount that `accepts` allows, by a search that tries round numbers first.
+
+    `good` is known to be accepted, and `bad` is known to be refused.
+    """
     while bad - good > 1:
         likely = [n for n in _ROUND if good < n < bad] or [good + 1] * (good in _ROUND)
         amount = likely[len(likely) // 2] if likely else (good + bad) // 2
@@ -34,6 +37,7 @@ async def _largest(accepts: Callable[[int], Awaitable[bool]], good: int, bad: in
 
 
 async def _unless_refused(sampler: Sampler, query: Query, size: int | None) -> Page | None:
+    """Fetch the query's first page, or return None if the service says that it asks too much."""
     try:
         return await sampler.page(query, size)
     except Refused:
@@ -41,7 +45,10 @@ async def _unless_refused(sampler: Sampler, query: Query, size: int | None) -> P
 
 
 def _longest_window(sampler: Sampler, task: Task) -> Span:
-    """Return the longest window that a run of this task would request."""
+    """Return the longest window that a run of this task would request.
+
+    Raise `Unsettled` if all the job's periods are in the future.
+    """
     windows, spans = task.dataset.windows, list(spans_of(task, sampler.trials.now))
     if windows and windows.step:
         years = [y for s in spans for y in cut(s, Unit.YEAR)] if windows.within_year else spans
@@ -95,7 +102,10 @@ async def page(sampler: Sampler, task: Task) -> Finding:
 
 
 async def _is_cut(sampler: Sampler, first: Page) -> bool:
-    """Return True if the service sent fewer records than requested although it has more."""
+    """Return True if the service sent fewer records than requested although it has more.
+
+    If the reply states no total, it requests the second page to find out.
+    """
     if not 0 < first.count < (first.size or 0):
         return False
     if first.total is not None:
@@ -105,7 +115,12 @@ async def _is_cut(sampler: Sampler, first: Page) -> bool:
 
 
 async def order(sampler: Sampler, task: Task) -> Finding:
-    """Test whether two small pages have the same rows, in order, as the start of a large page."""
+    """Find out whether the service keeps its records in the same order between requests.
+
+    It fetches a page, then the same records as two pages of half the size, and compares their keys.
+    The finding also says if the page number is ignored or the total changes. Raise `Unsettled` if
+    there are fewer than four records, or if they are tables.
+    """
     whole = await _fullest(sampler, task)
     if whole.count < 4 or whole.query.dataset.service.table:
         raise Unsettled("there are too few records to make two pages of")
@@ -123,9 +138,10 @@ async def order(sampler: Sampler, task: Task) -> Finding:
 
 
 async def id_list(sampler: Sampler, task: Task) -> Finding:
-    """Find how many ids of a list the service reads.
+    """Find how many ids the service reads in one request, and suggest `ids_per_request` if needed.
 
-    An id that has rows is put last in the list. If its rows come, the whole list was read.
+    An id that has rows is put last in the list. If its rows come, the whole list was read. Raise
+    `Unsettled` if there is no other id to put before it.
     """
     sample = await sampler.sample(task)
     query, ids = sample.query.during(unit_around(sample)), sample.query.template.id_list
@@ -137,6 +153,7 @@ async def id_list(sampler: Sampler, task: Task) -> Finding:
     refused = set()
 
     async def is_read_to_the_end(count: int) -> bool:
+        """Return True if the service reads the last of `count` ids. Note a refusal in `refused`."""
         before = tuple(others[: count - 1])
         found = await _unless_refused(sampler, query.about((*before, known)), sample.size)
         if found is None:

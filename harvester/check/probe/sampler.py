@@ -54,6 +54,7 @@ class Page:
 
     @property
     def count(self) -> int:
+        """The number of records in this page, which may differ from its number of rows."""
         return len(self.reply.records) if self.reply else 0
 
     @property
@@ -69,6 +70,7 @@ class Page:
 
     @property
     def keys(self) -> list[tuple[object, ...]]:
+        """The values of the key columns of each row, in the order of the reply."""
         return [tuple(row[name] for name in self.query.dataset.key) for row in self.rows]
 
     @property
@@ -100,9 +102,10 @@ class Sampler:
     _samples: dict[Task, Page | None] = field(default_factory=dict)
 
     async def page(self, query: Query, size: int | None, number: int = 1) -> Page:
-        """Fetch one page.
+        """Fetch the page with this `number`, in pages of `size` records.
 
-        Raise `Refused` if it is too large, and `Unsettled` for other failures.
+        Raise `Refused` if the request asks for too much, `Unsettled` for other failures, and
+        `OutOfRequests` if the probe may send no more.
         """
         self._require_working(query.dataset)
         return self._read(query, size, await self.caller.ask(query, size, number))
@@ -114,7 +117,10 @@ class Sampler:
         return self._read(trial.query, trial.page_size, content)
 
     async def sample(self, task: Task) -> Page:
-        """Return a page that has rows for one id, or raise `Unsettled` if none is found."""
+        """Return a page that has rows for one id, or raise `Unsettled` if none is found.
+
+        The result is remembered, so each task is searched only once.
+        """
         if task not in self._samples:
             self._samples[task] = await self._search(task)
         if (sample := self._samples[task]) is None:
@@ -130,7 +136,11 @@ class Sampler:
         return list(dict.fromkeys(id for want in wants for id in want.ids if id not in query.ids))
 
     async def _search(self, task: Task) -> Page | None:
-        """Try a few ids and windows, and return the first page that has rows."""
+        """Try a few ids and windows, and return the first page that has rows, or None.
+
+        If the task has no ids yet, the datasets that supply them are sampled first. Raise `Refused`
+        if no page had rows and a request was refused.
+        """
         if not self.trials.wants(task):
             parents = {parent for _, parent in sources_of(task)}
             for parent in (each for each in self.job.tasks if each.dataset in parents):
@@ -172,10 +182,16 @@ class Sampler:
                 yield Query(want.template, (want.ids[place % len(want.ids)],), window)
 
     def _require_working(self, dataset: Dataset) -> None:
+        """Raise `Unsettled` if the dataset's operation has failed and gets no more requests."""
         if code := self.failed.get(dataset.service.action):
             raise Unsettled(f"{dataset.service.action} fails ({code})")
 
     def _read(self, query: Query, size: int | None, content: Content) -> Page:
+        """Turn a request's result into a `Page`, and report anything unexpected in the reply.
+
+        Raise `Refused` if the request asked for too much, and `Unsettled` for other failures. After
+        a denial or a refusal for the quota, the operation gets no more requests.
+        """
         if isinstance(content, AskForLess):
             raise Refused(f"the request is refused ({code_of(content.problem)})")
         if isinstance(content, Setback):
@@ -191,6 +207,7 @@ class Sampler:
 
 
 def has_option(task: Task, name: str) -> bool:
+    """Return True if the task's dataset offers this option, whether or not the job sets it."""
     return any(option.name == name for option in task.dataset.options)
 
 
@@ -200,7 +217,11 @@ def takes_lists(task: Task) -> bool:
 
 
 def unit_around(page: Page) -> Span:
-    """Return the shortest window, inside the page's own, that contains one of its rows."""
+    """Return the smallest period, such as a day, that has the start of the page's first row.
+
+    The unit is the smallest that the dataset can request. If that row starts before the page's
+    window, or no row has a date, the window's start is used.
+    """
     windows, window = page.query.dataset.windows, page.query.window
     assert windows
     start = max(window.start, min((s for s in page.starts if s < window.end), default=0))
