@@ -77,7 +77,10 @@ class Agenda:
         return Reruns(self.job, self.output, self.freshness) if self._follows_reruns else None
 
     def begin(self) -> None:
-        """Record what later runs must know, before anything is asked for."""
+        """Save the starts of the job's relative periods and the known events, for later runs.
+
+        Call this before any request is sent.
+        """
         self._following.save()
         if self._reruns:
             # Events that cannot be read now are listed again, and count as a first listing.
@@ -86,7 +89,11 @@ class Agenda:
             self._reruns.save()
 
     def follow_reruns(self) -> list[Span]:
-        """Find the months that CCEE has re-run, mark them as pending, and return them."""
+        """Return the months that CCEE has re-run since the job last listed its accounting events.
+
+        It marks as pending what the job holds of those months, and saves the new listing. Call it
+        after the events have been fetched. Without `follow_reruns`, it does nothing.
+        """
         if not self._reruns:
             return []
         months = self._reruns.compare()
@@ -99,12 +106,15 @@ class Agenda:
         return months
 
     def finish(self) -> None:
-        """Record that a run has fetched everything."""
+        """Record that the re-run months have been fetched again. Call this after a complete run."""
         if self._reruns:
             self._reruns.finish()
 
     def _held_in(self, months: Sequence[Span]) -> Iterator[Query]:
-        """Yield what is held of these months, for the ids that the job has found so far."""
+        """Yield a query for each id and span in these months that the job wants and holds.
+
+        Probes, datasets with no periods and datasets that every run requests are left out.
+        """
         trial = Agenda(self.job, self.output, self.freshness, self.profile)
         trial._reruns = self._reruns
         for dataset in TopologicalSorter(self.parents).static_order():
@@ -142,7 +152,11 @@ class Agenda:
         return [want for want in self.asked.get(dataset, ()) if not want.task.follows]
 
     def course(self, dataset: Dataset) -> Course:
-        """Return what the job wants of a dataset. Its parents must have been fetched already."""
+        """Return all that the job wants of a dataset, held or not, and keep it in `self.asked`.
+
+        That includes the time that left the job's relative periods, and the re-run months. The
+        datasets that supply its ids or its lookups must have been fetched already.
+        """
         discovery = self._discovery({p: self.in_periods(p) for p in self.parents[dataset]})
         wants, errors = self._wants(self.tasks(dataset), discovery)
         if self._reruns and dataset is EVENTS:
@@ -161,10 +175,14 @@ class Agenda:
         )
 
     def _discovery(self, asked: dict[Dataset, list[Want]]) -> Discovery:
+        """Return a `Discovery` that finds ids in the held rows that answer the `asked` wants."""
         return Discovery(self.output, asked, self.own_id_wants, self.profile, self.freshness.now)
 
     def _wants(self, tasks: Sequence[Task], discovery: Discovery) -> tuple[list[Want], list[str]]:
-        """Return the tasks' wants, and the mistakes in them that only a lookup can show."""
+        """Return the tasks' wants, from listed ids, discovered ids and lookups.
+
+        Also return a message for each mistake in the tasks that only a lookup can show.
+        """
         now, errors = self.freshness.now, list[str]()
         wants = [want for task in tasks for want in written_wants(task, self.profile, now)]
         for task in tasks:
@@ -181,7 +199,11 @@ class Agenda:
         return self._reruns.reopened(dataset) if self._reruns and dataset is not EVENTS else []
 
     def _outside_tasks(self) -> list[Task]:
-        """Return copies of the job's tasks for the time that it follows outside its periods."""
+        """Return copies of the job's tasks, and of their lookups, for time outside their periods.
+
+        That is the time that left a relative period and is recent or provisional, and the months
+        with a new accounting event. The result is cached.
+        """
         if self._outside is None:
             self._outside = []
             for task in (task for dataset in self.parents for task in self.tasks(dataset)):
@@ -192,7 +214,10 @@ class Agenda:
         return self._outside
 
     def work(self, dataset: Dataset) -> tuple[Work, list[str]]:
-        """Return the work of the first round that lacks anything, and the errors and warnings."""
+        """Return what a run would fetch first of a dataset, and the errors and warnings about it.
+
+        If the dataset is fetched in several rounds, this is the first round that lacks anything.
+        """
         course = self.course(dataset)
         rounds = rounds_of(course)
         own = [want for want in self.own_id_wants if want.template.dataset is dataset]
@@ -202,11 +227,13 @@ class Agenda:
         return work if work.missing else first, [*course.errors, *course.warnings]
 
     def missing(self, dataset: Dataset, wants: list[Want]) -> Work:
+        """Subtract what is held and still valid from the wants, and return the remaining work."""
         return Planner(self.output, self.freshness, dataset, self.job.recheck == "taper").plan(
             wants
         )
 
     def estimate(self, work: Work, limits: Limits) -> Estimate:
+        """Estimate the queries and requests for the work, including resumed queries."""
         total = estimate(work.blocks, limits)
         for _, answer in work.resumed:
             query = answer.query
@@ -217,6 +244,7 @@ class Agenda:
 
 
 def _with_lookups(task: Task) -> list[Task]:
+    """Return the task and, at any depth, its lookups that were copied for other periods."""
     copies = (each for lookup in task.lookups if lookup.follows for each in _with_lookups(lookup))
     return [task, *copies]
 
@@ -229,7 +257,11 @@ def datasets_of(*jobs: Job) -> list[Dataset]:
 
 
 def rounds_of(course: Course) -> Rounds:
-    """Return the rounds in which a dataset is fetched. Most datasets have only one."""
+    """Return the rounds in which a dataset is fetched. Fetch each before you take the next.
+
+    Most datasets have one. There may be more if the dataset has fallback filters, or if its service
+    may ignore the end of a window.
+    """
     dataset = course.dataset
     if dataset.fallback:
         return with_fallback(course, dataset.fallback)
@@ -239,6 +271,7 @@ def rounds_of(course: Course) -> Rounds:
 
 
 def refuse_if_too_large(name: str, queries: int) -> None:
+    """Raise `JobError` if the job called `name` needs more than `MAX_QUERIES` queries."""
     if queries > MAX_QUERIES:
         raise JobError(
             f"{name}: needs {queries:,} queries, over the limit of {MAX_QUERIES:,} for a job: "

@@ -50,6 +50,10 @@ class Backlog:
         self._add(blocks)
 
     def __iter__(self) -> Iterator[tuple[Task, Query]]:
+        """Remove and yield each query with its task, cut to the limits known at that moment.
+
+        Earlier windows come first, but ids that failed before come after all the others.
+        """
         while self._heap:
             cursor = self._heap[0][-1]
             whole, done = cursor.block.query, cursor.ids_done
@@ -80,18 +84,21 @@ class Backlog:
         return True
 
     def estimate(self) -> Estimate:
+        """Estimate the queries and requests that have not been taken yet, at the present limits."""
         return estimate((b for *_, cursor in self._heap for b in cursor.rest()), self._limits)
 
     def _add(self, blocks: Iterable[Block]) -> None:
+        """Choose how to cut each block under the present limits, and put it in the queue."""
         for packing in packings(blocks, self._limits):
             self._push(_Cursor(packing))
 
     def _push(self, cursor: _Cursor) -> None:
-        """Queue a block. Ids that failed before go last, so that they delay no others."""
+        """Queue a block by the start of its next window. Ids that failed before go last."""
         entry = cursor.block.failed_before, cursor.window.start, next(self._order), cursor
         heapq.heappush(self._heap, entry)
 
     def _repack(self) -> None:
+        """Cut the remaining work again under the present limits, and add one to `repackings`."""
         cursors, self._heap = [cursor for *_, cursor in sorted(self._heap)], []
         self._add(block for cursor in cursors for block in cursor.rest())
         self.repackings += 1

@@ -21,7 +21,7 @@ from harvester.timeline import ALWAYS, PLAUSIBLE, Span, Unit, intersect, merge, 
 
 
 def parents_of(job: Job) -> dict[Dataset, set[Dataset]]:
-    """Map each dataset, in the job's order, to the datasets that must be fetched before it."""
+    """Map each dataset, in the job's order, to the datasets that supply its ids or lookups."""
     parents: dict[Dataset, set[Dataset]] = {task.dataset: set() for task in job.tasks}
     for task in job.tasks:
         parents[task.dataset].update(source for _, source in sources_of(task))
@@ -36,7 +36,10 @@ def sources_of(task: Task) -> list[tuple[str, Dataset]]:
 
 
 def rows_found(output: Output, wants: Sequence[Want], column: str = "") -> Iterator[Found]:
-    """Return the held rows that answer these wants, which must all be of one dataset."""
+    """Return the held rows that answer these wants, which must all be of one dataset.
+
+    For a series, it gives only the distinct values of `column`, by default the first key column.
+    """
     if not wants:
         return iter(())
     dataset, queries = wants[0].template.dataset, [q for want in wants for q in want.queries()]
@@ -44,7 +47,10 @@ def rows_found(output: Output, wants: Sequence[Want], column: str = "") -> Itera
 
 
 def own_id_wants(job: Job, profile: int, now: int) -> list[Want]:
-    """Return the wants that find the user's own id, for parents that list all ids except that."""
+    """Return the wants that find the user's own id, such as the code of the user's agent.
+
+    They are needed only if the job discovers ids in a dataset that lists all ids except that one.
+    """
     feeders = {parent for task in job.tasks for _, parent in sources_of(task)}
     # The month is one of the job's, so that this answer settles when the others do.
     last = max((span.end for task in job.tasks for span in task.periods), default=now + 1)
@@ -90,7 +96,11 @@ class Discovery:
     warnings: list[str] = field(default_factory=list)
 
     def wants(self, task: Task, by: str, parent: Dataset) -> list[Want]:
-        """Return the task's wants for the ids of the list `by` that `parent` found."""
+        """Return the task's wants for the ids of the list `by` that the `parent` dataset found.
+
+        Each id is requested only for the months or years in which it exists. A warning is added if
+        there is no id that the task can use.
+        """
         leads = self.leads(task.dataset, by, parent)
         wants = [
             want
@@ -104,12 +114,17 @@ class Discovery:
         return wants
 
     def _found_nothing(self, child: Dataset, by: str, parent: Dataset) -> None:
+        """Add a warning that `parent` found no id of the list `by` that `child` can use."""
         self.warnings.append(f"{parent.name} found no {by} that {child.name} can have")
 
     def _groups(
         self, task: Task, leads: Mapping[Id, DiscoveredId], as_owner: bool
     ) -> list[tuple[tuple[int, tuple[Span, ...]], list[Id]]]:
-        """Group the ids that can have rows by the profile to ask under and the spans to ask for."""
+        """Group the ids that can have rows by the profile to ask under and the spans to ask for.
+
+        The task's own profile is used if it has one. Otherwise, with `as_owner`, an id goes under
+        its owners if they are known. Any other id goes under the profiles that found it.
+        """
         spans = spans_of(task, self.now)
         groups: dict[tuple[int, tuple[Span, ...]], list[Id]] = defaultdict(list)
         for id, lead in leads.items():
@@ -121,7 +136,11 @@ class Discovery:
         return sorted(groups.items())
 
     def leads(self, child: Dataset, by: str, parent: Dataset) -> dict[Id, DiscoveredId]:
-        """Return each id that the job's own tasks for `parent` found, with what is known of it."""
+        """Return each id of the list `by` in the rows that the job's tasks for `parent` returned.
+
+        Each id comes with its profiles, the time in which it exists, and the properties that the
+        `child` dataset needs. A warning is added if those rows have no id.
+        """
         column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
         written = [want for want in self.asked[parent] if not want.task.joined]
         everything = list(rows_found(self.output, written, column))
@@ -164,7 +183,10 @@ class Discovery:
         return own
 
     def _finders(self, lead: DiscoveredId) -> list[int]:
-        """Return enough of the profiles that found the id to cover all the time it was seen."""
+        """Return enough of the profiles that found the id to cover all the time it was seen.
+
+        The job's profile is tried first, and then the others in ascending order.
+        """
         chosen, seen = [], list[Span]()
         for profile in sorted(lead.finders, key=lambda p: (p != self.profile, p)):
             if subtract(lead.finders[profile], seen):
@@ -174,10 +196,10 @@ class Discovery:
 
 
 def _while_alive(dataset: Dataset, spans: Sequence[Span], life: Sequence[Span]) -> tuple[Span, ...]:
-    """Limit the spans to the time in which an id exists.
+    """Limit the spans to `life`, the time in which an id exists.
 
-    That time is widened to whole months or years, so that ids with different dates can still share
-    requests.
+    That time is widened to whole months for a dataset with monthly partitions, and otherwise to
+    whole years. So ids with different dates can still share requests.
     """
     if ALWAYS in life:
         return tuple(spans)

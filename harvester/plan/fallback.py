@@ -16,7 +16,9 @@ from harvester.timeline import ALWAYS, Span, Unit, subtract, widen
 def with_fallback(course: Course, fallback: Fallback) -> Rounds:
     """Yield a round with the job's filters, and then one with the fallback for what was refused.
 
-    Wants that earlier runs found to be refused use the fallback from the start.
+    Wants that earlier runs found to be refused use the fallback from the start. With
+    `fallback.also_if_empty`, months with no rows use it too. This changes `course.wants` to match,
+    and may add the fallback's warning to `course.warnings`.
     """
     others = {
         want: want.under(filters)
@@ -51,7 +53,10 @@ def with_fallback(course: Course, fallback: Fallback) -> Rounds:
 
 
 def _refused_before(course: Course, fallback: Fallback, others: Mapping[Want, Want]) -> set[Want]:
-    """Return the wants that needed the fallback in earlier runs. A refresh tries them again."""
+    """Return the wants that needed the fallback in earlier runs, except those being refreshed.
+
+    `others` maps each want to the same want with the fallback's filters.
+    """
     lacking = _lacking(course, list(others))
     candidates = [
         want
@@ -72,6 +77,7 @@ def _refused_before(course: Course, fallback: Fallback, others: Mapping[Want, Wa
 
 
 def _lacking(course: Course, wants: list[Want]) -> set[QueryTemplate]:
+    """Return the query templates of those wants that still have anything to fetch."""
     return {want.template for want in course.missing(wants).missing} if wants else set()
 
 
@@ -82,7 +88,10 @@ def _with_rows(course: Course, wants: Sequence[Want]) -> set[str]:
 
 
 def _empty(course: Course, wants: Sequence[Want]) -> Iterator[tuple[Want, tuple[Span, ...]]]:
-    """Yield each want with the months in which none of its ids has a row."""
+    """Yield each want with its time in the months for which its query template has no row.
+
+    A want that has rows in all its months is skipped.
+    """
     with_rows: dict[QueryTemplate, set[Span]] = defaultdict(set)
     for found in rows_found(course.output, wants):
         with_rows[found.template].update(widen(span, Unit.MONTH) for span in found.asked_during)

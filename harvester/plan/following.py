@@ -32,14 +32,18 @@ class Following:
         self._note: dict[str, Starts] = (job.file_name and output.notes.get(self._note_name)) or {}
 
     def save(self) -> None:
-        """Record the starts of the job's relative periods, where they are new or earlier."""
+        """Save the earliest start of each relative period in a note, if the job has a file."""
         datasets = {task.dataset for task in self._job.tasks if task.relative_periods}
         note = self._note | {dataset.name: self._earliest(dataset) for dataset in datasets}
         if self._job.file_name and note != self._note:
             self._output.notes.set(self._note_name, note)
 
     def periods(self, task: Task) -> list[Span]:
-        """Return what has left the task's periods and is recent, or is held and provisional."""
+        """Return the time that has left the task's relative periods and must still be requested.
+
+        That is all of it in the last `lookback` months, and any older part whose held answer is
+        provisional.
+        """
         left = self._left(task)
         recent = self._recent(task)
         older = subtract(left, recent)
@@ -48,8 +52,10 @@ class Following:
     def narrowed(self, want: Want, reopened: Sequence[Span]) -> Iterator[Want]:
         """Limit a want outside the job's periods to the time in which each id was in the job.
 
-        An id that has just been written into the job gets none of the past. An id that another
-        dataset found gets all that is recent or re-run, because CCEE may have registered it late.
+        It yields one want for each group of ids with the same spans. An id that was just written
+        into the job gets none of the past. A discovered id also gets the last `lookback` months and
+        the `reopened` (re-run) months, because CCEE may have registered it late. A want of a
+        lookup, or of a task that has lookups, is not changed.
         """
         task = want.task.follows
         assert task
@@ -69,6 +75,7 @@ class Following:
         yield from (replace(want, ids=tuple(ids), spans=s) for s, ids in groups.items() if s)
 
     def _asked(self, want: Want) -> dict[str, list[Span]]:
+        """Return each id's held or pending spans, under the want's filters or their fallback."""
         asked: dict[str, list[Span]] = defaultdict(list)
         for template in _with_fallback(want):
             for state in (State.HELD, State.PENDING):
@@ -78,6 +85,7 @@ class Following:
         return asked
 
     def _starts(self, tasks: Iterable[Task]) -> Starts:
+        """Return the present start of each of the tasks' relative periods, by the period's text."""
         return {
             text: spans[0].start
             for task in tasks
@@ -101,9 +109,14 @@ class Following:
         return merge(Span(earliest[text], start) for text, start in self._starts([task]).items())
 
     def _recent(self, task: Task) -> list[Span]:
+        """Return the part of the last `lookback` months that left the task's relative periods."""
         return intersect(self._left(task), [Span(self._freshness.horizon, ALWAYS.end)])
 
     def _provisional(self, task: Task) -> list[Span]:
+        """Return the held time of the task's dataset that had not settled when it was fetched.
+
+        Where the task lists its ids, only those ids count.
+        """
         dataset, held = task.dataset, set()
         for template in self._output.journal.templates(dataset).values():
             listed = task.lists.get(template.by or "")
@@ -114,7 +127,10 @@ class Following:
 
 
 def outside_periods(task: Task, periods: Sequence[Span]) -> Task:
-    """Return a copy of a task, and of its lookups, that asks for other periods than the job's."""
+    """Return a copy of a task, and of its lookups, that asks for `periods` instead of its own.
+
+    The copy's `follows` is the original task. A task with no periods is returned as it is.
+    """
     if not task.periods:
         return task
     lookups = tuple(outside_periods(lookup, periods) for lookup in task.lookups)
@@ -124,6 +140,7 @@ def outside_periods(task: Task, periods: Sequence[Span]) -> Task:
 
 
 def _with_fallback(want: Want) -> list[QueryTemplate]:
+    """Return the want's query template and, if it has fallback filters, the template with them."""
     fallback = want.template.dataset.fallback
     filters = fallback.filters(want.template.filters) if fallback else None
     return [want.template, *([want.under(filters).template] if filters else [])]

@@ -53,6 +53,7 @@ class Plan:
 
     @property
     def exact(self) -> bool:
+        """True if no dataset may need more requests than were estimated."""
         return not any(dataset.unknown for dataset in self.datasets)
 
     def to_dict(self) -> dict[str, Any]:
@@ -60,6 +61,11 @@ class Plan:
 
 
 def forecast(jobs: Sequence[Job], options: Options) -> Plan:
+    """Estimate the requests and the time that these jobs need, without sending anything to CCEE.
+
+    It reads each job's output and the limits that earlier runs learned. It raises `JobError` if a
+    job needs too many queries.
+    """
     plan = Plan()
     for job in jobs:
         destination = Destination.of(job, options.settings)
@@ -76,6 +82,10 @@ def forecast(jobs: Sequence[Job], options: Options) -> Plan:
 
 
 def _add_job(plan: Plan, agenda: Agenda, saved: SavedLimits) -> None:
+    """Add to `plan` the estimate for each of one job's datasets, the job's time and any notes.
+
+    Raise `JobError` if the job needs too many queries.
+    """
     job, limits = agenda.job, Limits(saved)
     plans: dict[Dataset, DatasetPlan] = {}
     total, per_quota = Estimate(), Counter[str]()
@@ -128,6 +138,7 @@ def _advice(work: Work, estimate: Estimate, limits: Limits) -> Iterator[str]:
 
 
 def _lists(task: Task) -> list[str]:
+    """Describe each id list of a task: its name, and its number of ids or its source dataset."""
     return [
         f"{name} from {ids.dataset}" if isinstance(ids, Discovered) else f"{name} ({len(ids)})"
         for name, ids in task.lists.items()
@@ -135,6 +146,10 @@ def _lists(task: Task) -> list[str]:
 
 
 def _unknown(dataset: Dataset, estimate: Estimate, pending_parents: list[str]) -> str | None:
+    """Return why a dataset may need more requests than estimated, or None if it will not.
+
+    `pending_parents` names the datasets that supply its ids or lookups and are not yet complete.
+    """
     if pending_parents:
         what = "requests" if dataset.lookup else "ids"
         have = "has" if len(pending_parents) == 1 else "have"

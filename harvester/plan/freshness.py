@@ -36,17 +36,25 @@ class Freshness:
         return _horizon(self.now, self.lookback)
 
     def is_known(self, fetched_at: float) -> bool:
-        """Return False for a time that was not recorded, or that lies in the future."""
+        """Return True if a fetch time was recorded and is at most one hour in the future."""
         return 0 < fetched_at <= self.now + HOUR
 
     def time_of(self, fetched_at: float, is_skewed: bool) -> float:
-        """Return the time to plan by. An answer under a wrong clock never counts as today's."""
+        """Return the time at which planning considers an answer to have been fetched.
+
+        `is_skewed` means that the clock was wrong then. Such an answer counts as yesterday's at the
+        latest, unless its time is missing or in the future.
+        """
         if is_skewed and self.is_known(fetched_at):
             return min(fetched_at, floor(self.now, Unit.DAY) - DAY // 2)
         return fetched_at
 
     def trusted(self, dataset: Dataset, span: Span, fetched_at: float) -> Span:
-        """Return the part of a span, fetched at that time, that is still valid. It may be empty."""
+        """Return the part of a span, fetched at that time, that need not be requested again.
+
+        That is all of it if it was fetched today, and otherwise its settled part. Time that is
+        being refreshed is left out. The result may be empty.
+        """
         if dataset.always_asked or not self.is_known(fetched_at):
             return Span(span.start, span.start)
         end = min(span.end, self._refresh_start(dataset))
@@ -57,7 +65,11 @@ class Freshness:
     def trusted_on_taper(
         self, dataset: Dataset, span: Span, fetched_at: float, period_end: int
     ) -> list[Span]:
-        """Return the parts of a span that are still valid under `recheck: taper`."""
+        """Return the parts of a held span that need not be requested today under `recheck: taper`.
+
+        They are the settled part and the provisional days that are not due yet, without the time
+        that is being refreshed. `period_end` is the end of the job's period that contains the span.
+        """
         if dataset.always_asked or not self.is_known(fetched_at):
             return []
         if dataset.windows is None or span == ALWAYS:
@@ -80,11 +92,16 @@ class Freshness:
         return Span(min(settled.end, span.end), span.end)
 
     def may_have_data_now(self, turned_up: float, fetched_at: float) -> bool:
-        """Return True if an empty answer is provisional because its event had just appeared."""
+        """Return True if an empty answer about a new accounting event must be requested again.
+
+        That is so if it was fetched before today, and less than `lookback` months (at least one)
+        after `turned_up`, when the event was first seen.
+        """
         settles = start_of(add_months(day_of(turned_up), max(self.lookback, 1)))
         return fetched_at < min(floor(self.now, Unit.DAY), settles)
 
     def refreshes(self, dataset: Dataset, span: Span) -> bool:
+        """Return True if this run's refresh asks again for any part of the span."""
         return self._refresh_start(dataset) < span.end
 
     def refreshed(self, dataset: Dataset) -> Span:
@@ -92,17 +109,26 @@ class Freshness:
         return Span(self._refresh_start(dataset), ALWAYS.end)
 
     def _refresh_start(self, dataset: Dataset) -> int:
+        """Return the start of the refresh, rounded down to the dataset's smallest unit of time.
+
+        It is `ALWAYS.end` if there is no refresh.
+        """
         if dataset.windows is None or self.refresh_from in (ALWAYS.start, ALWAYS.end):
             return self.refresh_from
         return floor(self.refresh_from, dataset.windows.grain)
 
 
 def _horizon(instant: float, lookback: int) -> int:
+    """Return the start of the day that is `lookback` months before the instant."""
     return start_of(add_months(day_of(instant), -lookback))
 
 
 def settled_part(dataset: Dataset, span: Span, fetched_at: float, lookback: int) -> Span:
-    """Return the part of a span that ended at least `lookback` months before it was fetched."""
+    """Return the part of a span that ended at least `lookback` months before it was fetched.
+
+    A span that settled only in part is cut at the start of a month, or of a year or a day for a
+    dataset that is requested by those. The result may be empty.
+    """
     horizon = _horizon(fetched_at, lookback)
     if span.end <= horizon:
         return span

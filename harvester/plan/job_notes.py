@@ -46,25 +46,33 @@ def notes_on(output: Output, dataset: Dataset) -> dict[str | None, JobNote]:
 
 
 def note_of(output: Output, dataset: Dataset, file_name: str | None) -> JobNote | None:
+    """Return a job file's note on a dataset, or None if it has none.
+
+    With `file_name=None`, return the note that all the jobs given as dicts share.
+    """
     value = output.notes.get(_name(dataset, file_name))
     return None if value is None else _from_json(dataset, value)
 
 
 def save_note(output: Output, dataset: Dataset, file_name: str | None, note: JobNote) -> None:
+    """Replace a job file's note on a dataset. `file_name` is None for the jobs given as dicts."""
     name, value = _name(dataset, file_name), _to_json(note)
     if output.notes.get(name) != value:
         output.notes.set(name, value)
 
 
 def wanted_by(notes: Iterable[JobNote]) -> Requested:
+    """Return the union of the ids and periods that the jobs of these notes ask for."""
     return Requested(item for note in notes for item in note.wanted)
 
 
 def _name(dataset: Dataset, file_name: str | None) -> str:
+    """Return the name under which a job file's note on a dataset is stored."""
     return f"jobs of {dataset.name}: {file_name or ''}"
 
 
 def _to_json(note: JobNote) -> dict[str, Any]:
+    """Return the note's fields as JSON values, without those that are empty."""
     return {
         name: value.to_json() if name in _SETS else list(map(list, value))
         for name, value in vars(note).items()

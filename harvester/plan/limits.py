@@ -31,9 +31,14 @@ class Size:
         """The largest amount that was answered with records."""
 
     def cap(self, wanted: int) -> int:
+        """Return `wanted`, or the known limit if that is smaller."""
         return min(wanted, self.limit or wanted)
 
     def worked(self, amount: int, with_records: bool) -> None:
+        """Record that the service answered a request of this size, with records or without.
+
+        This cancels an earlier single refusal of the same size or a smaller one.
+        """
         self.accepted = max(self.accepted, amount)
         self.proven = max(self.proven, amount * with_records)
         if amount >= (self._refused_once or 0):
@@ -62,9 +67,11 @@ class PageSize(Size):
         """The page size that `page_size: max` asks for now."""
 
     def timed(self, asked: int, records: int, load: float) -> None:
-        """Adjust the size for `page_size: max` after a page has been answered.
+        """Adjust the size for `page_size: max` after a page of size `asked` came with `records`.
 
         `load` is the time or memory that the page took, as a share of what one page should take.
+        The size falls after a high load, and grows after a low load on a page that was at least
+        half full.
         """
         target = int(records / max(load, 1e-9))
         if load > _OVERLOAD:
@@ -95,6 +102,7 @@ class Sizes:
     ids: Size
 
     def shape(self, task: Task, template: QueryTemplate) -> Shape:
+        """Return the page size, ids and days that the task wants, reduced to the known limits."""
         wanted = wanted_page_size(task)
         page = wanted and self.page.cap(self.page.reach if task.page_size == "max" else wanted)
         ids = self.ids.cap(most := _wanted_ids(task, template))
@@ -119,6 +127,11 @@ def wanted_page_size(task: Task) -> int | None:
 
 
 def _wanted_ids(task: Task, template: QueryTemplate) -> int:
+    """Return how many ids the task wants in one request, before any learned limit.
+
+    It is 1 if the service takes only one id. Otherwise it is the task's `ids_per_request`, or the
+    catalog's number.
+    """
     declared = task.dataset.selector(template.by).per_request if template.by else 1
     return (task.ids_per_request or declared) if declared > 1 else 1
 
@@ -131,6 +144,10 @@ class Limits:
         self._sizes: dict[tuple[Dataset, str | None], Sizes] = {}
 
     def of(self, template: QueryTemplate) -> Sizes:
+        """Return the limits for a template's dataset and id list, and load them on first use.
+
+        All the id lists of a dataset share its limits on the page and on the days.
+        """
         dataset, saved = template.dataset, self._saved
         if (key := (dataset, template.by)) not in self._sizes:
             alike = next((s for (other, _), s in self._sizes.items() if other is dataset), None)

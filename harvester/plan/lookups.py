@@ -22,7 +22,11 @@ _NEWS_SHOWN = 12
 
 
 def looked_up_wants(task: Task, discovery: Discovery) -> tuple[list[Want], list[str]]:
-    """Return a task's wants, and the mistakes in the task that only its lookups can show."""
+    """Build a task's wants from the held rows of the datasets that it looks up.
+
+    Also return a message for each mistake in the task that those rows show. Warnings are added to
+    `discovery.warnings`.
+    """
     dataset, lookup = task.dataset, task.dataset.lookup
     assert lookup
     found = Findings(
@@ -59,6 +63,7 @@ def looked_up_wants(task: Task, discovery: Discovery) -> tuple[list[Want], list[
 
 
 def _ids(task: Task, name: str, discovery: Discovery) -> tuple[Id, ...]:
+    """Return the sorted ids of the task's list `name`, whether they are listed or discovered."""
     given = task.lists[name]
     if isinstance(given, Discovered):
         return tuple(sorted(discovery.leads(task.dataset, name, DATASETS[given.dataset])))
@@ -98,7 +103,7 @@ def _condition(task: Task, name: str, discovery: Discovery) -> Callable[[int, Sp
 
 
 def news_in(missing: Iterable[Want]) -> list[str]:
-    """Return the summary's notice of any re-runs among the things that are about to be fetched."""
+    """Return a notice that names the re-runs that these wants ask for, or [] if there are none."""
     news = {
         lookup.news(want.template.filters, month)
         for want in missing

@@ -38,6 +38,7 @@ class Options:
         return place_of(self.output or Destination.of(job, self.settings).output)
 
     def freshness(self, job: Job, now: int) -> Freshness:
+        """Return the rules for which held answers are valid, from `lookback` and any refresh."""
         since = ALWAYS.end
         if self.refresh_since is not None:
             since = parse_periods(self.refresh_since)[0].start

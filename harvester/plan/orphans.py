@@ -21,9 +21,11 @@ _IDS_SHOWN = 12
 def orphaned(
     before: JobNote, wanted: Requested, periods: Sequence[Span], discovers: bool, rows: Requested
 ) -> Requested:
-    """Return the rows in the job's periods that its earlier runs asked for, and this one did not.
+    """Return the held `rows` in `periods` that the job asked for before, and no longer does.
 
-    An id that the user took out of a written list is left out, because that is no surprise.
+    `before` is the note of the job's last run, and `wanted` is what this run asks for. Rows count
+    if the job now uses another profile for them. With `discovers`, they also count if discovery no
+    longer finds their id. An id that the user removed from a written list does not count.
     """
     profiles: dict[tuple[str | None, str], set[int]] = defaultdict(set)
     for (template, id), _ in wanted:
@@ -45,7 +47,11 @@ def orphaned(
 
 
 def describe_orphans(dataset: Dataset, rows: Requested, wanted: Requested) -> Iterator[str]:
-    """Yield a sentence, with its remedy, for each id list and each profile."""
+    """Yield warnings about held `rows` that no job keeps up to date, with how to remove them.
+
+    There is one for each id list whose ids are no longer found, and one for each profile that is no
+    longer used. `wanted`, which is what the job asks for now, shows which case applies.
+    """
     still_asked = {(template.by, id) for (template, id), _ in wanted}
     by_list: dict[str, set[Id]] = defaultdict(set)
     by_profile: dict[int, set[Id]] = defaultdict(set)

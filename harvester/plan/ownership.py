@@ -24,7 +24,10 @@ class Ownership:
                 self._shares[whole][owner] += found.asked_during
 
     def of(self, found: Found) -> set[int]:
-        """Return the profile to ask under as a set of one, or an empty set if the row has none."""
+        """Return the profile under which to ask for a row's id as its owner, as a set of one.
+
+        A profile that the user represents is preferred. The set is empty if the row gives no owner.
+        """
         if (owner := self._owner(found)) is not None:
             choices = [owner, *self._partners(found)]
         else:
@@ -45,7 +48,9 @@ class Ownership:
         return sorted(p for p, held in shares.items() if not subtract(found.asked_during, held))
 
     def _owner(self, found: Found) -> int | None:
+        """Return the profile in the row's owner column, or None if it has none."""
         return found.row.get(self._leads.owner) if self._leads.owner else None
 
     def _whole(self, found: Found) -> object:
+        """Return the id of the asset that the row is a share of, or None if there is none."""
         return found.row[self._leads.shared_within] if self._leads.shared_within else None

@@ -37,6 +37,7 @@ def records_in(dataset: Dataset, window: Span) -> int:
 
 
 def pages_for(records: int, page_size: int | None) -> int:
+    """Return how many pages these records fill, or 1 if the dataset has no pages."""
     return math.ceil(records / page_size) if page_size else 1
 
 
@@ -45,7 +46,10 @@ def batches(ids: Sequence[Id], size: int) -> Iterator[tuple[Id, ...]]:
 
 
 def within_days(dataset: Dataset, window: Span, days: int | None) -> Iterator[Span]:
-    """Cut a window into pieces of at most `days`, but none shorter than the dataset's grain."""
+    """Cut a window into consecutive spans of at most `days` days. With None, yield it whole.
+
+    The cuts follow the dataset's smallest unit of time, such as a month, even if that is longer.
+    """
     start = window.start
     if days and dataset.windows and window != ALWAYS:
         grain = dataset.windows.grain
@@ -123,16 +127,23 @@ class Packing:
 
     @property
     def is_outdated(self) -> bool:
+        """True if the sizes allowed for a request have changed since this packing was created."""
         return self._shape != self._sizes.shape(self.block.task, self.block.query.template)
 
     def windows(self) -> Iterator[Span]:
+        """Cut the block's span into consecutive windows that need nearly the fewest requests."""
         return self._windows(self._best_cut)
 
     def short_windows(self) -> Iterator[Span]:
+        """Cut the block's span into windows of one step each, such as a month.
+
+        They are shorter if the limit on days requires it. Probes use these to keep their requests
+        small.
+        """
         return self._windows(_Cut(1, self._shape.days))
 
     def batch(self, window: Span) -> int:
-        """Return how many ids to request at once for this window."""
+        """Return how many ids to put in one query for this window, or 1 if they failed before."""
         block, records = self.block, records_in(self._dataset, window)
         most = 1 if block.failed_before else self._shape.ids
         if block.task.ids_per_request:
@@ -140,17 +151,24 @@ class Packing:
         return _best_batch(len(block.query.ids), most, records, self._shape.page)
 
     def estimate(self) -> Estimate:
+        """Estimate the queries and requests that the whole block needs."""
         return self._estimate(self._best_cut)
 
     def _estimate(self, how: _Cut) -> Estimate:
+        """Estimate the block's queries and requests if its span is cut as `how` says."""
         return sum(map(self._estimate_in, self._windows(how)), Estimate())
 
     def _estimate_in(self, window: Span) -> Estimate:
+        """Estimate the queries and requests for all the block's ids in one window."""
         ids, batch = len(self.block.query.ids), self.batch(window)
         requests = _requests(ids, batch, records_in(self._dataset, window), self._shape.page)
         return Estimate(math.ceil(ids / batch), requests)
 
     def _windows(self, how: _Cut) -> Iterator[Span]:
+        """Cut the block's span into windows of at most `how.steps` steps and `how.days` days.
+
+        No window crosses the end of a year if the dataset forbids that.
+        """
         windows, span = self._dataset.windows, self.block.query.window
         spans: Iterable[Span] = [span]
         if windows and windows.step:
@@ -161,7 +179,7 @@ class Packing:
 
     @cached_property
     def _best_cut(self) -> _Cut:
-        """The cut along the calendar, or by days if learned limits make that cheaper."""
+        """How to cut the span: in whole steps, or in days if learned limits make that cheaper."""
         cuts = [_Cut(self._best_steps(), self._shape.days)]
         if self._shape.is_learned and (days := self._best_days()):
             cuts.append(_Cut(None, days))
@@ -186,6 +204,10 @@ class Packing:
         return min(cheap) if self._dataset.partitions is Unit.MONTH else max(cheap)
 
     def _best_days(self) -> int | None:
+        """Return the window length in days that needs the fewest requests.
+
+        Return None if the dataset cannot be cut by days.
+        """
         return min(self._lengths, key=self._requests_by, default=None)
 
     @cached_property
@@ -210,6 +232,7 @@ class Packing:
         return whole * self._estimate_in(Span(0, days * DAY)).requests + last
 
     def _fewest_requests(self) -> int:
+        """Estimate the block's requests with the best length of window in days."""
         return min(map(self._requests_by, self._lengths))
 
     def divided(self) -> list["Packing"]:
@@ -226,6 +249,7 @@ class Packing:
             return [self]
 
         def part(ids: tuple[Id, ...]) -> Packing:
+            """Return a packing of the same block for only these ids."""
             return Packing(replace(self.block, query=query.about(ids)), self._limits)
 
         lefts = range(1, min(shape.ids, len(query.ids)))
@@ -236,8 +260,10 @@ class Packing:
 
 
 def packings(blocks: Iterable[Block], limits: Limits) -> Iterator[Packing]:
+    """Yield a `Packing` for each block, or two if splitting its ids saves requests."""
     return (part for block in blocks for part in Packing(block, limits).divided())
 
 
 def estimate(blocks: Iterable[Block], limits: Limits) -> Estimate:
+    """Estimate the total queries and requests that these blocks need under the limits."""
     return sum((packing.estimate() for packing in packings(blocks, limits)), Estimate())

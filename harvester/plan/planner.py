@@ -71,6 +71,11 @@ class Planner:
         self._uncommitted = output.journal.unpublished()
 
     def plan(self, wants: Sequence[Want]) -> Work:
+        """Return the work that the wants need: blocks to request, and unfinished queries to resume.
+
+        What is held and still valid is subtracted. Some work outside the wants may be added, such
+        as unconfirmed deletions.
+        """
         work = Work()
         by_template: dict[QueryTemplate, dict[Task, list[Want]]] = defaultdict(
             lambda: defaultdict(list)
@@ -84,8 +89,8 @@ class Planner:
     def _extra_wants(self, wants: Sequence[Want]) -> Iterator[Want]:
         """Yield what must be requested again even if it is outside the job's ids and periods.
 
-        That is all that is held under another reading of the service's time labels, the unconfirmed
-        deletions, and the rechecks.
+        That is the rows whose time labels were read in another way than the job's, the unconfirmed
+        deletions, and the withdrawals to check again. With no `wants`, it yields nothing.
         """
         if wants:
             model, disputed = wants[0], self._output.coverage.unconfirmed(self._dataset)
@@ -151,7 +156,8 @@ class Planner:
     ) -> dict[str, list[Span]]:
         """Return each id's spans that must be requested even if a recent answer is held.
 
-        Those are the pending spans, the rechecks, the unconfirmed deletions and the lost rows.
+        Those are the pending spans, given in `due`, the rechecks that were not recorded today, the
+        unconfirmed deletions and the lost rows.
         """
         required = defaultdict(
             list, {requested_id: [e.span for e in own] for requested_id, own in due.items()}
@@ -167,7 +173,10 @@ class Planner:
         return required
 
     def _awaited(self, want: Want, requested_id: str, held: Sequence[Entry]) -> list[Span]:
-        """Return the spans that were empty on an earlier day, and that may have data now."""
+        """Return one id's held spans that have no rows, and whose results may have appeared since.
+
+        This applies only to data that is requested for an accounting event.
+        """
         freshness, early = self._freshness, list[Span]()
         if (since := want.turned_up) is not None:
             early += [e.span for e in held if freshness.may_have_data_now(since, self._time(e))]
@@ -186,11 +195,12 @@ class Planner:
         return data_ranges(self._output, self._dataset)
 
     def _old_and_new_time(self, held: Mapping[str, Sequence[Entry]]) -> list[Span]:
-        """Return the spans that no query may cross: before and after the last day that has rows.
+        """Return the spans that no query may cross: before and after the day on which rows end.
 
-        A reply stays in the archive for as long as one row comes from it. A daily feed that asked
-        for old and new days together would archive its whole month again every day. The taper
-        accepts that cost, to save a request.
+        This applies only to an hourly series with recent rows, without `recheck: taper`. Otherwise
+        it returns `[ALWAYS]`. A reply stays in the archive for as long as one row comes from it. So
+        a daily job that asked for old and new days together would archive its whole month again
+        every day. The taper accepts that cost, to save a request.
         """
         dataset, ends = self._dataset, [each.span.end for own in held.values() for each in own]
         if (
@@ -208,16 +218,25 @@ class Planner:
         return [Span(ALWAYS.start, day), Span(day, ALWAYS.end)] if is_recent else [ALWAYS]
 
     def _trusted(self, span: Span, fetched_at: float) -> Span:
+        """Return the part of a span, fetched at that time, that need not be requested again."""
         return self._freshness.trusted(self._dataset, span, fetched_at)
 
     def _time(self, held: Entry) -> float:
+        """Return when a held answer was fetched.
+
+        One under a wrong clock never counts as today's.
+        """
         return self._freshness.time_of(held.at, held.is_skewed)
 
     def _is_on_taper(self, want: Want) -> bool:
+        """Return True if the want's provisional data is requested less often as it gets older.
+
+        That is so under `recheck: taper`, and for any want outside the job's own periods.
+        """
         return self._tapers or want.task.follows is not None
 
     def _held_parts(self, want: Want, held: Sequence[Entry]) -> Iterator[tuple[Span, float, int]]:
-        """Yield each held part of the want, its time, and the end of the period that it is in."""
+        """Yield each held part of the want, when it was fetched, and the end of its period."""
         for period, each in product(want.spans, held):
             if period.overlaps(span := each.span):
                 part = Span(max(period.start, span.start), min(period.end, span.end))
@@ -233,6 +252,7 @@ class Planner:
             yield from (self._trusted(each.span, self._time(each)) for each in held)
 
     def _provisional(self, want: Want, held: Sequence[Entry]) -> list[Span]:
+        """Return the held parts of the want that had not settled when they were fetched."""
         parts = self._held_parts(want, held)
         return merge(self._freshness.provisional(self._dataset, *part) for part in parts)
 
@@ -244,7 +264,10 @@ class Planner:
         provisional: Missing,
         taken: Mapping[str, list[Span]],
     ) -> Iterator[tuple[Id, list[Span]]]:
-        """Yield each id with the provisional spans that can be added without more requests."""
+        """Yield each id with its `provisional` spans that can join `missing` with no more requests.
+
+        Spans in `taken` are already planned, and are left out. This applies only to a series.
+        """
         if self._dataset.kind is not Kind.SERIES:
             return
         groups = defaultdict(list)
@@ -258,7 +281,12 @@ class Planner:
     def _lacking(
         self, want: Want, held: Sequence[Entry], required: list[Span], taken: list[Span]
     ) -> list[Span]:
-        """Return the spans of a want that one id lacks, except those already `taken` by others."""
+        """Return the spans of a want that must be requested for one id.
+
+        They are those with no valid answer in `held`, and those in `required`, without those in
+        `taken`, which are already planned. A register gets at most one span for each period: the
+        whole period if any held part of it must be requested again.
+        """
         if not held and not taken:
             return list(want.spans)
         trusted = subtract(self._still_valid(want, held), required)
@@ -275,7 +303,11 @@ class Planner:
         return asked
 
     def _resume(self, template: QueryTemplate, missing: Missing) -> list[Answer]:
-        """Return the unfinished answers that are still valid, and remove them from `missing`."""
+        """Return the unfinished answers that can be continued, and remove them from `missing`.
+
+        An answer can be continued if all its ids lack its whole window, its pages are still valid,
+        and no later query may have returned newer values.
+        """
         resumed = []
         for answer, since in reversed(self._output.journal.resumable(template)):
             ids, window = answer.query.ids, answer.query.window
@@ -300,6 +332,7 @@ class Planner:
 
 
 def _length(spans: Iterable[Span]) -> int:
+    """Return the sum of the spans' lengths, in seconds."""
     return sum(span.end - span.start for span in spans)
 
 
@@ -312,6 +345,7 @@ def _group_by_spans(missing: Missing) -> dict[tuple[Span, ...], tuple[Id, ...]]:
 
 
 def _pieces(dataset: Dataset, span: Span) -> Iterable[Span]:
+    """Cut a span into months if the dataset has monthly partitions, or else return it whole."""
     return cut(span, Unit.MONTH) if dataset.partitions is Unit.MONTH else [span]
 
 

@@ -28,6 +28,7 @@ def is_of_readings(dataset: Dataset) -> bool:
 
 
 def has_flags(dataset: Dataset) -> bool:
+    """Return True if the dataset has regular meter readings with a `status` column."""
     return is_of_readings(dataset) and "status" in dataset.column_names
 
 
@@ -42,7 +43,11 @@ def last_readings(dataset: Dataset, rows: Requested, now: float) -> dict[str, in
 
 
 def stalled_ids(output: Output, wants: Sequence[Want], rows: Requested, now: int) -> list[Stalled]:
-    """Return the ids of a feed for which CCEE has answered with no reading for over a week."""
+    """Return the ids whose readings have stopped, each with the time of its last reading.
+
+    An id has stopped if CCEE's answers go on for more than a week after that reading. Only wants
+    with relative periods count. `rows` gives the spans in which each id has rows.
+    """
     feeds = [
         want
         for want in wants
@@ -64,7 +69,11 @@ def stalled_ids(output: Output, wants: Sequence[Want], rows: Requested, now: int
 
 
 def flagged_hours(batches: Iterable[pa.Table]) -> list[Flagged]:
-    """Count the hours of each id and status. An hour that has several versions counts once."""
+    """Count, for each id and status, the hours whose status says that the reading is unreliable.
+
+    An hour that has several versions with one status counts once. The rows must be in order of id
+    and time.
+    """
     hours = Counter[tuple[str, str]]()
     for (id, _), same_hour in groupby(_flagged_rows(batches), key=lambda row: row[:2]):
         hours.update({(id or "", status) for *_, status in same_hour})
@@ -72,6 +81,7 @@ def flagged_hours(batches: Iterable[pa.Table]) -> list[Flagged]:
 
 
 def _flagged_rows(batches: Iterable[pa.Table]) -> Iterable[tuple[str | None, int, str]]:
+    """Yield the id, start and status of each row whose status is neither null nor trusted."""
     for rows in batches:
         is_trusted = pc.is_in(rows["status"], pa.array(TRUSTED_STATUSES))
         own = rows.filter(pc.and_(rows["status"].is_valid(), pc.invert(is_trusted)))

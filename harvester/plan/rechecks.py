@@ -15,10 +15,11 @@ UNCONFIRMED_CODES = ("withdrawal", "unconfirmed")
 
 
 def recheck_wants(output: Output, wants: Sequence[Want], now: int) -> Iterator[Want]:
-    """Yield a want for each withdrawal of these wants' ids that must be asked about again.
+    """Yield a want for each withdrawal of these wants' ids that must be requested again today.
 
-    Discovered ids leave a feed together with their periods. So for a query template whose ids are
-    discovered, the withdrawals of every id are included.
+    A withdrawal is a row that CCEE stopped returning, and it may be outside the wants' periods. If
+    a query template's ids are discovered, the withdrawals of every id are included, because
+    discovery stops finding old ids. `wants` must not be empty.
     """
     dataset = wants[0].template.dataset
     alike: dict[object, list[Want]] = defaultdict(list)
@@ -40,7 +41,11 @@ def _kind(template: QueryTemplate) -> object:
 
 
 def _due(output: Output, template: QueryTemplate, now: int) -> dict[str, list[Span]]:
-    """Return each id's spans whose withdrawals must be asked about today."""
+    """Return each id's spans that must be requested today because CCEE stopped returning rows.
+
+    They are the unconfirmed deletions, and the rechecks that were not recorded today. Rechecks that
+    CCEE refuses permanently are left out.
+    """
     due: dict[str, list[Span]] = defaultdict(list)
     for id, own in output.coverage.entries(template, State.RECHECK).items():
         due[id] += [each.span for each in own if day_of(each.at) != day_of(now)]

@@ -31,10 +31,12 @@ class Requested:
 
     @classmethod
     def of_rows(cls, ranges: DataRanges) -> "Requested":
+        """Return the spans in which each query template and requested id has rows."""
         return cls(((s, id), spans) for s, own in ranges.items() for (id, _), spans in own.items())
 
     @classmethod
     def in_state(cls, output: Output, dataset: Dataset, state: State) -> "Requested":
+        """Return all of a dataset's coverage that is in one state, such as held or pending."""
         return cls(
             ((template, id), [each.span for each in own])
             for template in output.journal.templates(dataset).values()

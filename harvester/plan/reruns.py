@@ -39,7 +39,7 @@ _MOST_DAYS_IN_ONE_RUN = 7
 
 
 def is_of_events(dataset: Dataset) -> bool:
-    """Return whether a dataset is asked for event by event, as settlement results are."""
+    """Return True if a dataset is requested by accounting event, as settlement results are."""
     return bool(dataset.lookup and EVENTS.name in dataset.lookup.datasets)
 
 
@@ -68,7 +68,7 @@ class Reruns:
         self._held = {d: self._held_time(d) for d in {task.dataset for task in self._dated}}
 
     def listings(self) -> list[Task]:
-        """Return the tasks that list the events of every month that is held or in the job."""
+        """Return the tasks that list the accounting events of every month held or in the job."""
         own = [task for task in self._dated if task.dataset is EVENTS]
         # Another job may have listed months of which this one holds nothing.
         counted = [task for task in self._dated if task.dataset is not EVENTS or not task.joined]
@@ -90,14 +90,22 @@ class Reruns:
         ]
 
     def reopened(self, dataset: Dataset) -> list[Span]:
-        """Return the months in which a dataset has work to do because of a new event."""
+        """Return the months of a dataset that must be requested because of a new accounting event.
+
+        For a dataset that is requested by event, they are the re-run months and those whose results
+        are awaited. For any other, they are the held parts of the re-run months.
+        """
         note = self._note
         if is_of_events(dataset):
             return merge(map(parse_period, {*note.refreshing, *(m for m, *_ in note.awaited)}))
         return intersect(merge(map(parse_period, note.refreshing)), self._held.get(dataset, ()))
 
     def awaiting_results(self, want: Want) -> Iterator[Want]:
-        """Mark the months of a want that are about a new event, where "no data" is not final."""
+        """Split a want in up to two: the months in which its event is new, and the other months.
+
+        The first has `turned_up` set, so that an empty answer is requested again on later days. A
+        want of a dataset that is not requested by event is yielded as it is.
+        """
         if not is_of_events(want.template.dataset):
             yield want
             return
@@ -110,12 +118,19 @@ class Reruns:
             yield replace(want, spans=tuple(spans))
 
     def note_earlier_listings(self) -> None:
-        """Take what other jobs have listed as the starting point, for months new to this job."""
+        """Record the events already held for months new to this job, so they do not count as new.
+
+        This changes the note only in memory.
+        """
         months = (m for m in self._listed_months() if str(m) not in self._note.listed)
         self._note.listed |= self._read(months)
 
     def compare(self) -> list[Span]:
-        """Compare the events with those of the last listing, and return the re-run months."""
+        """Return the months whose held events include a re-run that the job had not seen before.
+
+        It records those months and the new listing, and starts to wait for the results of each new
+        event. A month's first listing has no new events. Nothing is stored until `save` is called.
+        """
         note, rerun = self._note, []
         has_results = any(is_of_events(task.dataset) for task in self._dated)
         self._count_down()
@@ -131,17 +146,24 @@ class Reruns:
         return list(map(parse_period, sorted(rerun)))
 
     def finish(self) -> None:
-        """Close the months whose work is done. Call this only after a complete run."""
+        """Forget the re-run months and the events whose wait has ended, and save the note.
+
+        Call this only after a complete run.
+        """
         self._note.refreshing = []
         self._note.awaited = [each for each in self._note.awaited if each[2] > 0]
         self.save()
 
     @property
     def _days_to_wait(self) -> int:
+        """The days to wait for a new event's results: 31 per month of `lookback`, at least 31."""
         return _DAYS_IN_A_MONTH * max(self._freshness.lookback, 1)
 
     def _count_down(self) -> None:
-        """Reduce the days left to wait, by at most a week so that a wrong clock cannot end it."""
+        """Subtract the days that have passed from the wait for each new event's results.
+
+        At most a week is subtracted, so that a wrong clock cannot end the wait.
+        """
         passed = (floor(self._freshness.now, Unit.DAY) - self._note.counted_on) // DAY
         days = min(max(passed, 0), _MOST_DAYS_IN_ONE_RUN)
         self._note.awaited = [
@@ -149,11 +171,16 @@ class Reruns:
         ]
 
     def save(self) -> None:
+        """Store the known events, the re-run months and the awaited results in the job's note."""
         value = asdict(self._note) | {"awaited": list(map(list, self._note.awaited))}
         if value != self._output.notes.get(self._note_name):
             self._output.notes.set(self._note_name, value)
 
     def _held_time(self, dataset: Dataset) -> list[Span]:
+        """Return the time for which any id of a dataset has an answer, up to the end of this month.
+
+        Probes and queries with no period do not count.
+        """
         spans = {
             each.span
             for template in self._output.journal.templates(dataset).values()
@@ -166,6 +193,7 @@ class Reruns:
         return intersect(spans, [past])
 
     def _listed_months(self) -> list[Span]:
+        """Return the months, held or in the job, for which a listing of events is held."""
         wanted = [span for task in self.listings() for span in task.periods]
         listed = intersect(wanted, self._held_time(EVENTS))
         return [month for span in listed for month in cut(span, Unit.MONTH)]
@@ -184,6 +212,7 @@ class Reruns:
         }
 
     def _events(self, month: Span) -> list[int]:
+        """Read the ids of a month's accounting events from the output. A null id becomes 0."""
         batches = batches_in(self._output, Selection(EVENTS, ("evento_id",), {}, (month,)))
         return [event or 0 for rows in batches for event in rows[0].to_pylist()]
 

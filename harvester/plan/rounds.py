@@ -34,7 +34,10 @@ class Round:
         return cls(wants, lambda query, problem: problem.code in (*REFUSALS, _NOT_GRANTED))
 
     def excuses(self, query: Query, problem: Problem) -> bool:
-        """Record a failed query, and return True if it should not be reported."""
+        """Return True if this round allows the query to fail in this way, so it is not reported.
+
+        Such a query is added to `excused`. Otherwise its ids are added to `failed`.
+        """
         if self.can_do_without(query, problem):
             self.excused.append(query)
             return True

@@ -20,7 +20,12 @@ _EARLIEST_PROBE = 946_692_000
 
 
 def with_samples(course: Course) -> Rounds:
-    """Yield the rounds: the full periods, then perhaps a probe, and then perhaps single days."""
+    """Yield the rounds that fetch a register whose service may ignore the end of a window.
+
+    The first asks for the full periods. If its rows do not show that the service respects periods,
+    a probe query may test that. If there is still no evidence, the last round asks for single days
+    in each month, and these are added to `course.wants`.
+    """
     yield (whole := Round(list(course.wants)))
 
     answered = (want.without(whole.failed[want.template]) for want in course.wants)
@@ -39,7 +44,11 @@ def with_samples(course: Course) -> Rounds:
 
 
 def _needs_samples(course: Course, wants: list[Want]) -> Generator[Round, None, bool]:
-    """Return True if single days must be requested. It may first yield a round with a probe."""
+    """Return True if single days must be requested, because the service may ignore periods.
+
+    If the held rows do not show that it respects them, this may first yield a round with a probe.
+    If the probe fails, other than by a refusal, the result is False.
+    """
     found = list(rows_found(course.output, wants))
     if any(map(_shown_by_periods, found)):
         return False
@@ -79,7 +88,10 @@ def _probe(start: int, found: Found, wants: Sequence[Want]) -> Want:
 
 
 def _days(periods: Iterable[Span], now: int) -> tuple[Span, ...]:
-    """Return each period's first and last day, and the first day of each month up to the next."""
+    """Return one-day spans: each period's first and last day, and the first day of its months.
+
+    Months after the next one are left out, except for the period's first and last day.
+    """
     starts = set()
     for period in periods:
         begun = Span(period.start, min(period.end, advance(now, Unit.MONTH, 2)))

@@ -24,7 +24,11 @@ from harvester.timeline import Span, Unit, floor, intersect, iso_time, merge, su
 def empty_ids(
     output: Output, wants: Sequence[Want], ranges: DataRanges, now: int
 ) -> tuple[list[Id], str]:
-    """Return the ids that the job lists and that CCEE answered with no rows, and a likely cause."""
+    """Return the ids that the job lists and that CCEE answered with no rows, and a likely cause.
+
+    An id counts only if all its wanted time was answered, and some of that time is before today.
+    `ranges` says where each id has rows. An id with lost rows does not count.
+    """
     asked: dict[tuple[str | None, Id], list[Want]] = defaultdict(list)
     for want in wants:
         for id in want.ids if _names_its_ids(want) else ():
@@ -89,16 +93,21 @@ def empty_ids_behind_lookups(
 
 
 def _values(output: Output, selection: Selection) -> set[Id]:
+    """Return the distinct values of the selection's first column in the held rows."""
     batches = batches_in(output, selection)
     return {value for rows in batches for value in pc.unique(rows[0]).to_pylist()}
 
 
 def _has_past(spans: Sequence[Span], now: int) -> bool:
+    """Return True if any of the spans starts before today."""
     return any(span.start < floor(now, Unit.DAY) for span in spans)
 
 
 def _names_its_ids(want: Want) -> bool:
-    """Return True if the job gives the want's ids. With no list, the id is the job's profile."""
+    """Return True if the job itself gives the want's ids, and they are expected to have rows.
+
+    With no list, the id is the job's profile. Lookups and datasets that are often empty give False.
+    """
     by, task = want.template.by, want.task
     if by is None or task.joined or task.dataset.often_empty:
         return False
@@ -106,6 +115,7 @@ def _names_its_ids(want: Want) -> bool:
 
 
 def _cause(templates: Sequence[QueryTemplate]) -> str:
+    """Return a hint on why queries had no rows: their profiles, roles and the dataset's advice."""
     if not templates:
         return ""
     dataset = templates[0].dataset
@@ -119,7 +129,11 @@ def _cause(templates: Sequence[QueryTemplate]) -> str:
 def holes_in(
     output: Output, dataset: Dataset, ranges: DataRanges, wants: Sequence[Want] | None = None
 ) -> list[Hole]:
-    """Return the holes in what is wanted, or in all that is held. Lost rows are not holes."""
+    """Return the gaps between each id's rows, where CCEE answered with no data.
+
+    Only a series with a row for every interval has gaps. With `wants`, only their ids and periods
+    are checked. `ranges` says where each id has rows. Lost rows are not gaps.
+    """
     if not is_regular(dataset):
         return []
     wanted: dict[tuple[str, str], list[Span]] = defaultdict(list)

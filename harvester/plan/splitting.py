@@ -24,10 +24,15 @@ def halves(query: Query) -> list[Query]:
 
 
 def quarters(query: Query) -> list[Query]:
+    """Split a query by ids into at most four queries with the same window."""
     return at_most(query, ids=math.ceil(len(query.ids) / 4))
 
 
 def at_most(query: Query, ids: int, days: int | None = None) -> list[Query]:
+    """Split a query into queries of at most `ids` ids and, if given, at most `days` days.
+
+    A window is not cut below the dataset's smallest unit of time.
+    """
     windows = within_days(query.dataset, query.window, days)
     return [
         Query(query.template, own, window) for window in windows for own in batches(query.ids, ids)

@@ -46,15 +46,21 @@ def due_spans(asked: date, today: date, grain: Unit) -> tuple[Span, ...]:
 
 
 def _end_of_closed_months(day: date) -> int:
+    """Return the end of the latest month that CCEE has closed by this day.
+
+    That is the month before from the 16th on, and otherwise the month before that one.
+    """
     return start_of(add_months(day.replace(day=1), 0 if day.day >= _CLOSING_DAY else -1))
 
 
 def free_additions(
     task: Task, template: QueryTemplate, ids: int, missing: Sequence[Span], not_due: Sequence[Span]
 ) -> Iterator[Span]:
-    """Yield the provisional time that can join the missing time at no cost in requests.
+    """Yield the parts of `not_due` that can be fetched with `missing` in no more requests.
 
-    A point's readings take one request for a day or for a month, so the month is asked for.
+    `not_due` is provisional time that need not be requested today, and `ids` is the number of ids.
+    For example, a point's readings take one request for a day or a month, so the month is
+    requested.
     """
     for stretch in merge([*missing, *not_due]):
         is_monthly = template.dataset.partitions is Unit.MONTH
@@ -65,7 +71,7 @@ def free_additions(
 
 
 def _requests(task: Task, template: QueryTemplate, ids: int, spans: Iterable[Span]) -> int:
-    """Estimate the requests for these spans, at the limits that CCEE documents."""
+    """Estimate the requests for this many ids in these spans, ignoring any learned limits."""
     dataset = template.dataset
     page_size = task.page_size if isinstance(task.page_size, int) else dataset.page_size
     per_request = task.ids_per_request or (
@@ -82,4 +88,5 @@ def _requests(task: Task, template: QueryTemplate, ids: int, spans: Iterable[Spa
 
 
 def _fewest_windows(dataset: Dataset, span: Span) -> int:
+    """Return the span's number of days if the dataset is requested by day, or else 1."""
     return days_in(span) if dataset.windows and dataset.windows.step is Unit.DAY else 1

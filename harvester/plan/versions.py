@@ -23,7 +23,10 @@ def version_columns(dataset: Dataset) -> tuple[str, ...]:
 
 
 def may_have_versions(dataset: Dataset, rows: Requested) -> bool:
-    """Return False where the journal alone shows that no id and time is held twice."""
+    """Return True if the dataset may hold one id and time in several versions. It reads no file.
+
+    `rows` gives the spans in which each query template and id has rows.
+    """
     if dataset.versions != ("nao_validados",):
         # The version is read from each reply, and one reply may hold several.
         return bool(dataset.versions)
@@ -35,9 +38,10 @@ def may_have_versions(dataset: Dataset, rows: Requested) -> bool:
 
 
 def describe_versions(dataset: Dataset, batches: Iterable[pa.Table]) -> str:
-    """Return a warning with its remedy, or empty text if each id and time has one version.
+    """Return a warning that names the ids held in several versions for one time, with a remedy.
 
-    The batches must be in the order of the files, where the versions of one hour are neighbours.
+    Return empty text if there are none. The batches must be in the order of the files, where the
+    versions of one hour are next to each other.
     """
     ids, values = set[Id](), {name: set[object]() for name in dataset.versions}
     previous: pa.Table | None = None
@@ -67,10 +71,16 @@ def describe_versions(dataset: Dataset, batches: Iterable[pa.Table]) -> str:
 
 
 def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Cast a column to text, with the word "null" in place of each null."""
     return column.cast(pa.string()).fill_null("null")
 
 
 def _how_to_drop(dataset: Dataset, differing: dict[str, list[str]]) -> str:
+    """Return a sentence with the `drop` command that removes one version, or empty text.
+
+    `differing` has the values of each column that differs. One of them must be a dataset option for
+    there to be a command.
+    """
     for name in (option.name for option in dataset.options if option.name in differing):
         value = max(value for value in differing[name] if value != "null")
         return f". To remove a version: `harvester drop {dataset.name} --set {name}={value}`"

@@ -33,6 +33,7 @@ class Want:
     """When the event that the want is about first appeared. See `Wording.turned_up`."""
 
     def queries(self) -> list[Query]:
+        """Return one query for each span, with all the ids and with no limit on its size."""
         return [Query(self.template, self.ids, span) for span in self.spans]
 
     def under(self, filters: Filters) -> "Want":
@@ -44,6 +45,7 @@ class Want:
         )
 
     def among(self, ids: Container[Id]) -> "Want":
+        """Return the same want with only those of its ids that are in `ids`."""
         return replace(self, ids=tuple(id for id in self.ids if id in ids))
 
     def without(self, ids: Container[Id]) -> "Want":
@@ -51,7 +53,11 @@ class Want:
 
 
 def spans_of(task: Task, now: int) -> tuple[Span, ...]:
-    """Return a task's periods, adjusted to the windows that its dataset can be asked for."""
+    """Return a task's periods, adjusted to the windows that its dataset can be asked for.
+
+    They are widened to whole days, months or years, and the future is removed if the service has
+    only the past. A dataset that takes no periods gets `(ALWAYS,)`.
+    """
     dataset, windows = task.dataset, task.dataset.windows
     if windows is None or not dataset.takes_periods(task.options):
         return (ALWAYS,)
@@ -66,6 +72,10 @@ def spans_of(task: Task, now: int) -> tuple[Span, ...]:
 
 
 def _snapshot_months(task: Task, span: Span, now: int) -> list[Span]:
+    """Return the last month of a span, or this month if that is earlier, as a list of one span.
+
+    With `task.monthly_snapshots`, the result also covers the span's earlier months.
+    """
     last = floor(min(span.end - 1, now), Unit.MONTH)
     first = min(span.start, last) if task.monthly_snapshots else last
     return [Span(first, advance(last, Unit.MONTH))]
@@ -74,7 +84,11 @@ def _snapshot_months(task: Task, span: Span, now: int) -> list[Span]:
 def wants_of(
     task: Task, by: str | None, ids: Sequence[Id], profile: int, spans: tuple[Span, ...]
 ) -> list[Want]:
-    """Return one want for each set of filters and each profile to ask under."""
+    """Return the wants for these ids of the list `by`: one for each set of filters and profile.
+
+    The profile is the task's own, or else `profile`. If the ids are themselves profiles, each is
+    requested under itself, unless the task has a profile and the request has a field for the id.
+    """
     dataset = task.dataset
     by_profile = {task.perfil or profile: tuple(sorted(ids))}
     if by and dataset.selector(by).as_profile and not (task.perfil and dataset.sends(by)):

@@ -20,9 +20,11 @@ from harvester.timeline import HOUR, Unit, widen
 
 
 def distinct_rows(query: Query, pages: Sequence[pa.Table]) -> tuple[pa.Table, int]:
-    """Join the pages, and keep one of each set of identical rows.
+    """Join an answer's pages into one table, and keep one of each set of identical rows.
 
-    Return the table, and the number of its rows that repeat the key of an earlier row.
+    Also return the number of its rows that repeat the key of an earlier row. Hours that came only
+    because the request had a margin are dropped. In a report's table, equal lines are kept, and
+    numbered.
     """
     dataset = query.dataset
     if dataset.table_key and pages:

@@ -28,6 +28,10 @@ class Table:
 
 
 def read_table(record: etree._Element, paths: TablePaths) -> Table:
+    """Read one record's header and lines, and split each into cells.
+
+    A line gets None for its cells if it cannot be split into as many as the header has.
+    """
     header = ", ".join(map(_text, elements_at(record, paths.header)))
     headings = split_cells(header) or ()
     lines = map(_text, elements_at(record, paths.lines))
@@ -40,11 +44,16 @@ def elements_at(record: etree._Element, path: str) -> list[etree._Element]:
 
 
 def _text(element: etree._Element) -> str:
+    """Return an element's text without the white space around it, or "" if it has none."""
     return (element.text or "").strip(" \t\r\n")
 
 
 def split_cells(line: str, width: int | None = None) -> Cells | None:
-    """Split a line into cells. Return None if it cannot be split into exactly `width`."""
+    """Split a line such as `'a','b'` into its cells, without the quotes.
+
+    Return None if it is not in that form, or if `width` is given and no way of splitting gives that
+    many cells.
+    """
     commas = (_SPACED_COMMA,) if width is None else (_COMMA, _SPACED_COMMA)
     readings = (
         read(line, comma) for comma in commas for read in (_split_doubled, _split_unescaped)
@@ -53,7 +62,10 @@ def split_cells(line: str, width: int | None = None) -> Cells | None:
 
 
 def _split_doubled(line: str, comma: str) -> Cells | None:
-    """Split a line in which each apostrophe inside a cell is written twice."""
+    """Split a line in which each apostrophe inside a cell is written twice.
+
+    `comma` is the separator's regular expression. Return None if the line is not in that form.
+    """
     cell = _DOUBLED_CELL.pattern
     if not re.fullmatch(f"{cell}(?:{comma}{cell})*", line):
         return None
@@ -61,7 +73,11 @@ def _split_doubled(line: str, comma: str) -> Cells | None:
 
 
 def _split_unescaped(line: str, comma: str) -> Cells | None:
-    """Split a line whose apostrophes are not escaped. Return None if that is ambiguous."""
+    """Split a line of quoted cells whose apostrophes are not escaped.
+
+    `comma` is the separator's regular expression. Return None if the line is not quoted, or is
+    ambiguous.
+    """
     if len(line) < 2 or line[0] != "'" or line[-1] != "'":
         return None
     cells = tuple(re.split(f"'{comma}'", line[1:-1]))

@@ -106,7 +106,11 @@ def placed_at(dataset: Dataset, rows: pa.Table) -> pa.Array:
 
 
 def _span(dataset: Dataset, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Array, pa.Array]:
-    """Return starts and ends in epoch seconds, from a year column or one or two time columns."""
+    """Return starts and ends in epoch seconds, from a year column or one or two time columns.
+
+    A row with no end lasts for ever in a register or a dataset with `placed_by`, and otherwise for
+    one second.
+    """
     first, *last = (rows[name].combine_chunks() for name in names)
     if pa.types.is_integer(first.type):
         year = pc.index_in(first, pa.array(_YEARS, pa.int64()))
@@ -120,11 +124,13 @@ def _span(dataset: Dataset, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Ar
 
 @cache
 def _year_starts() -> pa.Array:
+    """Return the epoch second at which each year from 1900 to 2200 starts."""
     # This is not built at import, because the first `pa.array` may load pandas, which is slow.
     return pa.array([start_of(date(year, 1, 1)) for year in (*_YEARS, _YEARS.stop)], pa.int64())
 
 
 def _seconds(times: pa.Array) -> pa.Array:
+    """Convert timestamps to whole epoch seconds."""
     return pc.divide(times.cast(pa.int64()), MICROS)
 
 
@@ -135,6 +141,7 @@ def _joined(rows: pa.Table, names: Sequence[str]) -> pa.Array:
 
 
 def _as_text(column: pa.Array) -> pa.Array:
+    """Convert a column to text for comparison: lists as JSON, and times as epoch microseconds."""
     if pa.types.is_list(column.type):
         return pa.array([_json(value).decode() for value in plain_values(column)], pa.string())
     return (column.cast(pa.int64()) if pa.types.is_timestamp(column.type) else column).cast(
@@ -155,4 +162,5 @@ def _with_digest(dataset: Dataset, rows: pa.Table, keys: pa.Array) -> pa.Array:
 
 
 def _json(value: object) -> bytes:
+    """Return a value as JSON with sorted keys, so that equal values give equal bytes."""
     return orjson.dumps(value, default=str, option=orjson.OPT_SORT_KEYS)

@@ -55,6 +55,7 @@ class QueryTemplate:
 
     @property
     def is_one_day(self) -> bool:
+        """True if each query asks for a single day, as the service may ignore a window's end."""
         return ONE_DAY in self.filters
 
     @property

@@ -25,12 +25,16 @@ class Redactor:
         self._forms = sorted(forms, key=len, reverse=True)
 
     def text(self, text: str) -> str:
+        """Return the text with each secret, plain or escaped, replaced by `[redacted]`."""
         for form in self._forms:
             text = text.replace(form, _MASK)
         return text
 
     def fault(self, document: etree._Element) -> bytes:
-        """Return a fault's XML with no secrets. It works on parsed text, so escapes hide none."""
+        """Mask the secrets in a SOAP fault's parsed `document`, in place, and return it as XML.
+
+        The fault code, the error code and the transaction id are not masked.
+        """
         for element in document.iter():
             element.tail = element.tail and self.text(element.tail)
             # A short numeric password must not hide the codes that CCEE's support asks for.

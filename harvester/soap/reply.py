@@ -61,6 +61,7 @@ class Reply:
 
 
 def local_name(element: etree._Element) -> str:
+    """Return an element's tag without its namespace."""
     return str(element.tag).rpartition("}")[2]
 
 
@@ -89,13 +90,17 @@ def _by_stencil(body: bytes, service: Service) -> Reply | None:
 
 
 def _records(body: bytes, service: Service) -> Sequence[etree._Element]:
+    """Parse a page into a full XML tree and return its records. The body must not be a fault."""
     reply = parse_whole(body, service)
     assert isinstance(reply, Reply)
     return reply.records
 
 
 def parse_whole(body: bytes, service: Service) -> Reply | Fault:
-    """Parse a response body into a full XML tree, with no stencil."""
+    """Parse a response body into a page or a fault, through a full XML tree and with no stencil.
+
+    Raise `Unreadable` if it is neither a fault nor a valid reply of this service.
+    """
     root, repairs = _parse(body)
     if root.getroottree().docinfo.doctype and local_name(root) == "Envelope":
         raise Unreadable("the reply has a DTD, which is refused")
@@ -124,7 +129,11 @@ def parse_whole(body: bytes, service: Service) -> Reply | Fault:
 
 
 def _with_tables(reply: Reply, paths: TablePaths, root: etree._Element) -> Reply:
-    """Return the reply of a report service with its quoted tables read."""
+    """Return the reply of a report service with its quoted tables read into `tables`.
+
+    Its `records` become the lines or the whole tables, whichever agree with the paging totals. A
+    warning is added to `repairs` if any line does not match its header.
+    """
     tables = [read_table(record, paths) for record in reply.records]
     lines = [line for record in reply.records for line in elements_at(record, paths.lines)]
     size = _text(root, "{*}Header/{*}paginacao/{*}quantidadeItens")
@@ -136,7 +145,12 @@ def _with_tables(reply: Reply, paths: TablePaths, root: etree._Element) -> Reply
 
 
 def _count_fits_paging(reply: Reply, count: int, stated_size: str | None) -> tuple[bool, bool]:
-    """Return whether `count` records agree with the totals, and also with the stated page size."""
+    """Return two flags about a page that has `count` records.
+
+    The first is True if the count agrees with the reply's totals of records and pages. The second
+    is True if, in an answer of several pages, it also agrees with `stated_size`, the page size in
+    the header.
+    """
     total, pages = reply.total_records, reply.total_pages or 1
     if total is None or not count or pages == 1:
         return count == total, False
@@ -148,7 +162,11 @@ def _count_fits_paging(reply: Reply, count: int, stated_size: str | None) -> tup
 def _collect(
     parent: etree._Element, path: list[str], records: list[etree._Element], above: str
 ) -> Iterator[str]:
-    """Gather the records under `parent`, and yield the paths of whatever else holds text."""
+    """Append the elements at `path` to `records`, and yield the paths of others that have text.
+
+    `above` is the path of `parent`, and starts each yielded path. `records` is filled only as the
+    result is consumed.
+    """
     wanted = list(parent.iterchildren(f"{{*}}{path[0]}"))
     if len(wanted) < len(parent):
         for child in parent:
@@ -162,11 +180,15 @@ def _collect(
 
 
 def _text(element: etree._Element, path: str) -> str | None:
+    """Return the stripped text of the first element at a path, or None if it is absent or blank."""
     return (element.findtext(path) or "").strip() or None
 
 
 def _paging(root: etree._Element, name: str) -> int | None:
-    """Return a number from the paging header, or None if it is absent."""
+    """Return a number from the paging header, or None if it is absent.
+
+    Raise `Unreadable` if the text is not a count.
+    """
     text = _text(root, f"{{*}}Header/{{*}}paginacao/{{*}}{name}")
     if text is not None and not re.fullmatch("[0-9]{1,18}", text):
         raise Unreadable(f"the reply's {name} is not a count")
@@ -174,6 +196,10 @@ def _paging(root: etree._Element, name: str) -> int | None:
 
 
 def _fault(root: etree._Element, fault: etree._Element) -> Fault:
+    """Read a SOAP fault's code, message and transaction id.
+
+    The code is CCEE's four digits, or "fault" if there are none.
+    """
     code = _text(fault, ".//{*}errorCode") or _text(fault, "{*}faultcode") or ""
     digits = re.search(r"\b[0-9]{4}\b", code)
     parts = (_text(fault, "{*}faultstring"), _text(fault, ".//{*}message"))
@@ -186,7 +212,10 @@ def _fault(root: etree._Element, fault: etree._Element) -> Fault:
 
 
 def _parse(body: bytes) -> tuple[etree._Element, tuple[str, ...]]:
-    """Return the root element, and a description of each repair that the body needed."""
+    """Parse XML, and return the root element and a description of each repair that it needed.
+
+    Raise `Unreadable` if the body is empty, or is still not XML after its characters are repaired.
+    """
     if not body or body.isspace():
         raise Unreadable("the reply is empty")
     try:
@@ -201,10 +230,15 @@ def _parse(body: bytes) -> tuple[etree._Element, tuple[str, ...]]:
 
 
 def _parser(encoding: str | None) -> etree.XMLParser:
+    """Return an XML parser that loads no DTD or entity, and drops comments and blank text.
+
+    An `encoding` overrides the one that the document declares.
+    """
     return etree.XMLParser(encoding=encoding, **_STRICT)  # type: ignore[call-overload,no-any-return]
 
 
 def _as_latin1(error: UnicodeError) -> tuple[str, int]:
+    """Handle a decoding error: return the bad bytes as Latin-1, and the position to go on from."""
     assert isinstance(error, UnicodeDecodeError)
     return bytes(error.object[error.start : error.end]).decode("latin-1"), error.end
 

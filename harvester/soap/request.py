@@ -45,7 +45,10 @@ def envelope(query: Query, login: Login, page: int, page_size: int | None) -> by
 
 @lru_cache(maxsize=32)
 def _with_empty_header(query: Query) -> etree._Element:
-    """Build the envelope without its header's content, which is the same for all pages."""
+    """Build a query's envelope with its body and an empty header, for all its pages to share.
+
+    The result is cached, so copy it before you change it.
+    """
     service = query.dataset.service
     spaces = _namespaces(service)
     root = etree.Element(f"{{{_SOAP}}}Envelope", nsmap={"soap": _SOAP, "sec": _SECURITY, **spaces})
@@ -59,10 +62,12 @@ def _with_empty_header(query: Query) -> etree._Element:
 
 
 def _namespaces(service: Service) -> dict[str, str]:
+    """Return the URI of each of the service's XML namespaces, by prefix."""
     return {p: f"http://xmlns.energia.org.br/{p.upper()}/{service.namespaces}" for p in _PREFIXES}
 
 
 def _add(parent: etree._Element, space: str, name: str, text: object = None) -> etree._Element:
+    """Append a child called `name` in the namespace `space`, with any text, and return it."""
     element = etree.SubElement(parent, f"{{{space}}}{name}")
     element.text = None if text is None else str(text)
     return element

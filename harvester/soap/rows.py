@@ -40,6 +40,7 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
     columns: dict[str, pa.Array] = {}
 
     def fill(name: str, value: object) -> None:
+        """Put the value in a column's nulls, or in every row if the column does not exist yet."""
         type, held = schema.field(name).type, columns.get(name)
         if isinstance(value, str) and pa.types.is_integer(type):
             value = int(value)
@@ -89,6 +90,7 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
 
 
 def _shifted(times: pa.Array, seconds: int) -> pa.Array:
+    """Return the timestamps with `seconds` added to each."""
     if not seconds:
         return times
     return pc.add(times.view(pa.int64()), pa.scalar(seconds * MICROS, pa.int64())).view(TIME)
@@ -105,6 +107,10 @@ def _typed(column: Field | Parsed, cells: Cells) -> pa.Array:
 
 
 def _json(extra: Extra | None) -> str | None:
+    """Return a row's `_extra` as a JSON object of texts by XML path, or None if it is empty.
+
+    A path with one text gets that text, and a path with several gets a list.
+    """
     if not extra:
         return None
     shown: dict[str, Any] = {path: t[0] if len(t) == 1 else t for path, t in extra.items()}

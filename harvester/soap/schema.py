@@ -26,7 +26,8 @@ PROVENANCE = {"_transaction_id": pa.string(), "_harvested_at": TIME}
 def row_columns(dataset: Dataset) -> Iterator[Column]:
     """Yield the declarations of a row's columns.
 
-    If a name appears twice, the later declaration fills the nulls of the earlier one.
+    The repeating group whose members become rows is replaced by its own columns. If a name appears
+    twice, the later declaration fills the nulls of the earlier one.
     """
     for column in dataset.columns:
         if isinstance(column, Group) and column.name == dataset.rows_from:
@@ -36,6 +37,7 @@ def row_columns(dataset: Dataset) -> Iterator[Column]:
 
 
 def arrow_type(column: Column) -> pa.DataType:
+    """Return a column's Arrow type. A repeating group is a list of structs."""
     if isinstance(column, Group):
         members = pa.struct([(member.name, arrow_type(member)) for member in column.members])
         # Parquet's own name for it, so that a file reads back with this very type.
@@ -45,6 +47,7 @@ def arrow_type(column: Column) -> pa.DataType:
 
 @cache
 def schema_of(dataset: Dataset) -> pa.Schema:
+    """Return a dataset's Arrow schema: its own columns, the provenance columns and `_extra`."""
     types = {column.name: arrow_type(column) for column in row_columns(dataset)}
     return pa.schema({**types, **PROVENANCE, "_extra": pa.string()})
 

@@ -46,7 +46,11 @@ class StencilMatch:
     texts: list[Texts]
 
     def is_confirmed_by(self, marked: Sequence[etree._Element]) -> bool:
-        """Return True if the parser found each mark as an element's whole text, in its record."""
+        """Return True if the XML parser agrees with the stencil on where each captured text is.
+
+        `marked` has one parsed record of each shape, with a unique mark in place of each text. Each
+        mark must be the whole text of an element, in the expected record and order.
+        """
         found = [[e.text for e in each.iter() if _MARK in (e.text or "")] for each in marked]
         return found == [list(texts) for texts in self.texts]
 
@@ -69,15 +73,17 @@ class Stencilled(Sequence[etree._Element]):
         return self._count
 
     def __getitem__(self, position: Any) -> Any:
+        """Return a record or a slice of records. The first call parses the whole page."""
         self._parsed = self._parsed or self._parse()
         return self._parsed[position]
 
 
 def match_stencil(page: str, record_name: str) -> StencilMatch | None:
-    """Find the shapes of a page's records, and capture their texts.
+    """Capture the texts of a page's `record_name` elements with a regular expression.
 
-    It starts with the first record's shape, and adds that of the first record that does not match.
-    Return None if a few shapes do not match all the records.
+    A "shape" is a record's markup without its texts. This starts with the first record's shape, and
+    adds that of the first record that does not match. Return None if four shapes do not match all
+    the records.
     """
     if not (first := _opening(record_name).search(page)):
         return None
@@ -103,7 +109,11 @@ def _opening(record_name: str) -> re.Pattern[str]:
 
 
 def _shape_at_start(text: str, tag: str) -> Shape | None:
-    """Return the shape of the record that `text` starts with, or None if it is not simple."""
+    """Return the markup of the `tag` record that `text` starts with, split at each plain text.
+
+    Return None if there is no such record, or if it is too long, has no plain text, or contains
+    another `tag`, a comment, CDATA or a processing instruction.
+    """
     inner, closing, _ = text[:_LONGEST_RECORD].partition(f"</{tag}>")
     openings = [match.start() for match in re.finditer(f"<{re.escape(tag)}[{_BLANK}/>]", inner)]
     if not closing or openings != [0] or any(each in inner for each in _NOT_ELEMENTS):
@@ -120,7 +130,11 @@ def _pattern(shapes: tuple[Shape, ...]) -> re.Pattern[str]:
 
 
 def _build_match(shapes: list[Shape], parts: list[Any], stride: int) -> StencilMatch | None:
-    """Build the skeleton and the texts from `re.split`'s result, of `stride` parts per record."""
+    """Build a `StencilMatch` from a page that `re.split` cut into `stride` parts per record.
+
+    It has the captured texts, and a copy of the page with one marked record of each shape. Return
+    None if no record matched.
+    """
     if len(parts) == 1:
         return None
     groups, skeleton, texts = iter(range(1, stride)), [parts[0]], list[Texts]()

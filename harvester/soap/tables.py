@@ -19,7 +19,11 @@ _PAGE = b"page"
 
 
 def table_cells(query: Query, tables: Sequence[Table]) -> Cells:
-    """A page's rows, with their lines numbered through the page."""
+    """Convert the lines of a page's report tables into columns of text.
+
+    A line may give several rows. Each row has its line's number, counted from 1 through the page. A
+    line that does not match its header is kept whole for `_extra`.
+    """
     dataset, paths = query.dataset, query.dataset.service.table
     assert paths and dataset.rows_of_line
     records = walk(dataset, [table.record for table in tables])
@@ -47,16 +51,23 @@ def _text(value: object) -> str | None:
 
 
 def on_page(rows: pa.Table, number: int | None) -> pa.Table:
-    """Marked with their page, which shows where an answer is made of several passes."""
+    """Return the rows with their page's number, if it has one, in the schema's metadata.
+
+    `numbered` uses it to see that a page was fetched more than once.
+    """
     return rows if number is None else rows.replace_schema_metadata({_PAGE: str(number)})
 
 
 def line_contents(dataset: Dataset, page: pa.Table) -> list[str]:
-    """One text for each of a page's lines, equal where CCEE said the same."""
+    """Return one text for each report line of a page. Lines with equal data get equal texts."""
     return [content for content, _ in _lines(dataset, page)]
 
 
 def _lines(dataset: Dataset, page: pa.Table) -> Iterator[tuple[str, list[int]]]:
+    """Yield each report line's data as one text, with the positions of the rows that it gave.
+
+    The text leaves out the line's number, so equal lines have equal texts.
+    """
     numbers = page[_LINE].to_pylist()
     contents = contents_of(dataset, _with_numbers(page, [0] * len(page))).to_pylist()
     for _, own in groupby(range(len(page)), numbers.__getitem__):
@@ -65,7 +76,11 @@ def _lines(dataset: Dataset, page: pa.Table) -> Iterator[tuple[str, list[int]]]:
 
 
 def numbered(dataset: Dataset, pages: Sequence[pa.Table]) -> pa.Table:
-    """Every line of the pages, equal ones too, numbered through its table."""
+    """Join the pages of a report, and number the lines of each of its tables from 1.
+
+    Equal lines are kept. But if any page was fetched more than once, a line is kept only as many
+    times as it appears on any one page.
+    """
     numbers = [(page.schema.metadata or {}).get(_PAGE) for page in pages]
     if None not in numbers and len(set(numbers)) < len(numbers):
         pages = list(_without_second_sightings(dataset, pages))
@@ -80,7 +95,10 @@ def numbered(dataset: Dataset, pages: Sequence[pa.Table]) -> pa.Table:
 
 
 def _without_second_sightings(dataset: Dataset, pages: Sequence[pa.Table]) -> Iterator[pa.Table]:
-    """Across passes, a line exists as many times as any one page shows it."""
+    """Yield each page without the lines that earlier pages already gave.
+
+    Equal lines are kept as many times as they appear on the page that has the most of them.
+    """
     kept = Counter[str]()
     for page in pages:
         shown, new = Counter[str](), list[int]()
@@ -93,4 +111,5 @@ def _without_second_sightings(dataset: Dataset, pages: Sequence[pa.Table]) -> It
 
 
 def _with_numbers(rows: pa.Table, numbers: Sequence[int]) -> pa.Table:
+    """Return the rows with `numbers` as their column of line numbers."""
     return rows.set_column(rows.schema.get_field_index(_LINE), _LINE, pa.array(numbers, pa.int64()))

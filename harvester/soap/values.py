@@ -51,6 +51,7 @@ class Unfit(Exception):
 
 
 def _integer(text: str) -> int:
+    """Convert a text such as `12` or `12.0`. Raise `Unfit` if it is not a 64-bit integer."""
     whole = re.fullmatch(r"([+-]?[0-9]{1,40})(\.0*)?", text)
     if not whole or not -(2**63) <= int(whole[1]) < 2**63:
         raise Unfit
@@ -58,6 +59,11 @@ def _integer(text: str) -> int:
 
 
 def _decimal(type: pa.Decimal128Type, text: str) -> Decimal:
+    """Convert a text to a decimal of this type, or raise `Unfit` if it is not a number.
+
+    If it has too many decimal places, `Unfit` is raised with the rounded value. If it is too large,
+    `DecimalException` is raised.
+    """
     if not re.fullmatch(_NUMBER, text):
         raise Unfit
     exact = Decimal(text)
@@ -68,19 +74,22 @@ def _decimal(type: pa.Decimal128Type, text: str) -> Decimal:
 
 
 def _double(text: str) -> float:
+    """Convert a number, `NaN` or `INF` to a float. Raise `Unfit` for any other text."""
     if not re.fullmatch(f"{_NUMBER}|NaN|[+-]?INF", text):
         raise Unfit
     return float(text)
 
 
 def _boolean(text: str) -> bool:
+    """Convert `true`, `false`, `1` or `0`, in any case. Raise `KeyError` for any other text."""
     return {"true": True, "1": True, "false": False, "0": False}[text.lower()]
 
 
 def _time(text: str) -> int:
-    """Return a time in epoch microseconds.
+    """Convert an ISO month, date or time to epoch microseconds.
 
-    A time with no offset is in Brasília's zone. Hour 24 is midnight of the next day.
+    A time with no offset is in Brasília's zone. Hour 24 is midnight of the next day. Raise `Unfit`
+    for another format, and `ValueError` for a date or time that does not exist.
     """
     if not (match := _TIME.fullmatch(text)):
         raise Unfit
@@ -136,7 +145,11 @@ def _are_plain(texts: list[str | None], type: Type) -> bool:
 
 
 def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int]]:
-    """Convert texts to a column. Also return the positions that were rounded or became null."""
+    """Convert texts to an Arrow column of this type. A blank text becomes null.
+
+    Also return the positions of the texts that did not fit the type, which were rounded or became
+    null.
+    """
     target = ARROW_TYPES[type]
     try:
         if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):

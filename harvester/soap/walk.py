@@ -54,6 +54,7 @@ def tree_of(dataset: Dataset) -> Node:
 
 
 def _add_columns(root: Node, columns: Sequence[Column]) -> None:
+    """Add a node below `root` for each XML path of the columns, and of their groups' members."""
     for column in columns:
         if isinstance(column, Field):
             for path in column.paths:
@@ -132,17 +133,22 @@ class _Walk:
 
 
 def _add_extra(extra: Extra, path: str, text: str) -> None:
+    """Append a text to those that `extra` has for a path. The record's own path is "."."""
     extra.setdefault(path or ".", []).append(text)
 
 
 def _keep_attributes(element: etree._Element, path: str, extra: Extra) -> None:
+    """Add an element's attributes to `extra` as `path/@name`, except those such as `xsi:nil`."""
     for name, value in element.items():
         if not name.startswith(f"{{{XSI}}}"):
             _add_extra(extra, f"{path}/@{name.rpartition('}')[2]}".lstrip("/"), value)
 
 
 def _keep_unknown(element: etree._Element, above: str, extra: Extra) -> None:
-    """Add all the text and attributes of an undeclared element to `extra`."""
+    """Add all the text and attributes of an undeclared element and its descendants to `extra`.
+
+    `above` is the path of the element's parent.
+    """
     path = f"{above}/{local_name(element)}".lstrip("/")
     _keep_attributes(element, path, extra)
     for text in (element.text, *(child.tail for child in element)):
@@ -180,11 +186,16 @@ def _walk_shapes(dataset: Dataset, records: Stencilled) -> Cells | None:
 
 
 def _constant_where_present(texts: list[str | None], constant: str) -> list[str | None]:
+    """Return the list with `constant` in place of each item that is not None."""
     return [None if text is None else constant for text in texts]
 
 
 def walk(dataset: Dataset, records: Sequence[etree._Element]) -> Cells:
-    """Read records into columns by visiting every element."""
+    """Read records into columns by visiting every element.
+
+    Each record gives one row, or one for each member of the dataset's `rows_from` group if it has
+    any. Text that belongs to no column is kept in `extras`.
+    """
     walker, root = _Walk(dataset), tree_of(dataset)
     rows: list[dict[str, Any]] = []
     extras: dict[int, Extra] = {}
