@@ -26,6 +26,11 @@ class Destination:
 
     @classmethod
     def of(cls, job: Job, settings: Settings) -> "Destination":
+        """Work out a job's server, output folder and profile from the job and the settings.
+
+        The job's own output and profile come first. The built-in sandbox has its own default
+        profile.
+        """
         target, profile = resolve_target(job.environment, settings), settings.perfil
         if target.url is None:
             from harvester.sandbox import Market
@@ -56,7 +61,10 @@ class Access:
 
     @classmethod
     def to(cls, url: str, settings: Settings) -> "Access":
-        """Load the certificate and check the proxy's address. An `http://` URL needs neither."""
+        """Load the certificate, check the proxy's address, and return the access to a URL.
+
+        Raise `JobError` if either is wrong. An `http://` URL needs neither.
+        """
         if url.startswith("http://"):
             return cls(url, settings, None, None)
         identity = load_identity(settings)
@@ -93,7 +101,10 @@ def warnings_about(job: Job, destination: Destination, access: Access | None) ->
 
 @contextmanager
 def built_in_sandbox(rate: Rate, faults: bool) -> Iterator[Access]:
-    """Start a sandbox with the job's quota, and yield access to it with test credentials."""
+    """Run a sandbox with the quota `rate` during the block, and yield access with a test login.
+
+    With `faults`, the sandbox also imitates failures of the service.
+    """
     from harvester.sandbox import Behaviour, Sandbox
 
     behaviour = Behaviour.demo() if faults else Behaviour()

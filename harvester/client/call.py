@@ -27,9 +27,11 @@ class Call(Protocol[T_co]):
     """The position of its query in the run. The lowest number is sent first."""
     tries: Tries
 
-    def is_wanted(self) -> bool: ...
+    def is_wanted(self) -> bool:
+        """Return False if the answer is no longer needed, so the request must not be sent."""
 
-    def envelope(self) -> bytes: ...
+    def envelope(self) -> bytes:
+        """Return the request's SOAP body. It is called just before each attempt is sent."""
 
     async def receive(self, outcome: Response | Setback) -> T_co:
         """Read the response and return the answer, or raise a `Setback` if it is a failure."""

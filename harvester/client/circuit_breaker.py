@@ -48,7 +48,8 @@ class Prober(Protocol):
     async def probe(self, call: Call[Any]) -> Setback | None:
         """Send a request once. Return None if the service answered, or else the failure."""
 
-    async def pause(self, dataset: Dataset, seconds: float) -> None: ...
+    async def pause(self, dataset: Dataset, seconds: float) -> None:
+        """Sleep, but raise at once if the dataset's service or the run is stopped."""
 
     def working_call_of_another(self, dataset: Dataset) -> Call[Any] | None:
         """Return a request that has worked for some dataset, preferably of the same service."""
@@ -77,7 +78,10 @@ class CircuitBreaker:
         """Once the breaker has stopped waiting for the service, the reason."""
 
     def offer(self, samples: Sequence[Call[Any]], has_many_ids: bool) -> None:
-        """Set the samples: requests for one id each, to use as probes."""
+        """Set the samples: requests for one id each, which are used to test the service.
+
+        `has_many_ids` says that the work has so many ids that they are unlikely all to be bad.
+        """
         self._samples, self._has_many_ids = samples, has_many_ids
 
     @property
@@ -87,7 +91,10 @@ class CircuitBreaker:
 
     @property
     def is_tripped(self) -> bool:
-        """True if enough different requests have failed in a row to suggest an outage."""
+        """True if at least 3 requests have failed, 10 times in all, with no answer in between.
+
+        That suggests an outage. A timeout counts as 4 failures.
+        """
         return (
             self._failures_in_a_row >= _FAILURES_TO_OPEN and len(self._failing) >= _REQUESTS_TO_OPEN
         )
@@ -114,14 +121,15 @@ class CircuitBreaker:
         self._failing.clear()
 
     def failed(self, attempts: Attempts, problem: Problem) -> None:
-        """Record a failure. A timeout counts as several, because it takes so long."""
+        """Count a failure of the request that `attempts` belongs to. A timeout counts as 4."""
         self._failures_in_a_row += _TIMEOUT_WEIGHT if problem.code == TIMEOUT else 1
         self._failing.add(attempts)
 
     async def examine(self, call: Call[Any], problem: Problem) -> None:
-        """Find out whether an outage caused this failure, and if so wait until it ends.
+        """Find out whether an outage made `call` fail, and if so wait until it ends.
 
-        The dataset's other requests wait too. Raise `OutOfService` if the outage lasts too long.
+        It sends probes, unless a request sent after the failure has been answered. The dataset's
+        other requests wait too. Raise `OutOfService` if the breaker gives up.
         """
         failed_at = self._now()
         async with self._examining:
@@ -135,7 +143,10 @@ class CircuitBreaker:
         self.check()
 
     async def try_samples(self, most: int = SAMPLES) -> None:
-        """Send probes until one is answered or times out. An answer clears `given_up`."""
+        """Test the service with the last request that worked, and then with up to `most` samples.
+
+        It stops at the first answer or timeout. An answer clears `given_up`.
+        """
         for probe in filter(None, [self.last_working_call, *self._samples[:most]]):
             setback = await self._prober.probe(probe)
             if setback is None:
@@ -144,7 +155,12 @@ class CircuitBreaker:
                 return
 
     async def _probe_until_answered(self, failed: Call[Any], problem: Problem) -> None:
-        """Send rounds of probes, with pauses, until one is answered or it is time to give up."""
+        """Send rounds of probes, with pauses, until one is answered or it is time to give up.
+
+        `failed` is the failed request as a probe. It returns at once if nothing suggests an outage.
+        An answer after the first round adds one to `outages`. Giving up sets `given_up`, and does
+        not raise.
+        """
         patient = await self._may_be_an_outage(problem)
         if not patient and not self.is_tripped:
             return
@@ -175,7 +191,12 @@ class CircuitBreaker:
             patient = await self._may_be_an_outage(problem)
 
     async def _may_be_an_outage(self, problem: Problem) -> bool:
-        """Return True if there is evidence that the service, not the ids, causes the failures."""
+        """Return True if there is evidence that the service, not the ids, causes the failures.
+
+        One sign is enough: this dataset had an answer before; another service has worked and this
+        failure does not point to the ids; or another dataset's request that worked fails now. The
+        last test sends a probe.
+        """
         if self.last_working_call:
             return True
         if (other := self._prober.working_call_of_another(self._dataset)) is None:
@@ -201,7 +222,11 @@ class CircuitBreaker:
                 yield [*islice(samples, share), failed]
 
     def _pause(self, round: int, setback: Setback | None, patient: bool) -> float:
-        """Return the seconds to wait after this round of probes."""
+        """Return the seconds to wait after this round of probes, which grow with each round.
+
+        The wait is at least the `Retry-After` of `setback`, up to `retry.max_wait`. With `patient`,
+        which means that an outage is likely, there is also a small minimum.
+        """
         retry = self._retry
         asked = min((setback and setback.retry_after) or 0, retry.max_wait)
         # A job with no retry waits must not flood a service that is down.
@@ -209,6 +234,10 @@ class CircuitBreaker:
         return max(backoff(retry, round), asked, shortest)
 
     def _give_up(self, problem: Problem, was_outage: bool) -> None:
+        """Set `given_up`, so that the dataset's requests fail without being sent.
+
+        `was_outage` chooses the message: the outage lasted too long, or no request was answered.
+        """
         what = (
             f"{self._dataset.service.name} is out of service for longer than retry.patience"
             if was_outage

@@ -108,7 +108,7 @@ class Client:
         return {name: endpoint.traffic.summary() for name, endpoint in self._endpoints.items()}
 
     def stop(self, reason: Setback | Interrupted) -> None:
-        """Send no more requests. Cancel those in progress if they do not finish soon."""
+        """Stop all further requests with `reason`, and cancel any in progress after 20 s."""
         self._stop_reason = self._stop_reason or reason
         for endpoint in self._endpoints.values():
             endpoint.cancel_scope.set(reason)
@@ -116,6 +116,7 @@ class Client:
 
     @property
     def is_interrupted(self) -> bool:
+        """True if the run was asked to stop, as by Ctrl-C, and was not stopped by a failure."""
         return isinstance(self._stop_reason, Interrupted)
 
     @property
@@ -169,7 +170,8 @@ class Client:
     async def probe(self, call: Call[Any]) -> Setback | None:
         """Send a request once, even if the circuit breaker is open, to test the service.
 
-        Return None if the service answered, or else the failure.
+        Return None if the service answered, even with `AskForLess`. Otherwise log the failure and
+        return it.
         """
         try:
             await self._send_within_quota(call, None)
@@ -203,6 +205,11 @@ class Client:
         )
 
     async def _wait_to_retry(self, dataset: Dataset, failures: int, setback: TryAgain) -> None:
+        """Log a retry and wait for it, longer after more `failures` or if `Retry-After` says so.
+
+        A first failure that is a closed connection is retried at once, if the host has answered
+        before.
+        """
         retry, problem = self._job.retry, setback.problem
         # The server has most likely closed an idle connection, so a new one will work at once.
         stale = problem.code == DISCONNECT and failures == 1 and self._login.has_contact
@@ -212,9 +219,10 @@ class Client:
         await self.pause(dataset, wait)
 
     async def _send_within_quota(self, call: Call[T], breaker: CircuitBreaker | None) -> T:
-        """Make one attempt.
+        """Send a request and return its answer, repeating it after each refusal for the quota.
 
-        After a quota refusal, wait and repeat it without counting a failure.
+        These refusals do not count as failures, but 50 of them raise `OutOfService`. Any other
+        `Setback` is raised at once. With no `breaker`, it is sent even during an outage.
         """
         refusals = 0
         while True:
@@ -225,7 +233,11 @@ class Client:
                     raise OutOfService(refusal.problem) from None
 
     async def _attempt(self, call: Call[T], breaker: CircuitBreaker | None) -> T:
-        """Wait for a turn and a quota slot, send the request once, and record how it went."""
+        """Wait for a turn and a quota slot, send the request once, and return its answer.
+
+        The outcome is recorded in the login guard, the circuit breaker and the rate limiter. A
+        failure is raised as a `Setback`.
+        """
         dataset = call.template.dataset
         endpoint = self.endpoint(dataset.service)
         with ExitStack() as turn:
@@ -248,9 +260,11 @@ class Client:
     async def _take_turn(
         self, call: Call[T], endpoint: Endpoint, breaker: CircuitBreaker | None, turn: ExitStack
     ) -> bool:
-        """Wait until the request may be sent. What it acquires is released when `turn` closes.
+        """Wait for the circuit breaker, the login guard and the semaphore. Return True to send.
 
-        Return False if the circuit breaker opened during the wait. The caller must then wait again.
+        Return False if the breaker opened during the wait. The caller must then close `turn`, which
+        releases what was acquired, and wait again. Raise `Interrupted` if the request is no longer
+        wanted, and a `Setback` if its profile, dataset or service is stopped.
         """
         if breaker:
             await breaker.wait()
@@ -267,7 +281,11 @@ class Client:
     async def _send_over_http(
         self, call: Call[T], endpoint: Endpoint, slot: int
     ) -> Response | Setback:
-        """Post the request, and return the HTTP response or the connection's failure."""
+        """Post the request, and return the HTTP response or the connection's failure.
+
+        It counts the request, and marks its quota `slot` as ended. A TLS failure becomes `TryAgain`
+        if the login has already worked in this run.
+        """
         try:
             endpoint.traffic.sent(self._now())
             async with self._in_flight.guard():

@@ -34,7 +34,7 @@ _TLS_CAUSES = {
 
 class Connector(aiohttp.TCPConnector):
     async def connect(self, *arguments: Any, **keywords: Any) -> Connection:
-        """Connect, and report a connection that the proxy closed as the proxy's failure.
+        """Connect, and raise `TryAgain` with the proxy as the cause if it closes the connection.
 
         Otherwise it would look as if the host had closed it, which suggests a refused certificate.
         """
@@ -48,7 +48,11 @@ class Connector(aiohttp.TCPConnector):
 
 
 def setback_for(error: Exception, url: str, proxy: Proxy | None, timeout: float) -> Setback:
-    """Classify an error of aiohttp or of the operating system, and describe it for the user."""
+    """Return the `Setback` for an error of aiohttp or the system, with a message for the user.
+
+    It is `Unreachable` for a permanent TLS failure, `Denied` if the proxy wants a login, and
+    otherwise `TryAgain`. `url` and `timeout` are used only in the message.
+    """
     where = url + (" through the proxy" if proxy else "")
     if isinstance(error, aiohttp.ClientHttpProxyError):
         return _proxy_setback(error)
@@ -86,6 +90,7 @@ def _failed_at(error: Exception, proxy: Proxy) -> bool:
 
 
 def _proxy_setback(error: aiohttp.ClientHttpProxyError) -> Setback:
+    """Return `Denied` for a proxy's HTTP 407, and `TryAgain` for any other status, with advice."""
     answered = f"the proxy answered HTTP {error.status}"
     if error.status != 407:
         remedy = "check HTTPS_PROXY, or ask your network team to let this host through"
@@ -101,7 +106,7 @@ def _proxy_setback(error: aiohttp.ClientHttpProxyError) -> Setback:
 
 
 def _tls_message(error: Exception, where: str) -> str | None:
-    """Describe a permanent TLS failure. Return None for an error that a retry may solve."""
+    """Describe a permanent TLS failure with the server `where`. Return None for any other error."""
     for cause in _causes(error):
         if isinstance(cause, ssl.SSLCertVerificationError):
             return (
@@ -121,12 +126,14 @@ def _tls_message(error: Exception, where: str) -> str | None:
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """Yield the error, and then each error in its chain of `__cause__`."""
     while error is not None:
         yield error
         error = error.__cause__
 
 
 def _error_text(error: Exception) -> str:
+    """Return a short text for a connection error, which prefers the operating system's own."""
     if isinstance(error, aiohttp.ServerDisconnectedError):
         return "Server disconnected"  # its own text may be half a reply
     return str(getattr(error, "os_error", error)) or type(error).__name__

@@ -42,7 +42,12 @@ class LoginGuard:
                 turn.callback(self._one_at_a_time.release)
 
     def reason_to_stop(self, setback: Setback) -> Setback | None:
-        """Record a failure. Return the error that must stop the whole run, or None to go on."""
+        """Record a failure. Return the error that must stop the whole run, or None to go on.
+
+        Once the login has worked, it is always None. Before that, the run stops for a wrong login,
+        a TLS failure, a proxy that refuses access, a second denial, or a host that keeps failing
+        without any response.
+        """
         problem = setback.problem
         if self.is_logged_in:
             return None
@@ -74,6 +79,7 @@ class LoginGuard:
 
     @property
     def _keeps_losing_contact(self) -> bool:
+        """True if at least 3 connections have failed, and no HTTP response has ever arrived."""
         return not self.has_contact and len(self._lost_contacts) >= _FIRST_CONTACT_ATTEMPTS
 
     @property
@@ -87,14 +93,17 @@ class LoginGuard:
 
 
 def with_login_hints(problem: Problem, hints: Sequence[str]) -> Problem:
-    """Add what looks wrong in the user name or the password to a refusal of the login."""
+    """Return the problem with `hints` added if it is a refused login, and otherwise unchanged.
+
+    The hints say what looks wrong in the user name or the password.
+    """
     if not hints or problem.code not in _LOGIN_REFUSALS:
         return problem
     return replace(problem, message=". ".join([problem.message.rstrip("."), *hints]))
 
 
 def _never_answered(problem: Problem) -> Problem:
-    """Add the remedy for a host that has never sent a response."""
+    """Return the problem with advice added, for a host that has never sent a response."""
     remedy = (
         "the host closes every connection, as it does when it refuses the client certificate: "
         "check CCEE_CERTIFICATE"

@@ -18,7 +18,7 @@ class Problem:
         return self.code.isdigit()
 
     def after(self, conclusion: str) -> "Problem":
-        """Return a copy whose message starts with `conclusion`."""
+        """Return a copy whose message is `conclusion`, followed by the original message."""
         return replace(self, message=f"{conclusion}; the last answer was: {self.message}")
 
     def __str__(self) -> str:

@@ -75,7 +75,10 @@ class RateLimiter:
         self._request_log.replied(slot)
 
     def accepted(self, sent_at: float) -> None:
-        """Record that a request was accepted, and raise a lowered limit if it is time to."""
+        """Record that a request was accepted, and raise a lowered limit if it is time to.
+
+        A request that was sent before the latest pause began is ignored.
+        """
         if sent_at < self._paused_at:
             return
         self._pauses_in_a_row = 0
@@ -93,8 +96,9 @@ class RateLimiter:
     def refused(self, sent_at: float, retry_after: float | None, patient: bool) -> bool:
         """Record a quota refusal: pause, and lower the limit to about what was accepted.
 
-        Return False if the refusals have lasted so long that the caller should give up. With
-        `patient`, they may last as long as an outage.
+        The limit falls by half at most, and `retry_after` can make the pause longer. Return True to
+        keep trying, and False if the refusals have lasted too long. With `patient`, they may last
+        as long as an outage.
         """
         now, window = self._now(), self._configured.seconds
         self._refusals.append(now)
@@ -115,7 +119,10 @@ class RateLimiter:
         return now - self._refusing_since < 2 * window + patience
 
     def wait(self) -> Wait | None:
-        """Return why the next request is waiting, or None if it is not."""
+        """Return why and for how long the next request must wait, or None if none is waiting.
+
+        This method itself does not wait.
+        """
         if not self._queue.locked():
             return None
         seconds, is_ours = self._request_log.free_in(self._service, self._rate, 1)
@@ -133,6 +140,7 @@ class RateLimiter:
 
     @property
     def _rate(self) -> Rate:
+        """The job's rate, with the current limit in place of its number of requests."""
         return replace(self._configured, requests=self.limit)
 
     def _pause(self, now: float) -> None:
@@ -154,6 +162,7 @@ class RateLimiter:
         return self._request_log.used(self._service, self._configured) - len(self._refusals)
 
     def _raise_limit(self, factor: float) -> None:
+        """Multiply the limit by `factor`, rounding up, but not above the job's rate."""
         self.limit = min(self._configured.requests, math.ceil(self.limit * factor))
         if self.limit == self._configured.requests:
             self._quiet_windows = 1

@@ -59,7 +59,10 @@ class Outcome:
 
 
 def interpret(response: Response | Setback, service: Service, redactor: Redactor) -> Outcome:
-    """Parse and classify a response or a connection failure, and remove any secret from it."""
+    """Classify a response as a page of records, "no data" or a failure, and remove its secrets.
+
+    `response` may also be a connection failure. Failures are returned, and are not raised.
+    """
     if isinstance(response, Setback):
         message = printable(redactor.text(response.problem.message))
         return Outcome(type(response)(replace(response.problem, message=message)))
@@ -104,4 +107,5 @@ def _for_fault(code: str, message: str) -> type[Setback] | None:
 
 
 def _for_status(status: int) -> tuple[type[Setback], str]:
+    """Return the class of setback and the message for an HTTP status. The default is `TryAgain`."""
     return _BY_STATUS.get(status, (TryAgain, "the server gave no SOAP answer"))

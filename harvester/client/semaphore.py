@@ -26,6 +26,7 @@ class PrioritySemaphore:
             raise
 
     def leave(self) -> None:
+        """Release a place, and give it to the waiting task with the lowest `age`, if any."""
         while self._waiting:
             turn = heapq.heappop(self._waiting)[2]
             if not turn.done():

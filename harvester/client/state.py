@@ -62,7 +62,11 @@ class RequestLog:
         self.owner = uuid4().hex
 
     def take(self, service: str, rate: Rate) -> tuple[int | None, float]:
-        """Take a slot and return `(slot, 0)`. If none is free, return `(None, seconds to wait)`."""
+        """Take a quota slot for one request, and return `(slot, 0)`.
+
+        If none is free, return `(None, seconds)`: the time to wait before trying again, at most 1
+        s.
+        """
         with self._connection:
             self._connection.execute("BEGIN IMMEDIATE")
             now = self._now()
@@ -75,7 +79,10 @@ class RequestLog:
         return None, min(blocking[0] - now + rate.seconds, rate.seconds, _LONGEST_SLEEP)
 
     def free_in(self, service: str, rate: Rate, slots: int) -> tuple[float, bool]:
-        """Return the seconds until `slots` slots are free, and whether this run holds the last."""
+        """Return the seconds until `slots` slots are free, and whether this run holds the last one.
+
+        The last one is the slot that becomes free last. If enough are free now, return `(0, True)`.
+        """
         replied_at, owner = self._blocking(service, rate, slots) or (0, self.owner)
         seconds = min(replied_at - self._now(), 0) + rate.seconds
         return max(seconds, 0), owner == self.owner
@@ -101,7 +108,7 @@ class RequestLog:
         return row
 
     def _window(self, service: str, rate: Rate) -> tuple[str, float, bool, str]:
-        """Return the parameters of `_IN_WINDOW`."""
+        """Return the SQL parameters that select the slots of the current quota window."""
         return self._peer, self._now() - rate.seconds, rate.per == "all", service
 
     def _tidy(self, now: float, rate: Rate) -> None:
@@ -142,7 +149,7 @@ class SavedLimits:
         self._peer = peer
 
     def recall(self, name: str) -> int | None:
-        """Return a saved limit, or None if there is none or it is too old."""
+        """Return a saved limit, or None if there is none or it is older than `MEMORY_DAYS`."""
         row = self._connection.execute(
             "SELECT value FROM learned WHERE peer = ? AND name = ? AND at > ?",
             (self._peer, name, time.time() - MEMORY_DAYS * DAY),
@@ -150,6 +157,7 @@ class SavedLimits:
         return row[0] if row else None
 
     def remember(self, name: str, value: int) -> None:
+        """Save a limit for later runs, with the current time, replacing any of the same name."""
         row = (self._peer, name, value, time.time())
         self._connection.execute("INSERT OR REPLACE INTO learned VALUES (?, ?, ?, ?)", row)
 
@@ -166,9 +174,10 @@ def connect(name: Path | str = ":memory:") -> sqlite3.Connection:
 
 @contextmanager
 def open_state(folder: Path | None, peer: str) -> Iterator[tuple[RequestLog, SavedLimits]]:
-    """Open the quota ledger and the saved limits of `peer`, which is `user@host:port`.
+    """Yield the quota ledger and the saved limits of `peer`, which is `user@host:port`.
 
-    With no folder they are kept in memory, and last only for this run.
+    With no folder they are kept in memory, and last only for this run. Raise `JobError` if the
+    folder or its database cannot be used.
     """
     with ExitStack() as stack:
         if folder is None:
@@ -198,5 +207,6 @@ def open_state(folder: Path | None, peer: str) -> Iterator[tuple[RequestLog, Sav
 
 
 def _remove(path: Path) -> None:
+    """Delete a file, and ignore any failure to do so."""
     with suppress(OSError):
         path.unlink()

@@ -20,6 +20,7 @@ class Traffic:
         self.busiest_window = 0
 
     def sent(self, at: float) -> None:
+        """Count a request that was sent at the time `at`, and update the busiest window's count."""
         self.requests += 1
         self._buckets[int((at - self._started) / self._window * _BUCKETS_PER_WINDOW)] += 1
         self._recent.append(at)
@@ -28,6 +29,10 @@ class Traffic:
         self.busiest_window = max(self.busiest_window, len(self._recent))
 
     def summary(self) -> dict[str, Any]:
+        """Return the total of requests, the most in one quota window, and the counts over time.
+
+        `buckets` has pairs of an interval's number and its requests. Each lasts `bucket_seconds`.
+        """
         return {
             "requests": self.requests,
             "busiest_window": self.busiest_window,

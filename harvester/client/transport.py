@@ -25,6 +25,7 @@ _CHUNK_BYTES = 16 * 2**10
 
 
 def _too_large() -> FailQuery:
+    """Return the error for a reply that is larger than `MAX_REPLY_BYTES`."""
     limit = MAX_REPLY_BYTES // 2**20
     return FailQuery(Problem("limit", f"a reply is over {limit} MiB: set a smaller page_size"))
 
@@ -56,7 +57,10 @@ class Response:
 
 
 def _decompressed(payload: bytes) -> bytes:
-    """Decompress a zlib stream, or every member of a gzip body, up to the size limit."""
+    """Decompress a zlib stream, or every member of a gzip body.
+
+    Raise `FailQuery` if the result is over the size limit, and `zlib.error` if the data is damaged.
+    """
     parts, room, position = list[bytes](), MAX_REPLY_BYTES, 0
     while position == 0 or payload.startswith(_GZIP_MEMBER, position):
         member = zlib.decompressobj(zlib.MAX_WBITS | 32)
@@ -133,7 +137,10 @@ async def _read(response: aiohttp.ClientResponse) -> bytes:
 
 
 def _seconds(retry_after: str) -> float | None:
-    """Return the wait that a `Retry-After` header asks for, as a number or as a date."""
+    """Return the seconds to wait for a `Retry-After` header, which is a number or a date.
+
+    Return None if the header is empty or cannot be read.
+    """
     if not retry_after:
         return None
     with suppress(ValueError):

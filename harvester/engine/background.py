@@ -19,6 +19,7 @@ _POLL_SECONDS = 0.2  # Windows cannot interrupt a wait that has no end.
 
 class _ToLogging(Watcher):
     def logged(self, level: str, line: bytes) -> None:
+        """Send one line of the run's log to the `harvester` logger, always at level INFO."""
         _LOG.info("%s", line.decode())
 
 
@@ -26,7 +27,10 @@ class BackgroundRun:
     def __init__(
         self, jobs: Sequence[Job], options: Options, watcher: Watcher | None = None
     ) -> None:
-        """Without a watcher, the run's log and its warnings go to the `harvester` logger."""
+        """Prepare a thread for the jobs, without starting it.
+
+        Without a watcher, the run's log and its warnings go to the `harvester` logger.
+        """
         self._stop, self._watcher = Stop(), watcher
         self._outcome: Future[Result] = Future()
         self._outcome.set_running_or_notify_cancel()
@@ -47,7 +51,10 @@ class BackgroundRun:
         return self._outcome.result()
 
     async def arun(self) -> Result:
-        """Run the jobs without blocking the event loop. If cancelled, stop as for Ctrl-C."""
+        """Run the jobs and return the result, without blocking the event loop.
+
+        If cancelled, it first commits the complete answers and unlocks the output, and then raises.
+        """
         self._thread.start()
         outcome = asyncio.wrap_future(self._outcome)
         try:
@@ -58,10 +65,15 @@ class BackgroundRun:
             raise
 
     def _wait(self) -> None:
+        """Block until the run has ended, in short waits so that Ctrl-C works on Windows."""
         while not self._outcome.done():
             wait([self._outcome], _POLL_SECONDS)
 
     def _work(self, jobs: Sequence[Job], options: Options) -> None:
+        """Run the jobs on this thread, and keep the result or the exception for the caller.
+
+        If there is no watcher, the result's warnings are logged.
+        """
         try:
             result = run_jobs(jobs, options, self._stop, self._watcher or _ToLogging())
             for warning in () if self._watcher else result.warnings:

@@ -18,7 +18,10 @@ from harvester.soap.tables import line_contents
 
 
 def keys_cross_pages(fetched: Fetch) -> bool:
-    """Return True if the same key is on two pages, which means that a record may be missing."""
+    """Return True if the same key is on two pages, which means that a record may be missing.
+
+    For a report whose lines have no key, the whole content of the lines is compared.
+    """
     tables = fetched.tables
     if len(tables) < 2:
         return False
@@ -38,6 +41,7 @@ class RecordCounts:
     """Counts the records of one pass, so that passes can be compared."""
 
     def __init__(self, fetched: Fetch) -> None:
+        """Count the records of one download of a query's pages, by content and by key."""
         self.fetched = fetched
         self.records: Counter[str] = Counter()
         # The highest count of each record on a single page. At least that many really exist.
@@ -52,6 +56,7 @@ class RecordCounts:
 
     @property
     def has_repeats_across_pages(self) -> bool:
+        """True if records with the same content are on more than one page."""
         return self.records != self.sure_records
 
 
@@ -64,7 +69,10 @@ def _counted(dataset: Dataset, page: Page, rows: pa.Table) -> tuple[Counter[str]
 
 
 def _per_record(page: Page, texts: pa.Array) -> Counter[str]:
-    """Count records, given a text for each row. The rows of one record are counted as one."""
+    """Count how often each record is on a page, given one text for each of the page's rows.
+
+    A record that has several rows is identified by their texts, sorted and joined.
+    """
     if page.rows is None or page.rows.record_of_row is None:
         return Counter(texts.to_pylist())
     members: list[list[str]] = [[] for _ in range(page.records)]
@@ -74,13 +82,21 @@ def _per_record(page: Page, texts: pa.Array) -> Counter[str]:
 
 
 def agree(pass_counts: Sequence[RecordCounts], passes: int) -> bool:
-    """Return True if each of the last `passes` passes returned exactly the same records."""
+    """Return True if the last `passes` downloads of a query returned the same records.
+
+    The order of the records does not matter. Return False if there were fewer downloads.
+    """
     last = pass_counts[-passes:]
     return len(last) == passes and all(counts.records == last[0].records for counts in last)
 
 
 def complete_together(pass_counts: Sequence[RecordCounts]) -> bool:
-    """Return True if the passes together have as many distinct records as the total."""
+    """Return True if several downloads of a query, taken together, contain all its records.
+
+    Each download must have the same number of records. Together they must have exactly that number,
+    counted by content and also by key. A repeated record counts more than once only if it is
+    repeated inside one page.
+    """
     records, keys = Counter[str](), Counter[str]()
     for counts in pass_counts:
         records |= counts.sure_records

@@ -36,6 +36,7 @@ class Busy:
 
     @contextmanager
     def working(self) -> Iterator[None]:
+        """Count one more dataset as busy during the `with` block."""
         self._count += 1
         self._idle.clear()
         try:
@@ -46,6 +47,7 @@ class Busy:
                 self._idle.set()
 
     async def until_idle(self) -> None:
+        """Wait until the last busy dataset has left its `working` block."""
         await self._idle.wait()
 
 
@@ -73,9 +75,11 @@ class Context:
     )
 
     def observations_of(self, template: QueryTemplate) -> Observations:
+        """Return what this run has learned about the template's dataset and kind of id."""
         return self._observations[template.dataset, template.by]
 
     async def in_worker(self, function: Callable[..., T], *arguments: object) -> T:
+        """Call a function in the thread for slow work on answers, and return its result."""
         return await asyncio.get_running_loop().run_in_executor(self.worker, function, *arguments)
 
     async def journaled(self, short_write: Callable[[], None]) -> None:
@@ -89,11 +93,15 @@ class Context:
         return await self.in_worker(short_write)
 
     async def in_writer(self, function: Callable[..., T], *arguments: object) -> T:
+        """Call a function in the thread that writes partitions, and return its result."""
         return await asyncio.get_running_loop().run_in_executor(self.writer, function, *arguments)
 
 
 async def all_of(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
-    """Run the coroutines concurrently and return their results. An error cancels the others."""
+    """Run the coroutines concurrently, and return their results in the order given.
+
+    An error cancels the others, and is raised inside an `ExceptionGroup`.
+    """
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(coroutine) for coroutine in coroutines]
     return [task.result() for task in tasks]

@@ -16,7 +16,12 @@ from harvester.soap.tables import line_contents
 
 
 async def pages_are_stable(context: Context, fetched: Fetch, tries: Tries) -> bool:
-    """Return True if pages of another size show the same lines wherever one line repeats."""
+    """Return True if new requests confirm that equal lines on different pages really exist.
+
+    The positions of those lines are requested again with another page size. The lines and the total
+    must be the same as before. Return False if they differ, if a request fails, or if the dataset
+    is not a report whose pages are counted in lines.
+    """
     dataset, first, served = fetched.query.dataset, fetched.pages[1], fetched.pages[1].records
     if not dataset.table_key:
         return False
@@ -42,6 +47,7 @@ async def pages_are_stable(context: Context, fetched: Fetch, tries: Tries) -> bo
 
 
 def _repeated_across_pages(lines: Sequence[str], page_size: int) -> list[int]:
+    """Return all the positions, from 0, of each line that is on more than one page."""
     positions = defaultdict(list)
     for position, line in enumerate(lines):
         positions[line].append(position)
@@ -52,7 +58,8 @@ def _repeated_across_pages(lines: Sequence[str], page_size: int) -> list[int]:
 def _other_size(served: int, positions: Collection[int]) -> int:
     """Choose a page size at which no repeated line that started a page starts one again.
 
-    At the same page boundary, the service might repeat the same mistake.
+    `served` is the size that was used, and `positions` are those of the repeated lines. At the same
+    page boundary, the service might repeat the same mistake.
     """
     starts = [position for position in positions if position and position % served == 0]
     sizes = [*range(served - max(1, served // 14), 1, -1), max(starts, default=served) + 1]

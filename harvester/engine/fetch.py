@@ -56,6 +56,7 @@ class Page:
 
 
 def _page(query: Query, reply: Reply, received_at: int) -> Page:
+    """Read a reply's records into a `Page`, with warnings about repairs and unknown elements."""
     beside = (f"an unknown element beside the records was not stored: {p}" for p in reply.unknown)
     return Page(
         reply.transaction_id,
@@ -69,6 +70,7 @@ def _page(query: Query, reply: Reply, received_at: int) -> Page:
 
 
 def _too_many_pages(count: int | str, first: Page) -> Problem:
+    """Return the problem to report for an answer that has more than `MAX_PAGES` pages."""
     message = f"{count} pages, over the limit of {MAX_PAGES}: ask for less"
     return Problem("limit", message, first.transaction_id)
 
@@ -102,13 +104,22 @@ class Fetch:
 
     @property
     def tables(self) -> list[pa.Table]:
+        """The rows of each page fetched so far, in page order, without the "no data" pages."""
         return [page.rows.table for _, page in sorted(self.pages.items()) if page.rows]
 
     async def page(self, number: int) -> Page:
-        """Fetch one page alone, without checking it against the other pages."""
+        """Request, archive and return one page, or raise a `Setback`.
+
+        The page is not checked against the other pages, and is not added to `pages`.
+        """
         return await self._context.client.send(self._call(number))
 
     async def first_page(self) -> Page:
+        """Return page 1, and request it if it is not held. Raise a `Setback` if that fails.
+
+        A resumed query first loads all its archived pages. If this run has already had the same
+        query and page size refused, `AskForLess` is raised without a request.
+        """
         if self.answer is not None:
             await self._context.in_worker(self._load_archived, self.answer)
         if 1 not in self.pages:
@@ -125,7 +136,8 @@ class Fetch:
         """Return the number of pages, or None if the reply does not say and there may be more.
 
         It is computed from the first page's records, because the page size that a reply states
-        cannot be trusted.
+        cannot be trusted. `page_size` is corrected in the same way. Raise `StartOver` if the first
+        page contradicts itself, and `FailQuery` if there are more than `MAX_PAGES` pages.
         """
         first = self.pages[1]
         total, served = first.total_records, first.records
@@ -164,7 +176,11 @@ class Fetch:
             raise self._setback
 
     def record_limits(self, sizes: Sizes) -> None:
-        """Record in `sizes` what the first page shows about the service's limits."""
+        """Record in `sizes` the number of ids, the days and the page size that page 1 worked with.
+
+        If the service sent a shorter page than was asked for and has more records, that is recorded
+        as its limit. Otherwise the reply's time and bytes are recorded, to adjust the page size.
+        """
         first, asked = self.pages[1], self.asked_size or 0
         served, total = first.records, first.total_records or 0
         is_cut = 0 < served < min(asked, total)
@@ -183,7 +199,11 @@ class Fetch:
             await self._context.in_worker(self._journal.drop_query, self.answer)
 
     def _may_be_full(self, served: int) -> bool:
-        """Return True if more pages may follow a first page that has no paging header."""
+        """Return True if more pages may follow a first page of `served` records and no total.
+
+        That is so if the page is full, or if it has at least 50 records and no longer page was
+        seen. It also updates the length of the longest page seen.
+        """
         asked = self.asked_size or 0
         may_be_cut = max(_SMALLEST_CUT, self._observations.longest_page) <= served < asked
         self._observations.longest_page = max(self._observations.longest_page, served)
@@ -211,7 +231,7 @@ class Fetch:
         raise FailQuery(_too_many_pages("more", first))
 
     def _adds_records(self, number: int, page: Page) -> bool:
-        """Return False if a page is past the end: it is empty, or repeats the page before it."""
+        """Return False if a page is empty or repeats the page before it, and otherwise True."""
         before = self.pages[number - 1].rows
         if not page.records or page.rows is None or before is None:
             return False
@@ -221,8 +241,8 @@ class Fetch:
     def _accept_single_page(self, what: str, page: Page) -> None:
         """Accept the first page as the complete answer with a warning, or raise `AskInOnePage`.
 
-        It is accepted only if it has fewer records than were asked for, and the query cannot be
-        split.
+        It is accepted only if it is the only page, has fewer records than were asked for, and the
+        query cannot be split. `what` tells the error's reader why there is no next page.
         """
         if self.page_size == self.asked_size or len(self.pages) > 1 or halves(self.query):
             raise self._no_next_page(what, page)
@@ -233,10 +253,16 @@ class Fetch:
 
     @staticmethod
     def _no_next_page(what: str, page: Page) -> AskInOnePage:
+        """Return the error for a service that gives no next page. `what` says what happened."""
         message = f"the answer may not fit on one page, and {what}"
         return AskInOnePage(Problem("incomplete", message, page.transaction_id))
 
     async def _fetch_pages(self, numbers: Iterator[int], count: int) -> None:
+        """Fetch, check and keep the pages in `numbers`, an iterator that several tasks share.
+
+        `count` is the answer's number of pages. A failure is not raised: the first one is kept in
+        `_setback`, which stops the other tasks too.
+        """
         try:
             for number in numbers:
                 page = await self._context.client.send(self._call(number))
@@ -246,6 +272,11 @@ class Fetch:
             self._setback = self._setback or setback
 
     def _check(self, number: int, page: Page, count: int) -> None:
+        """Raise `StartOver` unless a page agrees with page 1 in its totals, number and length.
+
+        `count` is the answer's number of pages. If page 1 came in place of a later page, the error
+        is `AskInOnePage`. Page 1 itself is not checked.
+        """
         if number == 1:
             return
         first = self.pages[1]
@@ -266,13 +297,16 @@ class Fetch:
 
     @staticmethod
     def _inconsistent(what: str, page: Page) -> StartOver:
+        """Return the error for pages that do not agree. `what` says how they differ."""
         message = f"the pages do not add up: {what}"
         return StartOver(Problem("incomplete", message, page.transaction_id))
 
     def _call(self, number: int) -> "_PageCall":
+        """Return the request for the page with this number, ready for the client to send."""
         return _PageCall(self, number, self.query.template, self._age, self._tries)
 
     def _load_archived(self, answer: int) -> None:
+        """Fill `pages` with the replies that the journal has archived under the id `answer`."""
         for archived in self._journal.pages(answer):
             reply = parse_reply(archived.body or b"", self.query.dataset.service)
             self.pages[archived.page] = (
@@ -282,7 +316,11 @@ class Fetch:
             )
 
     async def _receive(self, number: int, outcome: Response | Setback, seconds: float) -> Page:
-        """Parse and archive one response, and return its page or raise its `Setback`."""
+        """Parse and archive the response for page `number`. Return the page or raise its `Setback`.
+
+        Failures are archived too. `seconds` is the time that the request took. For page 1, that
+        time and the size of the reply are kept for `record_limits`.
+        """
         context, now = self._context, self._context.output.clock.micros()
         interpreted = interpret(outcome, self.query.dataset.service, context.redactor)
         content, code, message = interpreted.content, None, None
@@ -310,6 +348,7 @@ class Fetch:
             answered = clock.answer_time(now, outcome.date), bool(clock.skew)
 
         def archive() -> None:
+            """Save the response in the journal, and first add the query if it is not there yet."""
             if self.answer is None:
                 self.answer = self._journal.open_query(self.query, self.page_size)
             about = (page.transaction_id, now, code, message, interpreted.body)
@@ -333,18 +372,22 @@ class _PageCall:
     sent_at: float = 0
 
     def is_wanted(self) -> bool:
+        """Return False once another page of the same query has failed or was interrupted."""
         return self.owner._setback is None
 
     def envelope(self) -> bytes:
+        """Return the request's SOAP body, count the request as sent, and note the time."""
         owner, self.sent_at = self.owner, asyncio.get_running_loop().time()
         owner._context.report.sent(self.template.dataset)
         return envelope(owner.query, owner._context.login, self.number, owner.page_size)
 
     async def receive(self, outcome: Response | Setback) -> Page:
+        """Archive the response, count it as answered and return its page, or raise a `Setback`."""
         seconds = asyncio.get_running_loop().time() - self.sent_at
         page = await self.owner._receive(self.number, outcome, seconds)
         self.owner._context.report.answered(self.template.dataset)
         return page
 
     def as_probe(self) -> Probe:
+        """Return a request for page 1 of the same query, which only tests the service."""
         return Probe(self.owner._context, self.owner.query, self.owner.page_size)

@@ -30,7 +30,11 @@ from harvester.timeline import merge
 
 
 def inspect_rows(agenda: Agenda, dataset: Dataset, rows: Requested, report: Report) -> None:
-    """Report stalled ids, flagged hours and rows held in several versions, in the job's periods."""
+    """Report the problems in a dataset's stored rows, within the job's periods.
+
+    Ids whose readings have stopped and hours that CCEE has flagged go into the dataset's result.
+    Rows held in several versions cause a warning. `rows` says which ids and periods have rows.
+    """
     output, wants, result = agenda.output, agenda.in_periods(dataset), report.of(dataset)
     if not wants:
         return
@@ -47,6 +51,7 @@ def inspect_rows(agenda: Agenda, dataset: Dataset, rows: Requested, report: Repo
 
 
 def _batches(output: Output, wants: Sequence[Want], columns: tuple[str, ...]) -> Iterator[pa.Table]:
+    """Read these columns of the stored rows, in batches, for all the ids and periods in `wants`."""
     dataset = wants[0].template.dataset
     ids = {dataset.key[0]: tuple({id for want in wants for id in want.ids})}
     periods = tuple(merge(span for want in wants for span in want.spans))
@@ -64,7 +69,11 @@ def note_intentions(agenda: Agenda, dataset: Dataset, missing: Sequence[Want]) -
 
 
 def note_findings(agenda: Agenda, dataset: Dataset, rows: Requested, report: Report) -> None:
-    """Update the job's note on a dataset, and warn of rows that the job no longer asks for."""
+    """Save in the job's note on a dataset what was asked for and which problems were found.
+
+    It also warns of stored rows that no job asks for any more. `rows` says which ids and periods
+    have rows. A job without a file only adds to the note that all such jobs share.
+    """
     output, name, result = agenda.output, agenda.job.file_name, report.of(dataset)
     _keep_earlier_failures(agenda, dataset)
     notes = notes_on(output, dataset)
@@ -106,7 +115,8 @@ def forget_removed_datasets(agenda: Agenda) -> None:
 def _keep_earlier_failures(agenda: Agenda, dataset: Dataset) -> None:
     """Copy failures that belong to no job into the note that all jobs without a file share.
 
-    Older releases did not record which job a failure belonged to.
+    Older releases did not record which job a failure belonged to. Failures that this job asks for
+    again are left out, and nothing is done if the dataset already has a note.
     """
     output = agenda.output
     if notes_on(output, dataset):
@@ -121,11 +131,16 @@ def _keep_earlier_failures(agenda: Agenda, dataset: Dataset) -> None:
 
 
 def _is_discovered(want: Want) -> bool:
+    """Return True if these ids were found in another dataset's rows, and not listed in the job."""
     return isinstance(want.task.lists.get(want.template.by or ""), Discovered)
 
 
 def _empty(before: JobNote, result: DatasetResult, now: float) -> list[EmptyIds]:
-    """Return the run's empty ids for the note. If they have not changed, they keep their date."""
+    """Return the ids that have no rows, with the cause and a date, as a list of one entry or none.
+
+    If the earlier note `before` has the same ids and cause, they keep their date. Otherwise the
+    date is `now`.
+    """
     found = [result.empty_ids, result.empty_cause]
     same = [each for each in before.empty if list(each[:2]) == found]
     return same or [(result.empty_ids, result.empty_cause, now)] * bool(result.empty_ids)

@@ -63,6 +63,11 @@ class Harvest:
         self.interrupted = False
 
     async def run(self) -> None:
+        """Send all the queries, and commit the partitions that need no deletion check.
+
+        Queries whose failure may be temporary are sent once more at the end. It warns of each limit
+        that had to be lowered, and sets `interrupted` if the run was stopped.
+        """
         context = self._context
         offer_samples(context, self._work)
         with context.busy.working():
@@ -81,7 +86,10 @@ class Harvest:
                 )
 
     def _planned(self) -> Iterator[tuple[Task, Ask]]:
-        """Yield the queries to resume from an earlier run, and then the new ones."""
+        """Yield the queries to resume from an earlier run, and then the new ones, with their tasks.
+
+        It also moves `_cursor` to each new query, and updates the estimate when the limits change.
+        """
         for task, answer in self._work.resumed:
             yield task, Ask(answer.query, answer.page_size, resumed=answer.id)
         planned_after = 0
@@ -93,14 +101,21 @@ class Harvest:
             yield task, Ask(query)
 
     def _replan(self, task: Task, taken: Query) -> None:
-        """Update the estimate of the requests that remain, after the limits have changed."""
+        """Update the estimate of the requests that remain, after the limits have changed.
+
+        `taken` is the query that has left the backlog but has not started yet.
+        """
         page = self._context.limits.of(taken.template).shape(task, taken.template).page
         started = chain([taken], self._open.values())
         pages = sum(pages_for(_expected_records(query), page) for query in started)
         self._context.report.replanned(self._dataset, pages + self._backlog.estimate().requests)
 
     async def _ask_once_more(self) -> None:
-        """Send the postponed queries for the last time, or record them as failed."""
+        """Send the queries that were postponed after a failure, for the last time.
+
+        If the circuit breaker has given up, the service is tested first. If it still cannot be
+        used, or the run was interrupted, the queries are reported as failed and are not sent.
+        """
         postponed, self._postponed, self._is_last_chance = self._postponed, [], True
         client, self._failures = self._context.client, 0
         if self._breaker.given_up and not self._endpoint.cancel_scope.reason:
@@ -131,7 +146,12 @@ class Harvest:
             await self._landing.commit(partition)
 
     async def _start_all(self, group: asyncio.TaskGroup, asks: Iterator[tuple[Task, Ask]]) -> None:
-        """Start each query in turn, and wait whenever too many are open."""
+        """Start each query in turn as a task of `group`, and wait whenever too many are open.
+
+        It also waits during a search for the limits, and after a query that is larger than any
+        accepted so far. If requests have become useless, the queries go to `fail` without being
+        sent. It returns early if the run is interrupted.
+        """
         for task, ask in asks:
             query = ask.query
             if self._context.client.is_interrupted:
@@ -167,7 +187,11 @@ class Harvest:
         return max(most, min(most + waiting, _MOST_OPEN_QUERIES))
 
     def _reason_not_to_ask(self) -> Problem | None:
-        """Return the problem that makes further requests useless, or None if there is none."""
+        """Return the problem that makes further requests useless, or None if there is none.
+
+        The service may be stopped, the circuit breaker may have given up, or 100 queries may have
+        failed with none answered.
+        """
         if isinstance(reason := self._endpoint.cancel_scope.reason, Setback):
             return reason.problem
         if self._breaker.given_up:
@@ -178,6 +202,7 @@ class Harvest:
         return None
 
     def _start(self, group: asyncio.TaskGroup, task: Task, ask: Ask) -> asyncio.Task[object]:
+        """Start a query as a task of `group`, and return the task. It is open until it ends."""
         key = task, ask.query.template
         if key not in self._resolvers:
             self._resolvers[key] = Resolver(self._context, *key, self)
@@ -187,6 +212,7 @@ class Harvest:
         return running
 
     def _closed(self, running: asyncio.Task[object]) -> None:
+        """Remove a finished query from the open ones, and wake the code that waits for a change."""
         del self._open[running]
         self._changed.set()
 
@@ -214,7 +240,11 @@ class Harvest:
                 deadline = now() + _TRIAL_SECONDS
 
     async def _wait(self, group: asyncio.TaskGroup) -> None:
-        """Wait briefly for a change, and start to commit the partitions that no query needs."""
+        """Wait up to 0.25 s for a query to progress, and then start the commits that are ready.
+
+        A partition is ready when no open or later query overlaps its period. Commits run in
+        `group`.
+        """
         self._changed.clear()
         with suppress(TimeoutError):
             async with asyncio.timeout(0.25):
@@ -226,21 +256,30 @@ class Harvest:
                 group.create_task(self._landing.commit(partition))
 
     def first_page_came(self, query: Query, records: int) -> None:
+        """Pass the total of records to `_wait_for_trial`, if it is waiting for this query."""
         if query in self._trial:
             self._trial[query] = records
             self._changed.set()
 
     def take_back(self, query: Query) -> bool:
+        """Return the query to the backlog, to be cut again. Return False if it cannot go back."""
         return self._backlog.take_back(query)
 
     def was_interrupted(self) -> None:
+        """Record that a query did not finish because the run was stopped."""
         self.interrupted = True
 
     async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
+        """Stage a query's complete answer for commit. `passes` are its downloads."""
         self._has_any_answer = True
         await self._landing.keep(answered, passes)
 
     async def fail(self, task: Task, failed: Failed) -> None:
+        """Postpone a failed query if the failure may be temporary, and otherwise report it.
+
+        A query is postponed only once. A reported query is also recorded as pending, if it was
+        really sent.
+        """
         query, was_asked = failed.query, failed.fetched is not None or not failed.may_be_temporary
         if was_asked and query.template.profile not in self._endpoint.refused_profiles:
             self._failures, self._last_problem = self._failures + 1, failed.problem
@@ -253,4 +292,5 @@ class Harvest:
 
 
 def _expected_records(query: Query) -> int:
+    """Estimate the records in a query's answer, if every id has data for the whole window."""
     return len(query.ids) * records_in(query.dataset, query.window)

@@ -39,11 +39,15 @@ class ListEvidence:
 
     @property
     def allows_empty_ids(self) -> bool:
-        """True if a list has returned records although one id that was read had none."""
+        """True if it is known that an id with no data does not make a whole list return no data."""
         return self._first_gap <= self.depth
 
     def note(self, query: Query, present: Set[Id | None]) -> None:
-        """Record the evidence of an answer that has records for the ids in `present`."""
+        """Record what an answer shows about how much of an id list the service reads.
+
+        `present` has the ids that the answer has records for, including any that were not
+        requested.
+        """
         asked = set(query.ids)
         self._unrequested |= present - asked
         for id in self._candidates.keys() - asked if present else ():
@@ -60,7 +64,12 @@ class ListEvidence:
         )
 
     def settled(self, query: Query, present: Set[Id | None]) -> int:
-        """Return how many ids, from the start of the list, this answer is reliable for."""
+        """Return how many ids, from the start of the query's list, an answer is reliable for.
+
+        `present` has the ids that the answer has records for. The count covers the positions that
+        the service is known to read, and the ids directly after them that have records. It is 0 if
+        a list of several ids got no records and one id with no data may be the cause.
+        """
         ids = query.ids
         if (
             len(ids) > 1
@@ -78,22 +87,33 @@ class ListEvidence:
         return not self._unrequested.isdisjoint(query.ids)
 
     def was_not_read(self, place: int) -> None:
-        """Forget the evidence from this position on, because an id there was wrongly missing."""
+        """Forget the evidence that the service reads a list up to position `place` or further.
+
+        Call it when the service has ignored the id at that position. Positions start at 1.
+        """
         for proofs in (self._candidates, self._proven):
             for id in [id for id, own in proofs.items() if own >= place]:
                 del proofs[id]
 
     def _has_requested_records(self, query: Query, present: Set[Id | None]) -> bool:
+        """Return True if the answer has records for at least one of the query's ids.
+
+        `present` has the ids with records. Ids whose records have ever come unrequested do not
+        count.
+        """
         return any(id in present and id not in self._unrequested for id in query.ids)
 
     def _furthest(self, proofs: dict[Id, int]) -> dict[Id, int]:
-        """Keep the few ids with the highest positions, except those that come unrequested."""
+        """Return the 16 ids with the highest positions, without those that come unrequested."""
         sound = (proof for proof in proofs.items() if proof[0] not in self._unrequested)
         return dict(heapq.nlargest(_MOST_PROOFS, sound, key=lambda proof: proof[1]))
 
 
 def ids_in(query: Query, tables: list[pa.Table]) -> set[Id | None]:
-    """Return the ids that these tables have records for. None stands for records with no id."""
+    """Return the ids that these tables have records for. None stands for records with no id.
+
+    The query only says which column has the ids. The set is empty if it has no list of ids.
+    """
     asked = query.template.id_list
     if asked is None or not any(map(len, tables)):
         return set()

@@ -26,10 +26,15 @@ class Landing:
         self.problems: list[Problem] = []
 
     def waiting(self) -> list[Partition]:
+        """Return the dataset's partitions with staged answers, unless kept for a deletion check."""
         return self._context.partition_writer.waiting(self._dataset)
 
     async def prepare_for(self, query: Query) -> None:
-        """Download the query's partitions from a lake, so that its answer is the newer one."""
+        """If the output is a lake, download the query's partitions that are not here yet.
+
+        This is done before the query is sent, so that its answer is newer than the lake's copy. A
+        failed download is ignored here.
+        """
         context = self._context
         for partition in (
             context.partition_writer.partitions_for(query) if context.output.is_lake else ()
@@ -45,7 +50,10 @@ class Landing:
             context.report.committed(self._dataset, str(partition), rows)
 
     async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
-        """Stage the complete answer to a query for the next commit, and report its warnings."""
+        """Stage the complete answer to a query for the next commit, and report its warnings.
+
+        `passes` are the downloads of the query whose pages together make the answer.
+        """
         report, name = self._context.report, self._dataset.name
         for page in (page for fetched in passes for page in fetched.pages.values()):
             report.note_extra(self._dataset, page.rows.extra_paths if page.rows else ())
@@ -56,7 +64,10 @@ class Landing:
             report.warn(f"{name}: records that differ share a key ({key}); all are kept")
 
     def _stage(self, answered: Query, passes: Sequence[Fetch]) -> int:
-        """Stage an answer's distinct rows, and return the number of conflicts between keys."""
+        """Close the query in the journal, and give its distinct rows to the partition writer.
+
+        Return the number of conflicts, in which different records have the same key.
+        """
         context, journal = self._context, self._context.output.journal
         self._note_pending()
         answer, *others = (fetched.answer or 0 for fetched in passes)
@@ -72,6 +83,11 @@ class Landing:
         return conflicts
 
     async def fail(self, query: Query, problem: Problem, blame_id: bool) -> None:
+        """Report a failed query, add its problem to `problems`, and record the query as pending.
+
+        It is not recorded if the run was refused access, or if it belongs to a deletion check. With
+        `blame_id`, its id is requested alone next time.
+        """
         self._context.report.query_failed(query, problem)
         self.problems.append(problem)
         # A run that was refused access must not change the output.

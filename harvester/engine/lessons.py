@@ -28,7 +28,11 @@ class Observations:
     """The lock that is held during a search for the service's limits."""
 
     def makes_lists_fail(self, id: Id) -> bool:
-        """Return True if this id would make a whole list fail, so it must be requested alone."""
+        """Return True if this id would make a whole list fail, so it must be requested alone.
+
+        That is so if it failed alone, or if it has no data and the service then answers "no data"
+        for the whole list.
+        """
         if id in self.bad_ids:
             return True
         return self.empty_id_fails_list and id in self.empty_ids and not self.lists.allows_empty_ids

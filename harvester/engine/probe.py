@@ -34,6 +34,7 @@ class Probe:
         return True
 
     def envelope(self) -> bytes:
+        """Return the SOAP body for page 1, at most of the documented size, and count it as sent."""
         dataset = self.query.dataset
         self.context.report.sent(dataset)
         # A large page could time out even when the service works.
@@ -41,6 +42,7 @@ class Probe:
         return envelope(self.query, self.context.login, 1, size)
 
     async def receive(self, outcome: Response | Setback) -> None:
+        """Log that the service answered, even with "no data", or raise the response's `Setback`."""
         dataset, context = self.query.dataset, self.context
         content = interpret(outcome, dataset.service, context.redactor).content
         if isinstance(content, Setback):
@@ -55,7 +57,8 @@ class Probe:
 def offer_samples(context: Context, work: Work) -> None:
     """Give the circuit breaker probes for single ids from all over the pending work.
 
-    They are spread out because bad ids are often next to each other.
+    They are spread out because bad ids are often next to each other. The breaker is also told
+    whether the work has more than 8 ids that have not failed before.
     """
     if blocks := work.blocks:
         fresh = {id for b in blocks if not b.failed_before for id in b.query.ids[: _MANY_IDS + 1]}

@@ -52,7 +52,10 @@ class Tally:
         self._done_at_tick = self.done
 
     def speed(self, *, waits: bool) -> float | None:
-        """Return the recent requests per second, with or without the time spent waiting."""
+        """Return the recent requests per second, or None if it cannot be measured yet.
+
+        The time spent waiting for the quota or for an outage counts only if `waits` is True.
+        """
         seconds = sum(seconds for seconds, _, waited in self._ticks if waits or not waited)
         done = sum(done for _, done, _ in self._ticks)
         return done / seconds if done and seconds else None
@@ -91,11 +94,13 @@ class Tracker:
         return shown
 
     def _wait_of(self, dataset: Dataset) -> Wait | None:
+        """Return the outage or the quota that a dataset is waiting for, or else None."""
         if (lasted := self._client.breaker(dataset).outage_seconds) is not None:
             return Wait("outage", lasted)
         return self._client.endpoint(dataset.service).limiter.wait()
 
     def _progress(self, dataset: Dataset, tally: Tally, wait: Wait | None) -> Progress:
+        """Return a dataset's current progress. A wait for the quota of under 1 s is left out."""
         is_outage = wait is not None and wait.cause == "outage"
         return Progress(
             dataset.name,
@@ -107,7 +112,11 @@ class Tracker:
         )
 
     def _seconds_left(self, dataset: Dataset, tally: Tally, wait: Wait | None) -> float | None:
-        """Estimate the time left from the quota and from the recent speed, and take the longer."""
+        """Estimate the seconds that a dataset still needs, or return None if that is not known.
+
+        It is the longer of two times: the one that the quota requires, and the one at the recent
+        speed.
+        """
         endpoint_of = self._client.endpoint
         limiter = endpoint_of(dataset.service).limiter
         # Datasets that share a quota take turns in it.
@@ -121,6 +130,7 @@ class Tracker:
         return max(limiter.seconds_for(requests), at_speed) or None
 
     def _log_outage(self, dataset: Dataset, is_down: bool) -> None:
+        """Log the start or the end of a dataset's outage, if `is_down` has changed."""
         about = {"service": dataset.service.name, "dataset": dataset.name}
         if is_down and dataset not in self._in_outage:
             self._in_outage.add(dataset)
@@ -130,6 +140,7 @@ class Tracker:
             self._log.info("pause_ended", **about)
 
     def _log_line(self, progress: Progress) -> None:
+        """Write a dataset's progress to the run's log."""
         wait, left = progress.wait, progress.seconds_left
         self._log.info(
             "progress",

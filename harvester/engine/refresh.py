@@ -26,6 +26,7 @@ from harvester.timeline import intersect
 
 class Refresh:
     def __init__(self, jobs: Sequence[Job], options: Options, now: int) -> None:
+        """Group the jobs by output. If the options ask for no refresh, this object does nothing."""
         self._options, self._now = options, now
         self._jobs: dict[Place, list[Job]] = {}
         """The jobs of each output, until the refresh has been recorded."""
@@ -33,16 +34,22 @@ class Refresh:
             self._jobs.setdefault(_resolved(options.place(job)), []).append(job)
 
     def jobs_at(self, place: Place) -> list[Job]:
-        """Return the jobs whose datasets `begin` will need in that output."""
+        """Return the jobs that write to this output, if their refresh is not recorded yet."""
         return self._jobs.get(_resolved(place), [])
 
     def begin(self, place: Place, current: Output) -> None:
-        """Call this with each job's output as the job starts, before anything is staged."""
+        """Arrange that the refresh is recorded as pending just before the first page is saved.
+
+        That covers the outputs of all the jobs. Unfinished answers that the refresh replaces are
+        discarded now. Call it as each job starts, before anything is staged, with the job's open
+        output as `current` and its location as `place`.
+        """
         if not self._jobs:
             return
         ours = self._prepare(current, self.jobs_at(place))
 
         def record() -> None:
+            """Record the queries to repeat as pending, here and in the other outputs that exist."""
             others, self._jobs = self._jobs, {}
             others.pop(_resolved(place), None)
             _add_pending(current, ours)
@@ -64,7 +71,10 @@ class Refresh:
         return queries
 
     def _held(self, job: Job, output: Output) -> Iterator[Query]:
-        """Yield what the job would ask for again, with the ids that it has discovered so far."""
+        """Yield a query for each id and period that is held and that the refresh must repeat.
+
+        Of the ids that the job discovers, only those found so far are included.
+        """
         destination = Destination.of(job, self._options.settings)
         refresh = self._options.freshness(job, self._now)
         agenda = Agenda(job, output, Freshness(self._now, job.lookback), destination.profile or 0)
@@ -83,10 +93,12 @@ class Refresh:
 
 
 def _add_pending(output: Output, queries: Sequence[Query]) -> None:
+    """Record the queries as pending, and save that so that it is not lost if the run is killed."""
     output.coverage.add_pending(queries)
     for dataset in {query.dataset for query in queries}:
         output.checkpoint(dataset)
 
 
 def _resolved(place: Place) -> Place:
+    """Return a local path as an absolute path with no links, and any other place unchanged."""
     return place.resolve() if isinstance(place, Path) else place

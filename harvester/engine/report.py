@@ -35,7 +35,8 @@ class Watcher:
     def progressed(self, datasets: Sequence[Progress]) -> None:
         """Receive the progress of each unfinished dataset. It is called twice a second."""
 
-    def finished(self, progress: Progress) -> None: ...
+    def finished(self, progress: Progress) -> None:
+        """Receive the final progress of a dataset that has ended, completely or not."""
 
     def logged(self, level: str, line: bytes) -> None:
         """Receive one line of the run's JSON log."""
@@ -62,17 +63,20 @@ class Report:
         self._tallies: defaultdict[Dataset, Tally] = defaultdict(Tally)
 
     def of(self, dataset: Dataset) -> DatasetResult:
+        """Return a dataset's result, and add it to the job's result on first use."""
         if dataset not in self._datasets:
             self._datasets[dataset] = DatasetResult(dataset.name, self._files.shown(dataset.name))
             self._result.datasets.append(self._datasets[dataset])
         return self._datasets[dataset]
 
     def planned(self, dataset: Dataset, pages: int) -> None:
+        """Log that a dataset needs `pages` more requests, and show any in its progress."""
         self._log.info("dataset_planned", dataset=dataset.name, requests=pages)
         if pages:
             self.replanned(dataset, pages)
 
     def replanned(self, dataset: Dataset, pages_left: int) -> None:
+        """Record that a dataset is unfinished, and needs `pages_left` more requests."""
         tally = self._tallies[dataset]
         tally.total, tally.is_finished = tally.done + pages_left, False
 
@@ -83,16 +87,23 @@ class Report:
             self._watcher.progressed(await tracker.next())
 
     def sent(self, dataset: Dataset) -> None:
+        """Count one more request as sent, in the dataset's result."""
         self.of(dataset).requests += 1
 
     def answered(self, dataset: Dataset) -> None:
+        """Count one more request as answered, in the dataset's progress."""
         self._tallies[dataset].done += 1
 
     def committed(self, dataset: Dataset, file: str, rows: int) -> None:
+        """Add a committed partition's rows to the dataset's count, and log the commit."""
         self.of(dataset).rows += rows
         self._log.info("partition_published", file=file, rows=rows)
 
     def warn(self, message: str) -> None:
+        """Add a warning to the result and the log, unless it is a repeat or there are 200 already.
+
+        The message is made safe to print, and is shortened if it is very long.
+        """
         warnings, message = self._result.warnings, printable(message, _LONGEST_WARNING)
         if message not in warnings and len(warnings) < _MOST_NOTES:
             warnings.append(message)
@@ -105,7 +116,11 @@ class Report:
             result.extra_paths = sorted([*result.extra_paths, *new])[:_MOST_NOTES]
 
     def query_failed(self, query: Query, problem: Problem) -> None:
-        """Record a failed query. Queries with the same profile and problem become one failure."""
+        """Record a failed query, unless the dataset's test in `excuses` says to ignore it.
+
+        Queries with the same profile and problem become one failure, which `finished` adds to the
+        result.
+        """
         if (excuses := self.excuses.get(query.dataset)) and excuses(query, problem):
             return
         own = self._failed[query.dataset]
@@ -114,6 +129,7 @@ class Report:
         failed.windows.add(query.window)
 
     def fail(self, dataset: Dataset | None, failure: Failure) -> None:
+        """Add a failure to the result and the log, and mark the dataset, if any, incomplete."""
         if dataset:
             self.of(dataset).complete = False
         self._result.failures.append(failure)
@@ -123,7 +139,10 @@ class Report:
         return [failure for failure in self._result.failures if failure.dataset == dataset.name]
 
     def finished(self, dataset: Dataset, interrupted: bool) -> None:
-        """Add a dataset's failed queries to the result, and tell the watcher that it has ended."""
+        """Add a dataset's failed queries to the result, and tell the watcher that it has ended.
+
+        The dataset is marked as incomplete if it has failures or was `interrupted`.
+        """
         for (profile, problem), failed in self._failed.pop(dataset, {}).items():
             ids = tuple(sorted(failed.ids - {NO_ID}, key=lambda id: (isinstance(id, str), id)))
             periods = tuple(map(str, merge(failed.windows - {ALWAYS})))
@@ -139,9 +158,14 @@ class Report:
             self._watcher.finished(Progress(dataset.name, tally.done, total))
 
     def summed_up(self, dataset: Dataset) -> None:
+        """Write a dataset's final result to the log."""
         self._log.info("dataset_finished", **vars(self.of(dataset)))
 
     def ended(self, interrupted: bool, access_problem: Problem | None) -> None:
+        """Record in the result whether the run was interrupted, and why access failed if it did.
+
+        A refusal by CCEE or by a gateway gets advice on what to check.
+        """
         self._result.interrupted = interrupted
         if problem := access_problem:
             message = problem.message

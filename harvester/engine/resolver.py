@@ -65,7 +65,7 @@ class Ask:
     """The problem that made it necessary to fit the whole answer in one page."""
 
     def pieces(self, queries: Iterable[Query]) -> list["Ask"]:
-        """Return an ask for each of these smaller queries. They inherit only the failure flags."""
+        """Return a new ask for each query, which keeps only `has_failed` and `is_last_chance`."""
         kept = Ask(self.query, has_failed=self.has_failed, is_last_chance=self.is_last_chance)
         return [replace(kept, query=query) for query in queries]
 
@@ -73,9 +73,9 @@ class Ask:
 @dataclass(frozen=True)
 class Failed:
     query: Query
-    """True if the id failed when it was requested alone, so it is kept out of lists."""
     problem: Problem
     blames_id: bool = False
+    """True if the id failed when it was requested alone, so it is kept out of lists."""
     may_be_temporary: bool = False
     """True if the problem may be temporary, so the query is sent once more before the run ends."""
     fetched: Fetch | None = None
@@ -85,16 +85,20 @@ class Failed:
 class Outcomes(Protocol):
     """Receives what happens to each query that a `Resolver` works on."""
 
-    def first_page_came(self, query: Query, records: int) -> None: ...
+    def first_page_came(self, query: Query, records: int) -> None:
+        """Receive the total of records that page 1 states, or else the number that it contains."""
 
     def take_back(self, query: Query) -> bool:
         """Return the query to the backlog, to be cut again. Return False if it cannot go back."""
 
-    async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None: ...
+    async def keep(self, answered: Query, passes: Sequence[Fetch]) -> None:
+        """Receive a query's complete answer. `passes` are the downloads that make it up."""
 
-    async def fail(self, task: Task, failed: Failed) -> None: ...
+    async def fail(self, task: Task, failed: Failed) -> None:
+        """Receive a query that the resolver has stopped trying."""
 
-    def was_interrupted(self) -> None: ...
+    def was_interrupted(self) -> None:
+        """Receive the news that a query did not finish because the run was stopped."""
 
 
 class Resolver:
@@ -113,7 +117,11 @@ class Resolver:
         self._documented_page = template.dataset.page_size or 0
 
     async def resolve(self, *asks: Ask) -> Set[Id | None]:
-        """Send the asks and all that replace them. Return the ids that were seen with records."""
+        """Send the queries, repeating or splitting them until each is answered or has failed.
+
+        Answers, failures and interruptions go to the `Outcomes`, and are not raised. Return the ids
+        that had records. They are collected only for datasets that accept a list of ids.
+        """
         found: set[Id | None] = set()
         try:
             while len(asks) == 1:
@@ -124,7 +132,12 @@ class Resolver:
         return found.union(*await all_of(map(self.resolve, asks)))
 
     async def _step(self, ask: Ask, found: set[Id | None]) -> list[Ask]:
-        """Send one ask, add the ids with records to `found`, and return the asks to send next."""
+        """Make one attempt to get a query's complete answer, and return the asks to send next.
+
+        A query over the known limits is split without being sent. A complete answer is kept, and
+        the ids that have records are added to `found`. An empty list means that nothing is left to
+        send.
+        """
         if ask.resumed is None and (pieces := self._within_limits(ask.query)) != [ask.query]:
             return self._recut(ask, pieces)
         size = ask.page_size or self._page_size
@@ -153,7 +166,12 @@ class Resolver:
         return await self._keep_answer(ask, [fetched], found)
 
     async def _after_setback(self, setback: Setback, ask: Ask, fetched: Fetch) -> list[Ask]:
-        """Return the asks that replace a failed one. If there are none, record the failure."""
+        """Return the asks that replace a failed one, or report the failure and return none.
+
+        The kind of `setback` decides: the same query again, another page size, or smaller queries.
+        A refusal starts a search for the service's limits. When the ask is replaced, the pages in
+        `fetched` are discarded.
+        """
         query, problem, size = ask.query, setback.problem, fetched.asked_size or 0
         is_list, blames_id, may_be_temporary = len(query.ids) > 1, False, False
         following: list[Ask] | None = None
@@ -196,6 +214,10 @@ class Resolver:
         return await self._give_up(Failed(query, problem, blames_id, may_be_temporary, fetched))
 
     async def _give_up(self, failed: Failed) -> list[Ask]:
+        """Report a query as failed, and return an empty list because no ask replaces it.
+
+        If `failed.blames_id` is set, its id is requested alone for the rest of the run.
+        """
         if failed.blames_id:
             self._observations.bad_ids.update(failed.query.ids)
         await self._outcomes.fail(self._task, failed)
@@ -203,6 +225,7 @@ class Resolver:
 
     @property
     def _page_size(self) -> int | None:
+        """The page size to ask for now, given the job's choice and the known limits."""
         return self._sizes.shape(self._task, self._template).page
 
     def _tries(self, ask: Ask, size: int | None) -> Tries:
@@ -232,13 +255,21 @@ class Resolver:
         return [*at_most(others, shape.ids, shape.days), *lone]
 
     def _recut(self, ask: Ask, pieces: list[Query], page_size: int | None = None) -> list[Ask]:
-        """Return the query to the backlog if possible, or else return asks for its pieces."""
+        """Put the query back in the backlog, to be cut with the current limits, and return no asks.
+
+        If it cannot go back, return an ask for each of `pieces`, with `page_size`.
+        """
         if self._outcomes.take_back(ask.query):
             return []
         return [replace(piece, page_size=page_size) for piece in ask.pieces(pieces)]
 
     async def _ask_for_less(self, ask: Ask, size: int | None) -> list[Ask] | None:
-        """Find out why a query was refused, and return smaller asks, or None if none can work."""
+        """Find out why a query was refused at page size `size`, and return smaller asks.
+
+        Return None if nothing smaller can work, and an empty list if the query went back to the
+        backlog. The search sends requests, so it may raise a `Setback`. Only one search runs at a
+        time.
+        """
         query = ask.query
         async with self._observations.searching:
             # The search before this one may have found the cause.
@@ -251,10 +282,12 @@ class Resolver:
         return self._recut(ask, smaller.queries, page_size) if smaller.queries else None
 
     def _instead_of_other_pages(self, ask: Ask, fetched: Fetch) -> list[Ask] | None:
-        """Return asks that are better than fetching the query's other pages, or None.
+        """After page 1, return asks to send instead of the other pages, or None to fetch those.
 
         It is better to start again if much larger pages have become possible, and to split the
-        query if the service's order is unstable.
+        query if the service's order is unstable. An empty list means that the query went back to
+        the backlog. It also records the limits that page 1 shows, and raises a `Setback` if that
+        page is not usable.
         """
         count, before = fetched.page_count(), self._page_size or 0
         fetched.record_limits(self._sizes)
@@ -268,16 +301,18 @@ class Resolver:
         return None
 
     async def _pause(self, ask: Ask, problem: Problem) -> None:
+        """Log that a query starts again, and wait first unless this is its first restart."""
         dataset = ask.query.dataset
         self._context.log.info("query_restarted", dataset=dataset.name, **vars(problem))
         wait = backoff(self._retry, ask.restarts) if ask.restarts else 0
         await self._context.client.pause(dataset, wait)
 
     async def _compare_passes(self, ask: Ask, fetched: Fetch, found: set[Id | None]) -> list[Ask]:
-        """Decide what follows a pass that had the same key on two pages.
+        """Return the asks that follow a download (a "pass") that had the same key on two pages.
 
         The query is fetched again with another page size. The answer is kept once the passes prove
-        that no record is missing. If the second pass does not, the query is split where possible.
+        that no record is missing, and its ids with records are added to `found`. If the second pass
+        does not prove it, the query is split where possible. After 12 passes it fails.
         """
         await fetched.drop()
         unsure_passes = (*ask.unsure_passes, await self._context.in_worker(RecordCounts, fetched))
@@ -304,7 +339,12 @@ class Resolver:
         return [replace(ask, page_size=size, unsure_passes=unsure_passes, resumed=None)]
 
     async def _keep_answer(self, ask: Ask, passes: list[Fetch], found: set[Id | None]) -> list[Ask]:
-        """Keep the answer for the ids that it is reliable for, and ask again for the others."""
+        """Keep the answer for the ids that it is reliable for, and ask again for the others.
+
+        An id with no records is in doubt, because the service may have ignored part of the list.
+        Some of these ids are requested here, and asks for the rest are returned. The ids that have
+        records are added to `found`.
+        """
         query, observations = ask.query, self._observations
         by, ids = self._template.by, query.ids
         observations.bad_ids.difference_update(ids)
@@ -336,8 +376,10 @@ class Resolver:
     ) -> list[Ask]:
         """Keep an answer that is known to be reliable only for the first `count` ids.
 
-        The first of the later ids that had no records are requested again. If records come now, the
-        service ignored that part of the list, and the limit on ids is lowered.
+        `present` has the ids with records. Up to `count` of the later ids without records are
+        requested again. If records come now, the service ignored that part of the list, and the
+        limit on ids is lowered. Return asks for the ids that are still in doubt, unless they can go
+        back to the backlog.
         """
         query, lists = ask.query, self._observations.lists
         absent = [id for id in query.ids[count:] if id not in present]

@@ -43,7 +43,11 @@ from harvester.store.write.writer import PartitionWriter
 def run_jobs(
     jobs: Sequence[Job], options: Options, stop: Stop, watcher: Watcher | None = None
 ) -> Result:
-    """Run jobs in an event loop of their own. None starts until all have passed their checks."""
+    """Run the jobs one after another, and return their combined result.
+
+    All are checked first, so an invalid job raises before anything is sent. The remaining jobs are
+    skipped after a stop or a refusal of access. Each job runs in an event loop of its own.
+    """
     started = time.monotonic()
     checked = [_check(job, options) for job in jobs]
     total = Result(_shown(checked[0].place))
@@ -69,7 +73,10 @@ class _Checked:
 
 
 def _check(job: Job, options: Options) -> _Checked:
-    """Check a job without sending anything, and raise an error if it cannot run."""
+    """Check a job's settings, output and size, and return where it connects and writes.
+
+    It sends nothing to CCEE. It raises a `HarvesterError` if the job cannot run.
+    """
     destination, place = Destination.of(job, options.settings), options.place(job)
     publish_to = lake_to_publish_to(options.publish or options.settings.publish, place)
     freshness = options.freshness(job, int(time.time()))
@@ -85,10 +92,12 @@ def _check(job: Job, options: Options) -> _Checked:
 
 
 def _shown(place: Place) -> Path | str:
+    """Return an output's location for the result: a local path as it is, and any other as text."""
     return place if isinstance(place, Path) else str(place)
 
 
 def _add(total: Result, one: Result) -> None:
+    """Add the result of one job to `total`, the result of all the jobs."""
     total.datasets += one.datasets
     total.failures += one.failures
     total.warnings += [warning for warning in one.warnings if warning not in total.warnings]
@@ -118,6 +127,11 @@ class _JobRun:
         self._traffic: dict[str, Any] = {}
 
     def run(self, refresh: Refresh) -> Result:
+        """Run one job from start to end, with its output locked, and return its result.
+
+        It repairs the output, fetches what is missing, publishes to the lake if there is one, and
+        records the run in the output. `refresh` is shared by all the jobs of the command.
+        """
         job, destination, result = self._job, self._destination, self._result
         started, started_at = time.monotonic(), time.time()
         with ExitStack() as stack:
@@ -155,7 +169,11 @@ class _JobRun:
         return result
 
     def _prepare(self, refresh: Refresh) -> None:
-        """Repair the output, import from the lake, and stage an earlier run's complete answers."""
+        """Repair the output, import from the lake, and stage an earlier run's complete answers.
+
+        It also creates the job's `Agenda`, begins the refresh, and reports warnings about the
+        settings and files in the output that the harvester did not write.
+        """
         report, output, datasets = self._report, self._output, datasets_of(self._job)
         for warning in warnings_about(self._job, self._destination, self._access):
             report.warn(warning)
@@ -173,7 +191,10 @@ class _JobRun:
         self._partition_writer.stage_interrupted(datasets)
 
     def _finish(self) -> None:
-        """Record what the run has learned about the clock, and publish to the lake."""
+        """Mark the stored times that came from a wrong clock, and publish to the lake, if any.
+
+        Warnings, failures and the number of files published go into the result.
+        """
         output, result = self._output, self._result
         if output.clock.warning:
             self._report.warn(output.clock.warning)
@@ -186,10 +207,15 @@ class _JobRun:
         result.interrupted |= self._lakes.was_stopped
 
     def _fail_to_publish(self, troubles: Iterable[str]) -> None:
+        """Report each of these messages as a failure to publish to the lake."""
         for trouble in troubles:
             self._report.fail(None, Failure("lake", "publish", trouble))
 
     def _fetch(self, state: tuple[RequestLog, SavedLimits]) -> None:
+        """Send the job's requests in a new event loop, to the built-in sandbox if it has no server.
+
+        An error of the output or the journal is raised alone, and not in an `ExceptionGroup`.
+        """
         with ExitStack() as stack:
             sandbox = built_in_sandbox(self._job.rate, self._options.sandbox_faults)
             access = self._access or stack.enter_context(sandbox)
@@ -199,6 +225,7 @@ class _JobRun:
                 raise _cause_of(group) from None
 
     async def _harvest(self, access: Access, state: tuple[RequestLog, SavedLimits]) -> None:
+        """Open the client, fetch all the job's datasets, and keep the counts of requests."""
         async with open_context(
             self._job,
             access,
@@ -215,7 +242,10 @@ class _JobRun:
 
 
 def _cause_of(group: BaseExceptionGroup[BaseException]) -> BaseException:
-    """Return the output's or the journal's own error from inside nested exception groups."""
+    """Return the first `HarvesterError`, `OSError` or SQLite error in nested exception groups.
+
+    If there is none, return the group itself.
+    """
     expected = group.subgroup((HarvesterError, OSError, sqlite3.Error))
     error: BaseException = expected or group
     while expected and isinstance(error, BaseExceptionGroup):

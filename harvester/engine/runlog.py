@@ -21,6 +21,11 @@ class _Sink:
         self._echo = echo
 
     def __getattr__(self, level: str) -> Callable[[bytes], None]:
+        """Return a function that writes a log line to the file, and echoes it with this level.
+
+        An error in writing the file is ignored.
+        """
+
         def write(line: bytes) -> None:
             # If the disk is full, the journal will report it.
             with suppress(OSError):
@@ -48,7 +53,10 @@ def _json_logger(echo: Echo, file: BinaryIO) -> FilteringBoundLogger:
 
 @contextmanager
 def run_log(folder: Path, run: int, echo: Echo) -> Iterator[FilteringBoundLogger]:
-    """Yield a logger for a new file in `folder`, and delete the oldest log files."""
+    """Yield a logger for a new file in `folder`, and delete all but the 20 newest earlier logs.
+
+    The file is named after the time and the number `run`. Each line also goes to `echo`.
+    """
     folder.mkdir(exist_ok=True)
     for old in sorted(folder.glob("*.jsonl"))[:-_LOGS_KEPT]:
         # Windows cannot delete a file that another program has open. A later run deletes it.

@@ -26,6 +26,11 @@ class Session:
         self._done = {dataset: asyncio.Event() for dataset in agenda.parents}
 
     async def run(self) -> None:
+        """Fetch all the job's datasets concurrently, each after those that supply its ids.
+
+        If the user's own id must be looked up, the datasets whose answers leave it out go first.
+        The request for that id follows, and then all the other datasets.
+        """
         datasets, own = self._agenda.parents, self._agenda.own_id_wants
         await self._context.in_writer(self._agenda.begin)
         # The request for the user's own id may be refused, so other requests test the login first.
@@ -36,6 +41,11 @@ class Session:
         await all_of(self._harvest(dataset) for dataset in datasets if dataset not in first)
 
     async def _harvest(self, dataset: Dataset) -> None:
+        """Wait for the datasets that this one depends on, fetch it, and report that it has ended.
+
+        It gets a failure if a dataset that supplies its ids is incomplete. After the accounting
+        events, it also looks for months that CCEE has re-run, if the job asks for that.
+        """
         context, parents = self._context, self._agenda.parents[dataset]
         for parent in parents:
             await self._done[parent].wait()
@@ -51,6 +61,10 @@ class Session:
         self._done[dataset].set()
 
     async def _follow_reruns(self) -> None:
+        """Arrange to fetch again the months whose accounting CCEE has re-run, and warn of them.
+
+        An `OutputError` is reported as a failure, and is not raised.
+        """
         report = self._context.report
         try:
             months = await self._context.in_writer(self._agenda.follow_reruns)
@@ -62,7 +76,13 @@ class Session:
             report.warn(f"CCEE has re-run the accounting of {named}, which is asked for again")
 
     async def _ask_all(self, dataset: Dataset, parents_are_complete: bool) -> bool:
-        """Run each round of a dataset's queries. Return True if the run was interrupted."""
+        """Fetch all that a dataset lacks, and return True if the run was interrupted.
+
+        The queries go in rounds, and the answers of one round decide the next. The warnings and
+        errors from planning are reported. If `parents_are_complete` is False, those found before
+        the first round are dropped, because an id that seems not to exist may be in the data that
+        failed.
+        """
         context = self._context
         course = await context.in_writer(self._agenda.course, dataset)
         if not parents_are_complete:
@@ -79,7 +99,10 @@ class Session:
         return interrupted
 
     async def _ask(self, dataset: Dataset, round: Round) -> bool:
-        """Fetch what is missing of one round. Return True if the run was interrupted."""
+        """Fetch and commit what the output lacks of one round. Return True if interrupted.
+
+        Refused queries that the round does not need are not reported, and do not stay pending.
+        """
         context = self._context
         context.report.excuses[dataset] = round.excuses
         if not (work := await self._plan(dataset, round)):
@@ -90,7 +113,10 @@ class Session:
         return interrupted
 
     async def _plan(self, dataset: Dataset, round: Round) -> Work | None:
-        """Return the work that a round needs, or report a failure and return None if too large."""
+        """Return what the output lacks of a round, and add it to the job's note and progress.
+
+        If it needs too many queries, report a failure and return None.
+        """
         context, agenda = self._context, self._agenda
         work = await context.in_writer(agenda.missing, dataset, round.wants)
         estimate = agenda.estimate(work, context.limits)

@@ -31,7 +31,11 @@ _Asked = dict[tuple[QueryTemplate, Id, int], list[Span]]
 
 
 async def harvest_and_settle(context: Context, dataset: Dataset, work: Work) -> bool:
-    """Fetch the work, check its deletions and commit. Return True if the run was interrupted."""
+    """Fetch the work and commit its answers. Return True if the run was interrupted.
+
+    If the answers would delete rows, CCEE is first asked again to confirm that. Ids whose deletions
+    are unconfirmed or too many keep their rows, and are reported as failed.
+    """
     landing, follow_ups = Landing(context, dataset, work), Landing(context, dataset, None)
     harvest, partition_writer = Harvest(context, dataset, work, landing), context.partition_writer
     await harvest.run()
@@ -81,9 +85,11 @@ def _still_to_ask(reviews: Iterable[Review], asked: _Asked) -> list[Query]:
 def _is_too_much(
     context: Context, dataset: Dataset, reviews: list[Review]
 ) -> tuple[int, int] | None:
-    """Return the counts of deleted and of repeated rows if too many would go, or else None.
+    """Return `(rows deleted, rows asked for again)` if too many would be deleted, or else None.
 
-    It is too many if they are more than a few, and more than half of the rows asked for again.
+    Too many means more than 20, and more than half of the rows asked for again. The counts include
+    the dataset's earlier commits in this run. Return None if `reviews` delete nothing, or with
+    `--accept-withdrawals`.
     """
     partition_writer = context.partition_writer
     going = sum(review.withdrawn.total() for review in reviews)
@@ -103,7 +109,8 @@ def _settle(
 ) -> None:
     """Commit the partitions, except for the ids whose deletions are unconfirmed or too many.
 
-    Those ids keep their rows, and their queries are recorded as failed.
+    Those ids keep their rows, and their queries are recorded as failed. `problems` are the failures
+    of the requests for confirmation, and the message quotes the last one.
     """
     partition_writer, too_many = context.partition_writer, None
     cause = f" ({problems[-1]})" if problems else ""
@@ -133,5 +140,6 @@ def _settle(
 
 
 def _discard(reviews: Iterable[Review]) -> None:
+    """Discard the pending commit of each deletion check, so that its partition stays unchanged."""
     for review in reviews:
         review.pending.discard()

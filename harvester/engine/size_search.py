@@ -68,6 +68,7 @@ class _IdCount:
         return query.about(self._ids[first:end])
 
     def amounts(self, bounds: _Bounds) -> tuple[int, int]:
+        """Return the largest number of ids that was accepted, and the smallest that was refused."""
         return bounds.fits, bounds.refused
 
 
@@ -86,7 +87,11 @@ class _PeriodLength:
         return query.during(Span(self._ends[first], self._ends[end]))
 
     def amounts(self, bounds: _Bounds) -> tuple[int, int]:
-        """Convert the bounds from a number of parts to a number of days."""
+        """Return the accepted and the refused length of the period, both in days.
+
+        The accepted length is raised to the largest common limit, such as 31 or 365 days, that is
+        below the refused one.
+        """
         start = self._ends[0]
         fits, refused = (days_in(Span(start, self._ends[n])) for n in (bounds.fits, bounds.refused))
         return max(fits, *(days for days in (0, *_LIKELY_DAYS) if days < refused)), refused
@@ -101,7 +106,11 @@ class SizeSearch:
         self._observations = context.observations_of(query.template)
 
     async def run(self) -> Smaller:
-        """Search for the limits, record them, and return the queries to send instead."""
+        """Send smaller forms of the refused query to find the limits, and record those limits.
+
+        Return the queries and the page size to use instead. There are no queries if a single id is
+        refused at every size tried. Any failure other than a refusal is raised as a `Setback`.
+        """
         query, sizes = self._query, self._sizes
         is_list = len(query.ids) > 1
         # Sizes that have worked are tested again only before an id fails: a limit may have fallen.
@@ -146,7 +155,11 @@ class SizeSearch:
         return Smaller(pieces, self._page_size)
 
     async def _find_page(self, least: Query) -> bool:
-        """Find and record the largest page size that is accepted. Return False if none is."""
+        """Find the largest page size at which `least`, the query's smallest form, is accepted.
+
+        Record it as the limit, use it for the rest of the search, and return True. Return False if
+        small pages are refused too.
+        """
         refused, page = self._page_size or 0, self._sizes.page
         for small in dict.fromkeys((page.proven, *_SMALL_PAGES)):
             if not 0 < small < refused:
@@ -161,7 +174,10 @@ class SizeSearch:
         return False
 
     async def _find_bounds(self, measure: _IdCount | _PeriodLength, least: Query) -> _Bounds | None:
-        """Find how many parts of a measure are accepted. Return None if all are."""
+        """Find how many ids, or steps of the period, are accepted. Return None if all are.
+
+        `measure` says which of the two varies. The rest of each request comes from `least`.
+        """
 
         async def is_accepted(parts: int) -> bool:
             return await self._is_accepted(measure.of(least, 0, parts), self._page_size)
@@ -175,7 +191,10 @@ class SizeSearch:
         )
 
     async def _is_accepted(self, query: Query, page_size: int | None) -> bool:
-        """Request the first page and discard it. Return False if it is refused as too large."""
+        """Request page 1 and discard it. Return True if it came, and False if it was refused.
+
+        A refusal means `AskForLess`. Any other `Setback` is raised.
+        """
         attempts = self._context.job.retry.attempts
         fetched = Fetch(self._context, query, page_size, Tries(attempts, min(attempts, 2)))
         try:
@@ -189,7 +208,10 @@ class SizeSearch:
 async def _bisect(
     bounds: _Bounds, round: Sequence[int], is_accepted: Callable[[int], Awaitable[bool]]
 ) -> _Bounds:
-    """Narrow the bounds by binary search, and try the `round` numbers first."""
+    """Return narrower bounds around the largest amount that `is_accepted`, by binary search.
+
+    The `round` numbers are tried first. It stops when the bounds differ by 1, or by at most 2%.
+    """
     fits, refused, is_sure = bounds.fits, bounds.refused, bounds.is_sure
     while refused - fits > (step := max(1, fits // _PRECISION)):
         between = [amount for amount in round if fits < amount < refused]

@@ -10,6 +10,7 @@ class Stop:
         self._listener: Callable[[], object] | None = None
 
     def request(self) -> None:
+        """Ask the run to stop: set `requested`, and call the listener if there is one."""
         self.requested = True
         if listener := self._listener:
             # The listener's event loop may have just closed.

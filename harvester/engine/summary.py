@@ -24,7 +24,11 @@ from harvester.timeline import ALWAYS, intersect
 def sum_up_job(
     agenda: Agenda, partition_writer: PartitionWriter, report: Report, strict: bool
 ) -> None:
-    """Fill in each dataset's result, once the run has stopped asking."""
+    """Complete each dataset's result and the job's notes, after the last request.
+
+    If all the datasets are complete, the months that CCEE re-ran are recorded as fetched. With
+    `strict`, empty ids, holes and stalled ids become failures.
+    """
     if all(report.of(d).complete and not _blocked(partition_writer, d) for d in agenda.parents):
         agenda.finish()
     for dataset in agenda.parents:
@@ -39,7 +43,12 @@ def sum_up(
     report: Report,
     strict: bool,
 ) -> None:
-    """Finish one dataset, and add its counts, empty ids, holes and warnings to the result."""
+    """Add a dataset's counts, empty ids, holes and warnings to the result, and update its note.
+
+    If the dataset is complete, it also deletes the rows of wrong queries from older releases that
+    the job has replaced, and writes an empty file if there is none. Partitions that could not be
+    written become failures. With `strict`, so do empty ids, holes and stalled ids.
+    """
     output, now, result = agenda.output, agenda.freshness.now, report.of(dataset)
     wants = agenda.in_periods(dataset)
     if result.complete and not _blocked(partition_writer, dataset):
@@ -79,6 +88,7 @@ def sum_up(
 
 
 def _blocked(partition_writer: PartitionWriter, dataset: Dataset) -> list[tuple[Partition, str]]:
+    """Return the dataset's partitions that could not be written, each with the reason."""
     return [(p, reason) for p, reason in partition_writer.blocked.items() if p.dataset is dataset]
 
 

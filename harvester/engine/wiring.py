@@ -33,7 +33,12 @@ async def open_context(
     log: FilteringBoundLogger,
     **store: Any,
 ) -> AsyncIterator[Context]:
-    """Yield a job's `Context`. `store` has the values of the fields that concern the output."""
+    """Create a job's client and threads, yield them in a `Context`, and close them afterwards.
+
+    During the block, progress is reported and `stop` interrupts the client. At a normal end,
+    `report` is told of a lowered rate, an interruption or an access problem. `store` has the fields
+    `freshness`, `output` and `partition_writer`.
+    """
     settings, loop = access.settings, asyncio.get_running_loop()
     request_log, saved = state
     async with AsyncExitStack() as stack:
