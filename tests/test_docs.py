@@ -125,6 +125,7 @@ def test_the_totals_page_runs(desk):
     assert (data_rows("days.xlsx"), len(names["months"]), len(names["prices"])) == (2, 2, 8)
 
 
+@pytest.mark.slow
 def test_the_fetch_page_and_the_readmes_fetch_run(desk):
     type_commands(desk, "docs/fetch.md")
     names = run_python(desk, "docs/fetch.md")

@@ -19,6 +19,7 @@ from tests.test_docs import (
 )
 
 
+@pytest.mark.slow
 def test_the_readme_fetches_prices(desk):
     # The demo takes long, and has a test of its own.
     type_commands(desk, "README.pt-BR.md", leave_out=["$ harvester demo"])

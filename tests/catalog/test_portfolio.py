@@ -164,6 +164,7 @@ def test_the_documented_query_gives_no_balance_for_an_hour_that_lacks_a_reading(
     assert sorted(unknown) == sorted([(flagged, 0), (stalled, 1)] * 24)
 
 
+@pytest.mark.slow
 def test_the_documented_estimate_meets_the_settled_figure(desk, monkeypatch):
     job = YAML(typ="base").load(documented("settlement.md", "yaml"))
     assert desk.run({**job, **BRISK}).complete

@@ -118,6 +118,7 @@ def test_a_heading_like_a_formula_stays_text(desk):
     assert (heading.value, heading.data_type) == ("=1+1", "s")
 
 
+@pytest.mark.slow
 def test_the_shipped_job_leads_to_a_table_and_a_workbook(desk):
     path = Path(__file__).parents[2] / "jobs" / "settlement.yaml"
     job = YAML(typ="base").load(path.read_text(encoding="utf-8"))

@@ -170,6 +170,7 @@ def results_asked(desk, job):
 
 
 @pytest.mark.parametrize("silent", [["relatorios"], [REPORTS, ACRONYMS]])
+@pytest.mark.slow
 def test_a_rerun_that_is_listed_before_its_results_is_picked_up_later(desk, on_day, silent):
     job, event = late_rerun(desk, on_day, silent)
     assert results_asked(desk, job) == []

@@ -29,6 +29,7 @@ def failed_ids(result):
     return sorted(id for failure in result.failures for id in failure.ids)
 
 
+@pytest.mark.slow
 def test_a_job_comes_through_three_outages_of_twenty_minutes_within_the_quota(desk, clock):
     desk.behaviour.quota = 60, MINUTE
     ways, outages, served = ["503", "1001", "stall"], [], 0
@@ -68,6 +69,7 @@ def test_one_lone_query_waits_out_an_outage_and_keeps_its_pages(desk, clock, how
 
 
 @pytest.mark.parametrize(("retry", "minutes"), [({}, 30), ({"patience": 300}, 5)])
+@pytest.mark.slow
 def test_an_outage_longer_than_the_patience_ends_the_run(desk, clock, retry, minutes):
     desk.behaviour.outage = Outage("503", after=20)
 
@@ -160,6 +162,7 @@ def test_three_bad_ids_starve_no_other_dataset_and_cost_little_time(desk, clock,
     assert clock.now < 3 * MINUTE
 
 
+@pytest.mark.slow
 def test_what_failed_for_a_passing_reason_is_asked_for_at_the_end_of_the_run(desk, clock):
     def process_for_ten_minutes(request):
         is_affected = request.dataset == MONTHLY and 2 in request.ids

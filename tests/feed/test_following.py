@@ -24,6 +24,7 @@ def test_the_last_day_of_a_period_comes_after_the_period_has_moved_on(feed, peri
     assert feed.held_days()[-1] == date(2022, 12, 31)
 
 
+@pytest.mark.slow
 def test_what_has_left_is_followed_on_the_taper_until_it_settles(feed, desk):
     feed.write(MONTHLY, contracts=list(range(1, 102)), periods="this month", lookback=1)
     runs = [may(31), *(date(2023, 6, day) for day in (1, 2, 3, 4, 5, 16, 17))]

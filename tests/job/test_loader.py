@@ -322,6 +322,7 @@ VALUES = st.recursive(
 
 @settings(deadline=None, database=None)
 @given(st.dictionaries(WORDS, VALUES, max_size=4))
+@pytest.mark.slow
 def test_any_mapping_gives_a_job_or_worded_problems(extra):
     try:
         assert load_job({"periods": 2024, "datasets": "pld_horario", **extra}).tasks

@@ -38,7 +38,7 @@ def test_pfx_holds_key_and_chain_under_its_password(sandbox):
         sandbox.certificates.pfx.read_bytes(), password
     )
     assert key.public_key() == leaf.public_key()
-    assert [certificate.requested_id for certificate in chain] == [leaf.issuer]
+    assert [certificate.subject for certificate in chain] == [leaf.issuer]
 
 
 @pytest.mark.parametrize(

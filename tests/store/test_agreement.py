@@ -226,6 +226,7 @@ def test_hourly_amounts_add_up_to_the_month_whatever_else_is_held(desk, month):
     assert (found["faults"], found["notes"], found["compared"]) == ([], [], 1)
 
 
+@pytest.mark.slow
 def test_a_month_that_differs_from_its_hours_is_a_note_in_any_known_unit(desk):
     desk.market.restate(HOURLY, None, value="2")
     for contract, value, unit in ((1, "2", "MW médio"), (2, "3", "MWm"), (3, "3", "%")):

@@ -51,6 +51,7 @@ def stored(root, name):
         ("parcelas_ativo", "ativos", [3102, 3103, 3101]),
     ],
 )
+@pytest.mark.slow
 def test_passing_ids_by_stores_what_merging_them_would(desk, monkeypatch, name, by, ids):
     def fill(root):
         for id in ids:

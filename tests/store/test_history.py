@@ -138,6 +138,19 @@ def test_a_past_that_went_with_the_journal_is_refused(desk, days):
         harvester.read(MONTHLY, as_of=first)
 
 
+def test_an_emptied_partition_refuses_the_past_that_went_with_the_journal(desk, on_day):
+    job = desk.job(MONTHLY, contracts=[1], periods="2021")
+    on_day(2022, 6, 1)
+    desk.run(job)
+    on_day(2022, 6, 3)
+    assert desk.command("drop", MONTHLY, "--yes").exit_code == 0
+    shutil.rmtree(desk.output / "_harvester")
+    desk.run(desk.job(MONTHLY, contracts=[1], periods="2020"))
+
+    with pytest.raises(harvester.OutputError, match="its past is unknown"):
+        harvester.read(MONTHLY, periods="2021", as_of="2022-06-02")
+
+
 @pytest.mark.parametrize(
     ("options", "expected"),
     [

@@ -470,8 +470,6 @@ class Output(RuleBasedStateMachine):
         shutil.rmtree(self.root / "_harvester")
         if how == "restore":
             shutil.copytree(backup / "_harvester", self.root / "_harvester")
-        elif not self.files():
-            self.history.clear()  # With no journal and no file, it is a new output.
         self.model.trust_files(self.backup if how == "restore" else None)
         self.journal_is_hurt, self.past_is_whole, self.twin_is_level = True, False, False
 

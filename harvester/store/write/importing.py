@@ -230,7 +230,7 @@ class Import(Update):
 
     def logged(self, log: CommitLog, commit: Commit) -> CommitLog:
         copy = self._copy
-        if self._was_ours and commit.changes_rows:
+        if self._was_ours and (commit.changes_rows or not log.commits):
             # The file's own commits are unknown, but they had all happened when it was written.
             since = log.commits[-1].at if log.commits else EARLIEST
             if copy.written_at and since <= copy.written_at <= commit.at:
