@@ -53,7 +53,8 @@ class Freshness:
         """Return the part of a span, fetched at that time, that need not be requested again.
 
         That is all of it if it was fetched today, and otherwise its settled part. Time that is
-        being refreshed is left out. The result may be empty.
+        being refreshed is left out. The result is empty if the dataset is `always_asked`, or if
+        the time of the fetch is unknown or in the future.
         """
         if dataset.always_asked or not self.is_known(fetched_at):
             return Span(span.start, span.start)

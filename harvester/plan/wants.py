@@ -56,7 +56,8 @@ def spans_of(task: Task, now: int) -> tuple[Span, ...]:
     """Return a task's periods, adjusted to the windows that its dataset can be asked for.
 
     They are widened to whole days, months or years, and the future is removed if the service has
-    only the past. A dataset that takes no periods gets `(ALWAYS,)`.
+    only the past. A dataset that takes no periods gets `(ALWAYS,)`. A snapshot keeps only the last
+    month of each period, unless `monthly_snapshots` is set.
     """
     dataset, windows = task.dataset, task.dataset.windows
     if windows is None or not dataset.takes_periods(task.options):

@@ -42,11 +42,11 @@ def table_cells(query: Query, tables: Sequence[Table]) -> Cells:
                     extras[len(rows)] = {**unknown, **whole}
                 rows.append({**shared, **row, _LINE: number})
     names = {name for row in rows for name in row}
-    columns = {name: [_text(row.get(name)) for row in rows] for name in names}
+    columns = {name: [_str_or_none(row.get(name)) for row in rows] for name in names}
     return Cells(len(rows), columns, dict.fromkeys(names, paths.lines) | records.paths, extras)
 
 
-def _text(value: object) -> str | None:
+def _str_or_none(value: object) -> str | None:
     return None if value is None else str(value)
 
 
