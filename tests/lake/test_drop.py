@@ -234,3 +234,13 @@ def test_a_drop_that_is_refused_changes_nothing_in_a_lake(desk, lake):
     assert desk.command("drop", MONTHLY, lake.uri).exit_code == 2
 
     assert files_in(lake.path) == before
+
+
+def test_dropped_rows_that_are_fetched_again_are_no_restatement(desk):
+    job = desk.job(MONTHLY, contracts=[1], periods="2020..2021")
+    desk.run(job)
+    desk.command("drop", MONTHLY, "--periods", "2020-04", "--yes")
+
+    result = desk.run(job, refresh=True)
+
+    assert (result.restatements, desk.table(MONTHLY).num_rows) == (0, 24)

@@ -56,9 +56,11 @@ class Coverage:
         """Return the entries of other answers that overlap the query, by requested id."""
         found, ids = defaultdict(list), set(query.requested_ids)
         only = Partition.across(query.dataset, query.window)
-        for _, requested_id, entry in self._recorded(query.template, State.HELD, ids, only):
+        for partition, requested_id, entry in self._recorded(query.template, State.HELD, ids, only):
             if entry.answer != answer and entry.span.overlaps(query.window):
-                found[requested_id].append(entry)
+                # The rest of its span may have been dropped from another partition.
+                own = intersect([entry.span], [partition.span])
+                found[requested_id] += [entry._replace(span=span) for span in own]
         return found
 
     def _recorded(
