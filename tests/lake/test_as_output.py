@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
-import yaml
+from ruamel.yaml import YAML
 
 import harvester
 from harvester.catalog import DATASETS
@@ -232,7 +232,7 @@ def test_files_that_were_removed_from_the_machine_are_downloaded_again(desk, lak
 @pytest.mark.slow
 def test_every_dataset_is_the_same_in_a_lake_as_in_a_kept_output(desk, lake, on_day, monkeypatch):
     monkeypatch.setattr("harvester.lake.working_copy._BYTES_KEPT", 0)
-    demo = yaml.safe_load((files("harvester.cli") / "demo.yaml").read_text(encoding="utf-8"))
+    demo = YAML(typ="safe").load((files("harvester.cli") / "demo.yaml").read_text(encoding="utf-8"))
     job = demo | BRISK | {"periods": "2024-12-01..2024-12-02"}
     job["datasets"] = [
         {name: (own or {}) | {"periods": job["periods"]} for name, own in entry.items()}
