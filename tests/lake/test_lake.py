@@ -142,9 +142,13 @@ def test_an_interrupted_upload_leaves_no_partial_object_and_is_finished(
         result = desk.run(spring(desk, [1, 2]), stop, publish=lake.uri)
 
     assert result.exit_status == (130 if how == "stop" else 1)
-    assert data(lake.objects()) == before
+    # A stop lets the partition that is being sent finish.
+    sent = [content for name, content in data(lake.objects()).items() if content != before[name]]
+    assert [pq.read_table(io.BytesIO(each)).num_rows for each in sent] == [2 * 744] * (
+        how == "stop"
+    )
     result = desk.run(spring(desk, [1, 2]), publish=lake.uri)
-    assert (result.complete, result.requests, result.published_files) == (True, 0, 2)
+    assert (result.complete, result.requests, result.published_files) == (True, 0, 2 - len(sent))
     assert_mirrored(desk, lake)
 
 
