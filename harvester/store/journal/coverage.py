@@ -54,7 +54,8 @@ class Coverage:
 
     def answered_before(self, query: Query, answer: int) -> _EntriesById:
         """Return the entries of other answers that overlap the query, by requested id."""
-        found, ids = defaultdict(list), set(query.requested_ids)
+        found: _EntriesById = defaultdict(list)
+        ids = set(query.requested_ids)
         only = Partition.across(query.dataset, query.window)
         for partition, requested_id, entry in self._recorded(query.template, State.HELD, ids, only):
             if entry.answer != answer and entry.span.overlaps(query.window):
