@@ -18,7 +18,10 @@ from harvester.store.state import Details, PartitionState
 
 
 def next_commits(output: Output, partition: Partition, commit: Commit) -> list[Commit]:
-    """Return the commit with the present time, after a mark if the clock has jumped back."""
+    """Return the commits to append: this one, dated now.
+
+    If the clock has jumped back, a commit that changes no rows comes first and records the jump.
+    """
     dataset, times = partition.dataset, output.latest_commit_times
     if dataset not in times:
         heads = (state.head_at for state in output.states.of(dataset).values())

@@ -75,7 +75,7 @@ class Update:
 
     @staticmethod
     def _alone(dataset: Dataset, ours: Side, standing: pa.Table, cut: pa.Table) -> Contest:
-        """Return the contest of an update that brings no rows."""
+        """Return the merge's input for an update that only removes row sources and adds no rows."""
         nothing = Side(ours.rows.slice(0, 0), standing.slice(0, 0))
         cut = cut.append_column("cut_by", pa.nulls(len(cut), pa.int64()))
         return Contest(ours, nothing, standing, cut, versions_of(dataset, ours.rows))
