@@ -24,14 +24,15 @@ def content_columns(dataset: Dataset) -> list[str]:
     return [name for name in (*dataset.column_names, "_extra") if name not in added]
 
 
-def added_columns(dataset: Dataset) -> list[str]:
+@cache
+def added_columns(dataset: Dataset) -> tuple[str, ...]:
     """Return the columns outside the key whose values come only from the request.
 
     Two queries can return the same row with different values in these columns.
     """
     settled = {*dataset.key, *(c.name for c in dataset.columns if isinstance(c, Field))}
     asked = (c for c in dataset.columns if isinstance(c, Asked) and not c.of)
-    return [column.name for column in asked if column.name not in settled]
+    return tuple(column.name for column in asked if column.name not in settled)
 
 
 def keys_of(dataset: Dataset, rows: pa.Table) -> pa.Array:

@@ -47,6 +47,7 @@ class Redactor:
     @staticmethod
     def reply(body: bytes) -> bytes:
         """Mask any `Password` element of a data reply. Other values never change."""
-        if body.rfind(b"Password") < 0:  # Twice as quick as `in`, on a large page.
+        # Finding one byte is far faster than finding a word, and Portuguese hardly uses "w".
+        if b"Passw" not in body[: body.rfind(b"w") + 1]:
             return body
         return _PASSWORD_ELEMENT.sub(rb"\1" + _MASK.encode(), body)

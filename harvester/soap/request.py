@@ -1,9 +1,9 @@
 """Writes the SOAP envelope that asks for one page of a query."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import lru_cache
+from uuid import uuid4
 
 from lxml import etree
 
@@ -14,6 +14,7 @@ from harvester.timeline import ALWAYS, HOUR, Span, Unit, advance, is_ambiguous, 
 _PREFIXES = ("mh", "bm", "bo")
 _SOAP = "http://schemas.xmlsoap.org/soap/envelope/"
 _SECURITY = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity-secext-1.0.xsd"
+_PAGE_MARK = uuid4().hex
 
 
 @dataclass(frozen=True)
@@ -24,41 +25,42 @@ class Login:
 
 def envelope(query: Query, login: Login, page: int, page_size: int | None) -> bytes:
     """Return the request for one page. It holds the password, so never store or log it."""
-    service, root = query.dataset.service, deepcopy(_with_empty_header(query))
-    header, spaces = root[0], _namespaces(service)
-    message = _add(header, spaces["mh"], "messageHeader")
-    _add(message, spaces["mh"], "codigoPerfilAgente", query.template.profile)
-    if service.version:
-        _add(message, spaces["mh"], "versao", service.version)
-    security = _add(header, _SECURITY, "Security")
-    token = _add(security, _SECURITY, "UsernameToken")
-    _add(token, _SECURITY, "Username", login.username)
-    _add(token, _SECURITY, "Password", login.password)
-    if page_size is not None:
-        paging = _add(header, spaces["mh"], "paginacao")
-        _add(paging, spaces["mh"], "numero", page)
-        _add(paging, spaces["mh"], "quantidadeItens", page_size)
-        if service.paging_before_security:
-            security.addprevious(paging)
-    return etree.tostring(root, xml_declaration=True, encoding="utf-8")
+    return _for_any_page(query, login, page_size).replace(_PAGE_MARK.encode(), b"%d" % page)
 
 
 @lru_cache(maxsize=32)
-def _with_empty_header(query: Query) -> etree._Element:
-    """Build a query's envelope with its body and an empty header, for all its pages to share.
-
-    The result is cached, so copy it before you change it.
-    """
+def _for_any_page(query: Query, login: Login, page_size: int | None) -> bytes:
+    """Return the envelope that a query's pages share, with `_PAGE_MARK` for the page's number."""
     service = query.dataset.service
     spaces = _namespaces(service)
     root = etree.Element(f"{{{_SOAP}}}Envelope", nsmap={"soap": _SOAP, "sec": _SECURITY, **spaces})
-    _add(root, _SOAP, "Header")
+    _fill_header(_add(root, _SOAP, "Header"), query, login, page_size)
     request = _add(_add(root, _SOAP, "Body"), spaces["bm"], service.action + service.request_suffix)
     for slot in query.dataset.request:
         steps = _steps(slot[0], service, spaces)
         for value in _values(slot, query):
             _place(request, steps, value)
-    return root
+    return etree.tostring(root, xml_declaration=True, encoding="utf-8")
+
+
+def _fill_header(header: etree._Element, query: Query, login: Login, page_size: int | None) -> None:
+    """Add the profile, the login and any paging to a SOAP header, in the service's order."""
+    service = query.dataset.service
+    space = _namespaces(service)["mh"]
+    message = _add(header, space, "messageHeader")
+    _add(message, space, "codigoPerfilAgente", query.template.profile)
+    if service.version:
+        _add(message, space, "versao", service.version)
+    security = _add(header, _SECURITY, "Security")
+    token = _add(security, _SECURITY, "UsernameToken")
+    _add(token, _SECURITY, "Username", login.username)
+    _add(token, _SECURITY, "Password", login.password)
+    if page_size is not None:
+        paging = _add(header, space, "paginacao")
+        _add(paging, space, "numero", _PAGE_MARK)
+        _add(paging, space, "quantidadeItens", page_size)
+        if service.paging_before_security:
+            security.addprevious(paging)
 
 
 def _namespaces(service: Service) -> dict[str, str]:

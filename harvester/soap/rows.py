@@ -14,7 +14,7 @@ from harvester.soap.query import Query
 from harvester.soap.reply import Reply
 from harvester.soap.schema import MICROS, TIME, plain_values, row_columns, schema_of
 from harvester.soap.tables import on_page, table_cells
-from harvester.soap.values import read_column, repeated
+from harvester.soap.values import read_column
 from harvester.soap.walk import Cells, Extra, cells_of
 
 
@@ -45,13 +45,13 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
         if isinstance(value, str) and pa.types.is_integer(type):
             value = int(value)
         if held is None:
-            columns[name] = repeated(value, type, cells.count)
+            columns[name] = _repeated(value, type, cells.count)
         elif held.null_count:
             columns[name] = held.fill_null(pa.scalar(value, type))
 
     def column_or_nulls(name: str) -> pa.Array:
         if name not in columns:
-            return repeated(None, schema.field(name).type, cells.count)
+            return _repeated(None, schema.field(name).type, cells.count)
         return columns[name]
 
     for column in row_columns(dataset):
@@ -87,6 +87,11 @@ def read_rows(query: Query, reply: Reply, harvested_at: int) -> Rows:
     table = pa.Table.from_arrays(list(map(column_or_nulls, schema.names)), schema=schema)
     paths = frozenset(path for extra in cells.extras.values() for path in extra)
     return Rows(on_page(table, reply.number) if is_table else table, paths, cells.record_of_row)
+
+
+def _repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
+    """Return an array of `count` copies of a value."""
+    return pa.nulls(count, type) if value is None else pa.repeat(pa.scalar(value, type), count)
 
 
 def _shifted(times: pa.Array, seconds: int) -> pa.Array:

@@ -7,6 +7,9 @@ the texts.
 lxml then parses only a "skeleton": the envelope with one record of each shape, in which a unique
 mark replaces each text. The marks show which element each captured text belongs to.
 
+Most pages are more regular still: their records differ in only a few texts, such as the hour and
+the amount. The texts that do not change then count as part of the shape, and are not captured.
+
 This is safe because every record has exactly the markup of a parsed one, and its texts have no
 character that XML treats specially. Any page that does not match in this way is parsed whole.
 """
@@ -24,8 +27,10 @@ _MOST_SHAPES = 4
 _LONGEST_RECORD = 4096
 _BLANK = " \t\r\n"
 # A plain text has no markup, no reference, and nothing that a parser would refuse or change.
-_PLAIN = r"[^<>&\x00-\x08\x0b-\x1f\ufffe\uffff]"
-_TEXT = re.compile(rf"(?<=>)(?![{_BLANK}]*<){_PLAIN}+(?=</)")
+# Listing what is allowed makes the pattern faster than listing what is not.
+_PLAIN = r"[\t\n\x20-\x25\x27-\x3b=\x3f-\ufffd]"
+_TEXT = re.compile(rf"(?<=>)(?![{_BLANK}]*<)({_PLAIN}+)(?=</)")
+_CAPTURE = f"({_PLAIN}{{0,{_LONGEST_RECORD}}})"
 # Comments, CDATA and processing instructions can hold text that only looks like markup.
 _NOT_ELEMENTS = ("<!", "<?", "-->", "]]>", "?>")
 _MARK = uuid4().hex
@@ -79,26 +84,48 @@ class Stencilled(Sequence[etree._Element]):
 
 
 def match_stencil(page: str, record_name: str) -> StencilMatch | None:
-    """Capture the texts of a page's `record_name` elements with a regular expression.
-
-    A "shape" is a record's markup without its texts. This starts with the first record's shape, and
-    adds that of the first record that does not match. Return None if four shapes do not match all
-    the records.
-    """
-    if not (first := _opening(record_name).search(page)):
+    """Capture the texts of a page's `record_name` elements, or return None if it is irregular."""
+    if not (opening := _opening(record_name).search(page)):
         return None
-    tag, unread, shapes = first[1], page[first.start() :][:_LONGEST_RECORD], list[Shape]()
-    while len(shapes) < _MOST_SHAPES and (shape := _shape_at_start(unread, tag)):
-        shapes.append(shape)
+    tag = opening[1]
+    first = _record_at(page, opening.start(), tag)
+    last = _record_at(page, page.rfind(opening[0]), tag)
+    return _match_one_shape(page, tag, first, last) or _match_few_shapes(page, tag, first)
+
+
+def _match_one_shape(page: str, tag: str, first: list[str], last: list[str]) -> StencilMatch | None:
+    """Match a page whose records differ only in the texts in which the first and last records do.
+
+    The pattern skips each piece of the shape by its length, which is much faster than spelling it
+    out. The match counts only if the shape and the captured texts, joined again, equal the page.
+    """
+    if first == last or first[::2] != last[::2]:
+        return None
+    # XML cannot hold a NUL, so it can stand for each text that changes.
+    common = (a if a == b else "\0" for a, b in zip(first, last, strict=True))
+    shape = tuple("".join(common).split("\0"))
+    pieces = _CAPTURE.join(f"<.{{{len(piece) - 1}}}" for piece in shape)
+    parts = re.split(f"(?=<{re.escape(tag)}[{_BLANK}>]){pieces}", page, flags=re.DOTALL)
+    rebuilt = [""] * (2 * len(parts) - 1)
+    rebuilt[::2], rebuilt[1::2] = parts, shape * (len(parts) // len(shape))
+    if "".join(rebuilt) != page or _unread(parts, len(shape), tag):
+        return None
+    return _build_match([shape], parts, len(shape))
+
+
+def _match_few_shapes(page: str, tag: str, record: list[str]) -> StencilMatch | None:
+    """Match a page whose records have up to four shapes, or return None.
+
+    This starts with the shape of `record`, and adds that of the first record that does not match.
+    """
+    shapes = list[Shape]()
+    while len(record) > 1 and len(shapes) < _MOST_SHAPES:
+        shapes.append(tuple(record[::2]))
         pattern = _pattern(tuple(shapes))
         parts, stride = pattern.split(page), pattern.groups + 1
-        between = parts[stride:-1:stride]
-        if "".join(between).strip(_BLANK):
-            unread = next(filter(None, (each.lstrip(_BLANK) for each in between)))
-        elif f"</{tag}>" in parts[-1]:
-            unread = parts[-1].lstrip(_BLANK)
-        else:
+        if not (unread := _unread(parts, stride, tag)):
             return _build_match(shapes, parts, stride)
+        record = _record_at(unread, 0, tag)
     return None
 
 
@@ -108,25 +135,33 @@ def _opening(record_name: str) -> re.Pattern[str]:
     return re.compile(rf"<((?:[\w.-]{{1,40}}:)?{record_name})[{_BLANK}>]")
 
 
-def _shape_at_start(text: str, tag: str) -> Shape | None:
-    """Return the markup of the `tag` record that `text` starts with, split at each plain text.
+def _record_at(text: str, start: int, tag: str) -> list[str]:
+    """Cut the `tag` record at position `start` into markup, plain text, markup, and so on.
 
-    Return None if there is no such record, or if it is too long, has no plain text, or contains
-    another `tag`, a comment, CDATA or a processing instruction.
+    The list is empty if there is no such record, or if it is too long or contains another `tag`, a
+    comment, CDATA or a processing instruction.
     """
-    inner, closing, _ = text[:_LONGEST_RECORD].partition(f"</{tag}>")
+    inner, closing, _ = text[start : start + _LONGEST_RECORD].partition(f"</{tag}>")
     openings = [match.start() for match in re.finditer(f"<{re.escape(tag)}[{_BLANK}/>]", inner)]
     if not closing or openings != [0] or any(each in inner for each in _NOT_ELEMENTS):
-        return None
-    shape = tuple(_TEXT.split(inner + closing))
-    return shape if len(shape) > 1 else None
+        return []
+    return _TEXT.split(inner + closing)
 
 
 @lru_cache(maxsize=64)
 def _pattern(shapes: tuple[Shape, ...]) -> re.Pattern[str]:
-    """Return the stencil: a pattern that matches any of the shapes, with a group for each text."""
-    text = f"({_PLAIN}{{0,{_LONGEST_RECORD}}})"
-    return re.compile("|".join(text.join(map(re.escape, shape)) for shape in shapes))
+    """Return a pattern that matches any of the shapes, with a group for each text."""
+    return re.compile("|".join(_CAPTURE.join(map(re.escape, shape)) for shape in shapes))
+
+
+def _unread(parts: list[Any], stride: int, tag: str) -> str:
+    """Return the first text that is left between the matched records, or a record after them.
+
+    `parts` is a page that `re.split` cut into `stride` parts per record. The result is empty if the
+    pattern matched every record.
+    """
+    between = "".join(parts[stride:-1:stride]).lstrip(_BLANK)
+    return between or (parts[-1].lstrip(_BLANK) if f"</{tag}>" in parts[-1] else "")
 
 
 def _build_match(shapes: list[Shape], parts: list[Any], stride: int) -> StencilMatch | None:

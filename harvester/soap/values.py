@@ -1,8 +1,8 @@
 """Converts XML text into typed values.
 
-Arrow casts a whole column at once if all its texts have the usual form. Otherwise each text is
-converted in Python. The caller is told which texts did not fit their type, so that it can keep
-them.
+A column that is one or two runs of equal texts needs only those texts converted. Arrow casts any
+other column at once if all its texts have the usual form. Otherwise each text is converted in
+Python. The caller is told which texts did not fit their type, so that it can keep them.
 """
 
 import re
@@ -25,21 +25,18 @@ _TIME = re.compile(
 )
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
-# Texts of these shapes are cast a whole column at a time; Arrow alone is too lenient.
+# Texts of these forms are cast a whole column at a time; Arrow alone is too lenient.
 _PLAIN = {
-    Type.INT: r"-?\d{1,18}",
-    Type.DECIMAL: r"-?\d{1,18}(?:\.\d{1,10})?",
-    Type.WIDE_DECIMAL: r"-?\d{1,26}(?:\.\d{1,12})?",
-    Type.DOUBLE: r"-?\d{1,18}(?:\.\d{1,18})?",
-    Type.BOOL: r"true|false",
-    Type.TIME: r"(?:19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:Z|[+-]\d\d:\d\d)",
-    Type.TEXT: r"(?![ \t\r\n])[^\0]+(?<![ \t\r\n])",
+    Type.INT: re.compile(r"-?9{1,18}"),
+    Type.DECIMAL: re.compile(r"-?9{1,18}(\.9{1,10})?"),
+    Type.WIDE_DECIMAL: re.compile(r"-?9{1,26}(\.9{1,12})?"),
+    Type.DOUBLE: re.compile(r"-?9{1,18}(\.9{1,18})?"),
+    Type.BOOL: re.compile(r"true|false"),
+    Type.TIME: re.compile(r"9999-99-99T99:99:99(Z|[+-]99:99)"),
+    Type.TEXT: re.compile(r"[^ \t\r\n](.*[^ \t\r\n])?", re.DOTALL),
 }
-# Each pattern finds a text of any other shape, in a column whose texts are joined with NULs.
-_NOT_PLAIN = {
-    type: re.compile(rf"\0(?!(?:{shape})\0|\Z)", re.ASCII) for type, shape in _PLAIN.items()
-}
-_CACHED_LENGTH = 1000
+_DIGITS_AS_NINES = str.maketrans("012345678", "9" * 9)
+_MOST_CACHED_HOURS = 1000
 
 
 class Unfit(Exception):
@@ -126,22 +123,45 @@ def read_value(text: str | None, type: Type) -> object:
         raise Unfit from None
 
 
-def repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
-    """Return an array of `count` copies of a value. Small ones are cached, as pages repeat them."""
-    small = max(count, len(str(value))) <= _CACHED_LENGTH
-    return (_repeated if small else _repeated.__wrapped__)(value, type, count)
+@lru_cache(maxsize=64)  # A value that fills one page mostly fills the next one too.
+def _scalar(text: str | None, type: Type) -> pa.Scalar:
+    """Convert one text to an Arrow value, or raise `Unfit`."""
+    return pa.scalar(read_value(text, type), ARROW_TYPES[type])
 
 
-@lru_cache(maxsize=64)
-def _repeated(value: object, type: pa.DataType, count: int) -> pa.Array:
-    return pa.repeat(pa.scalar(value, type), count)
+def _from_runs(texts: list[str | None], type: Type) -> pa.Array | None:
+    """Convert a column that is one or two runs of equal texts. Return None for any other.
+
+    A page has two runs of a contract's own values where one contract ends and the next begins.
+    """
+    first, last = texts[0], texts[-1]
+    count = texts.count(first)
+    if not (rest := len(texts) - count):
+        return pa.repeat(_scalar(first, type), count)
+    if first == last or texts[count:] != [last] * rest:
+        return None
+    runs = pa.repeat(_scalar(first, type), count), pa.repeat(_scalar(last, type), rest)
+    return pa.concat_arrays(runs)
 
 
-def _are_plain(texts: list[str | None], type: Type) -> bool:
-    """Return True if every text has the usual form of its type, which Arrow can cast safely."""
-    present: list[Any] = texts if all(texts) else [text for text in texts if text is not None]
-    joined = "\0".join(["", *present, ""])  # XML text cannot hold a NUL.
-    return _NOT_PLAIN[type].search(joined) is None
+def _from_plain(texts: tuple[str | None, ...], type: Type) -> pa.Array | None:
+    """Let Arrow cast a column whose texts all have the usual form. Return None for any other.
+
+    A text's form has a 9 for each digit. A column has few forms, and each is checked once.
+    """
+    present: Any = texts if all(texts) else [text for text in texts if text is not None]
+    joined = "\0".join(present)  # XML text cannot hold a NUL.
+    forms = set(joined.translate(_DIGITS_AS_NINES).split("\0"))
+    # Arrow would take the year 0, which Python cannot read back.
+    if not all(map(_PLAIN[type].fullmatch, forms)) or "0000-" in joined:
+        return None
+    target = ARROW_TYPES[type]
+    # By way of UTC, which needs no time-zone data.
+    via = pa.timestamp("us", "UTC") if type is Type.TIME else target
+    return pa.array(texts, pa.string()).cast(via).view(target)
+
+
+_from_plain_cached = lru_cache(maxsize=64)(_from_plain)
 
 
 def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int]]:
@@ -150,14 +170,12 @@ def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int
     Also return the positions of the texts that did not fit the type, which were rounded or became
     null.
     """
-    target = ARROW_TYPES[type]
+    # The queries of one period differ only in their ids, so their pages repeat the same hours.
+    is_hours = type is Type.TIME and len(texts) <= _MOST_CACHED_HOURS
+    from_plain = _from_plain_cached if is_hours else _from_plain
     try:
-        if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):
-            return repeated(read_value(texts[0], type), target, len(texts)), []
-        if _are_plain(texts, type):
-            # By way of UTC, which needs no time-zone data.
-            via = pa.timestamp("us", "UTC") if type is Type.TIME else target
-            return pa.array(texts, pa.string()).cast(via).view(target), []
+        if texts and (column := _from_runs(texts, type) or from_plain(tuple(texts), type)):
+            return column, []
     except (Unfit, pa.ArrowInvalid):
         pass
     values, unfit = [], []
@@ -167,4 +185,4 @@ def read_column(texts: list[str | None], type: Type) -> tuple[pa.Array, list[int
         except Unfit as misfit:
             values.append(misfit.nearest)
             unfit.append(position)
-    return pa.array(values, target), unfit
+    return pa.array(values, ARROW_TYPES[type]), unfit

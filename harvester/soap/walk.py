@@ -187,6 +187,8 @@ def _walk_shapes(dataset: Dataset, records: Stencilled) -> Cells | None:
 
 def _constant_where_present(texts: list[str | None], constant: str) -> list[str | None]:
     """Return the list with `constant` in place of each item that is not None."""
+    if all(texts):
+        return [constant] * len(texts)
     return [None if text is None else constant for text in texts]
 
 

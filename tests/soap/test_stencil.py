@@ -119,6 +119,42 @@ def test_records_inside_a_comment_are_not_records(desk, before, after):
         assert read(parse_reply, page, HOURLY)[0] == read(parse_whole, page, HOURLY)[0]
 
 
+@pytest.mark.parametrize("position", [0, 20, 47])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b">MWh<", b">kWh<"),
+        (b">1<", b">2<"),
+        (b">1<", b">12<"),
+        (b":valor>", b":vxlor>"),
+        (b":inicio>", b":inicia>"),
+        (b"</bo:contrato>", b"</bo:contratx>"),
+    ],
+)
+def test_one_record_that_differs_where_the_others_agree_is_read_as_it_is(desk, position, old, new):
+    """Most changes keep the record's length, which is all that the fastest pattern looks at."""
+    body = page_of(desk, HOURLY)
+    record = re.findall(rb"<\w+:montanteEnergia>.*?</\w+:montanteEnergia>", body)[position]
+    page = body.replace(record, record.replace(old, new))
+
+    as_it_is = read(parse_whole, page, HOURLY)[0]
+
+    assert read(parse_reply, page, HOURLY)[0] == as_it_is
+    assert as_it_is != read(parse_whole, body, HOURLY)[0]
+
+
+@pytest.mark.parametrize("indented", [False, True])
+def test_only_the_texts_that_change_are_captured(desk, indented):
+    page = etree.tostring(etree.fromstring(page_of(desk, HOURLY)), pretty_print=indented)
+
+    ((_, texts),) = parse_reply(page, DATASETS[HOURLY].service).records.shapes
+
+    hours, amounts = texts.values()
+    assert (hours[0], hours[-1]) == ("2021-03-01T00:00:00-03:00", "2021-03-02T23:00:00-03:00")
+    assert len(amounts) == 48
+    assert read(parse_reply, page, HOURLY)[0] == read(parse_whole, page, HOURLY)[0]
+
+
 def test_a_regular_page_is_never_parsed_whole(desk):
     reply = parse_reply(page_of(desk, HOURLY), DATASETS[HOURLY].service)
     reply.records._parse = None

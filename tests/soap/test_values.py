@@ -1,5 +1,6 @@
 from datetime import datetime
 from decimal import Decimal
+from itertools import product
 
 import pytest
 
@@ -17,10 +18,19 @@ FILLER = {
 
 
 def read(text, type):
-    """Alone, and among other values, since each has a path of its own."""
-    alone, among = read_column([text], type), read_column([text, FILLER[type], None], type)
-    assert (alone[0][0], alone[1]) == (among[0][0], among[1])
+    """Alone, in one of two runs, and among other values, since each has a path of its own."""
+    alone = read_column([text], type)
+    for others in ([FILLER[type]], [FILLER[type], None]):
+        among = read_column([text, *others], type)
+        assert (alone[0][0], alone[1]) == (among[0][0], among[1])
     return "unfit" if alone[1] else alone[0][0].as_py()
+
+
+@pytest.mark.parametrize("type", [Type.INT, Type.TEXT])
+def test_every_short_column_keeps_its_order(type):
+    for texts in product(["1", "2", None], repeat=5):
+        column, _ = read_column(list(texts), type)
+        assert [value and str(value) for value in column.to_pylist()] == list(texts)
 
 
 @pytest.mark.parametrize(
@@ -51,6 +61,8 @@ def test_a_value_is_read_exactly(text, type, value):
         ("2021-03-01T03:00:00.250Z", "2021-03-01T03:00:00.25Z"),
         ("2018-12-01T00:00:00", "2018-12-01T02:00:00Z"),
         ("2021-03-31T24:00:00-03:00", "2021-04-01T03:00:00Z"),
+        ("1850-01-01T00:00:00-03:00", "1850-01-01T03:00:00Z"),
+        ("9999-12-30T00:00:00-03:00", "9999-12-30T03:00:00Z"),
         ("2021-03-01-03:00", "2021-03-01T03:00:00Z"),
     ],
 )
@@ -72,6 +84,9 @@ def test_a_time_is_the_instant_that_it_names(text, instant):
         ("sim", Type.BOOL),
         ("2021-02-30T00:00:00-03:00", Type.TIME),
         ("01/03/2021", Type.TIME),
+        ("0000-01-01T00:00:00Z", Type.TIME),
+        ("2021-03-01T00:00:00+99:00", Type.TIME),
+        ("\u0661\u0662", Type.INT),
     ],
 )
 def test_what_does_not_fit_is_never_guessed(text, type):
