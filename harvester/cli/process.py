@@ -1,12 +1,16 @@
 """Sets up the command's process: its streams, imports and memory. The Python API does not."""
 
 import atexit
+import ctypes
 import errno
 import gc
 import io
 import os
 import sys
 from typing import Any, TextIO
+
+# The numbers of two settings of glibc's `mallopt`.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class _SkipUnusedImports:
@@ -58,6 +62,16 @@ def _prepared(stream: TextIO | None, raw_type: type[_Output]) -> TextIO:
     return stream
 
 
+def _reuse_freed_memory() -> None:
+    """Ask the C library to keep up to 32 MiB of freed memory for the next reply.
+
+    By default it soon returns that memory to the system, and taking it again is slow.
+    """
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):  # musl may lack it.
+        mallopt(_M_MMAP_THRESHOLD, 4 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 32 * 2**20)
+
+
 def set_up_process() -> None:
     """Prepare the process for a command. This must run before pyarrow is imported."""
     sys.stdout = _prepared(sys.stdout, _Output)
@@ -66,6 +80,7 @@ def set_up_process() -> None:
     if sys.platform == "linux":
         # Arrow's own allocator holds on to more memory there, and is no quicker.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+        _reuse_freed_memory()
     # At the default of 700, the collector runs very often during imports and finds almost nothing.
     gc.set_threshold(10_000)
     atexit.register(gc.freeze)  # This skips a useless collection of every object at exit.
