@@ -8,6 +8,7 @@ import re
 import shutil
 from datetime import date, datetime
 from functools import cache
+from pathlib import Path
 
 import click
 import pytest
@@ -20,7 +21,7 @@ from harvester.store.journal.database import OLDEST_SQLITE
 from harvester.store.journal.tables import FORMAT_VERSION
 from harvester.timeline import ZONE
 from tests.support.desk import HOURLY, MONTHLY
-from tests.test_docs import PAGES, ROOT, name_of, text_of
+from tests.test_docs import PAGES, name_of, text_of
 
 # A symptom may also quote these, which come from other programs.
 NOT_OUR_WORDS = {"1,23457E+13", "Activate.ps1"}
@@ -29,9 +30,9 @@ NOT_OUR_WORDS = {"1,23457E+13", "Activate.ps1"}
 @cache
 def strings_in_the_source():
     """Return the text of every string but the docstrings, with the sandbox left out."""
-    found = []
-    for path in (ROOT / "harvester").rglob("*.py"):
-        if path.relative_to(ROOT).parts[1] != "sandbox":
+    found, package = [], Path(harvester.__file__).parent
+    for path in package.rglob("*.py"):
+        if path.relative_to(package).parts[0] != "sandbox":
             nodes = list(ast.walk(ast.parse(text_of(path))))
             docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
             constants = (n for n in nodes if isinstance(n, ast.Constant) and n not in docstrings)

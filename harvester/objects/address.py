@@ -154,5 +154,7 @@ def address_of(text: str, option: str = "publish") -> Folder | Remote:
 def _file_path(rest: str, option: str) -> Path:
     path = re.sub("^localhost/", "/", rest)
     if not path.startswith("/") or "\0" in unquote(path):
-        raise JobError(f"{option}: a file URI has three slashes, as in file:///data/lake")
+        raise JobError(
+            f"{option}: a file URI has three slashes, as in file:///data/lake or file:///C:/lake"
+        )
     return Path(url2pathname(path))

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -79,7 +80,7 @@ def test_a_reader_in_the_middle_of_its_work_holds_up_no_run(desk, job):
 
 
 @pytest.mark.parametrize(
-    ("output", "full"), [("new", "new"), ("new", "running"), ("file://{folder}/new", "harvester-")]
+    ("output", "full"), [("new", "new"), ("new", "running"), ("{folder}/new", "harvester-")]
 )
 def test_a_disk_that_is_full_at_the_start_is_status_1(desk, monkeypatch, output, full):
     """It is the disk of the output, of the quota ledger, or of a lake's temporary folder."""
@@ -93,7 +94,7 @@ def test_a_disk_that_is_full_at_the_start_is_status_1(desk, monkeypatch, output,
     job = desk.write(year(desk, [1]))
     monkeypatch.setattr(os, "mkdir", refuse)
 
-    done = desk.command("run", job, "--output", output.format(folder=desk.folder))
+    done = desk.command("run", job, "--output", output.format(folder=desk.folder.as_uri()))
 
     assert (done.exit_code, "the disk is full" in done.stderr, desk.asked()) == (1, True, set())
 
@@ -126,16 +127,16 @@ def test_a_folder_that_may_not_be_read_is_named_by_every_command(desk, monkeypat
     output = folder.as_uri() if is_lake else folder
     desk.run(desk.write(year(desk, [1], "2020..2021")), output=output)
     writers = [("run", "job.yaml"), ("drop", MONTHLY, "--yes"), ("rebuild",)][: 3 - is_lake]
+    named = str(Path("rows", name))
 
     with denied(monkeypatch, folder / name):
         done = {c[0]: desk.command(*c, "--output", output) for c in (*READERS, *writers)}
         for function in (harvester.read, harvester.partitions):
-            with pytest.raises(harvester.HarvesterError, match=f"rows/?{name}"):
+            with pytest.raises(harvester.HarvesterError, match=re.escape(named)):
                 function(MONTHLY, output)
 
     if name.startswith(MONTHLY):  # The history is whole without the rows.
         del done["changes"]
-    named = str(Path("rows", name))
     assert {c: d.output for c, d in done.items() if not (d.exit_code and named in d.output)} == {}
     assert read(output) == truth(desk, [1], 2020)
 
