@@ -25,6 +25,8 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self, clock=None):
         self.clock = clock or Clock()
         super().__init__(self.clock)
+        # asyncio fires timers this much early, and on Windows it takes 16 ms from the real clock.
+        self._clock_resolution = 1e-9
 
     def time(self):
         return self.clock.now
