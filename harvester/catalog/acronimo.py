@@ -21,7 +21,7 @@ from harvester.catalog.evento_contabil import (
     late_reruns,
     rerun_news,
 )
-from harvester.catalog.lookup import Findings, Lookup, Wording
+from harvester.catalog.lookup import Findings, Lookup, MonthRequest
 from harvester.catalog.model import (
     Dataset,
     Evidence,
@@ -121,7 +121,7 @@ def _in_groups(values: Sequence[T], size: int) -> Iterator[tuple[T, ...]]:
     return (tuple(values[start : start + size]) for start in range(0, len(values), size))
 
 
-def _each_request(found: Findings) -> Iterator[Wording]:
+def _each_request(found: Findings) -> Iterator[MonthRequest]:
     """Yield a request for each agent, event, group of acronyms, group of profiles and condition."""
     kinds = listed(found.options, "tipos_evento") or _ACCOUNTING_ALONE
     events = defaultdict(set)
@@ -140,7 +140,7 @@ def _each_request(found: Findings) -> Iterator[Wording]:
                 )
                 asked = {**filters, "perfis": tuple(map(str, some)), "parte": part}
                 for narrowed in _conditions(found, condition, some[0], month):
-                    yield Wording({**asked, **narrowed}, month, (agent,), late.get(event))
+                    yield MonthRequest({**asked, **narrowed}, month, (agent,), late.get(event))
 
 
 def _conditions(found: Findings, name: str | None, profile: int, month: Span) -> list[Filters]:

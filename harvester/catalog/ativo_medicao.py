@@ -12,15 +12,15 @@ from harvester.catalog.common import (
     SNAPSHOT_WINDOWS,
     asked_id,
 )
-from harvester.catalog.lookup import Findings, Lookup, Wording
+from harvester.catalog.lookup import Findings, Lookup, MonthRequest
 from harvester.catalog.model import (
     Dataset,
+    DiscoveryRules,
     Edge,
     Evidence,
     Filter,
     Ids,
     Kind,
-    Leads,
     Option,
     Selector,
     Service,
@@ -52,11 +52,11 @@ def _ativo_type(row: Row, filters: Filters) -> dict[str, str]:
     return {"tipo_ativo": stated} if stated in _ATIVO_TYPES else {}
 
 
-def _each_profile(found: Findings) -> Iterator[Wording]:
+def _each_profile(found: Findings) -> Iterator[MonthRequest]:
     """Yield a request for each agent, month and set of filters, with its profiles as the ids."""
     for (agent, month), profiles in profiles_by_month(found).items():
         for filters in found.variants:
-            yield Wording({**filters, "agente": str(agent)}, month, tuple(profiles))
+            yield MonthRequest({**filters, "agente": str(agent)}, month, tuple(profiles))
 
 
 def _may_read_meters(row: Row) -> list[int]:
@@ -109,7 +109,7 @@ DATASETS = (
         lookup=Lookup(
             ("perfis",), _each_profile, {"tipos": "CARGA"}, through="agentes", by="perfis"
         ),
-        leads=Leads(owner="perfil_id", traits=_ativo_type),
+        discovery=DiscoveryRules(owner="perfil_id", traits=_ativo_type),
         if_empty="the profile owned no ativo in that month, or the code is an agent's",
     ),
     Dataset(
@@ -130,7 +130,7 @@ DATASETS = (
         selectors=(Selector("ativos"),),
         options=(RELATIONSHIP,),
         rows_from=_POINTS.name,
-        leads=Leads(suffixed=_MAIN_METER),
+        discovery=DiscoveryRules(suffixed=_MAIN_METER),
         if_empty=NOT_RELATED,
     ),
     Dataset(
@@ -192,7 +192,7 @@ DATASETS = (
         ),
         windows=None,
         always_asked=True,
-        leads=Leads(suffixed=_MAIN_METER, owner_choices=_may_read_meters),
+        discovery=DiscoveryRules(suffixed=_MAIN_METER, owner_choices=_may_read_meters),
         if_empty="the profile is related to no point in those ways",
     ),
 )

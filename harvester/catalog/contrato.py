@@ -6,12 +6,12 @@ from harvester.catalog.columns import Asked, Computed, Type, field, group, perio
 from harvester.catalog.common import PERIODO_VIGENCIA, VIGENCIA, asked_id
 from harvester.catalog.model import (
     Dataset,
+    DiscoveryRules,
     Evidence,
     Fallback,
     Filter,
     Ids,
     Kind,
-    Leads,
     Option,
     Selector,
     Service,
@@ -143,7 +143,7 @@ DATASETS = (
             ),
         ),
         page_size=100,
-        leads=Leads(
+        discovery=DiscoveryRules(
             traits=lambda row, filters: {"ambiente": str(filters["ambientes"])}, bounds_life=True
         ),
         if_empty="the profile had no contract then, or the code is an agent's",

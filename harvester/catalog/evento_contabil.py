@@ -10,7 +10,16 @@ from datetime import datetime
 from harvester.catalog.columns import Asked, Computed, Type, field
 from harvester.catalog.common import REFERENCE_MONTH
 from harvester.catalog.lookup import Findings
-from harvester.catalog.model import Dataset, Evidence, Kind, Option, Service, Slot, Windows, Worded
+from harvester.catalog.model import (
+    ComputedValues,
+    Dataset,
+    Evidence,
+    Kind,
+    Option,
+    Service,
+    Slot,
+    Windows,
+)
 from harvester.catalog.values import Filters
 from harvester.timeline import Span, Unit, day_of
 
@@ -86,7 +95,10 @@ def kinds_option(default: tuple[str, ...] | None) -> Option:
     )
 
 
-EVENT_SLOT: Slot = ("eventoContabil/codigo", Worded(lambda f, ids, month: [_event(f, month)]))
+EVENT_SLOT: Slot = (
+    "eventoContabil/codigo",
+    ComputedValues(lambda f, ids, month: [_event(f, month)]),
+)
 EVENT_COLUMNS = (Asked("evento_id", Type.INT, "the event asked for", of=_event), REFERENCE_MONTH)
 
 DATASETS = (
@@ -104,7 +116,7 @@ DATASETS = (
         (
             (
                 "divulgacaoEventoContabil/eventoContabil/periodoReferencia/mesAno",
-                Worded(lambda filters, ids, month: [f"{day_of(month.start):%Y-%m}"]),
+                ComputedValues(lambda filters, ids, month: [f"{day_of(month.start):%Y-%m}"]),
             ),
         ),
         (

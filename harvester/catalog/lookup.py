@@ -8,13 +8,13 @@ from harvester.timeline import Span
 
 
 @dataclass(frozen=True)
-class Wording:
+class MonthRequest:
     """Describes a request for one month. All that its rows need from a lookup is in the filters."""
 
     filters: Filters
     month: Span
     ids: tuple[Id, ...] = ()
-    turned_up: float | None = None
+    first_seen: float | None = None
     """When the request's event was first seen, if that was after its month was first looked up.
 
     An empty answer may then mean that the results are not available yet, however old the month is.
@@ -44,14 +44,14 @@ class Lookup:
 
     datasets: tuple[str, ...]
     """These are added to the job, with the task's periods, and its `through` ids if they fit."""
-    word: Callable[[Findings], Iterable[Wording]]
+    requests: Callable[[Findings], Iterable[MonthRequest]]
     """The function that builds the requests from what was found."""
     trial: Filters
     """Valid filters with which to test the service before anything has been looked up."""
     through: str | None = None
     """The id list that needs the lookup. The dataset's other lists are sent as they are."""
     by: str | None = None
-    """The id list that the ids of each `Wording` belong to."""
+    """The id list that the ids of each `MonthRequest` belong to."""
     passes: tuple[str, ...] = ()
     """The options that are also passed to the added datasets."""
     news: Callable[[Filters, Span], str | None] | None = None

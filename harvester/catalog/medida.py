@@ -185,7 +185,7 @@ def _hourly(
         measures=_ACTIVE_ENERGY if by == "pontos" else (),
         if_empty=_NO_READINGS,
         often_empty=kind == "FALTANTES",
-        fleeting=kind == "FALTANTES",
+        has_temporary_rows=kind == "FALTANTES",
         caveat=f"{_LAYOUT_FROM.get(kind, _WSDL_ALONE)} That `periodo/fim` labels the start of the "
         "hour rests on a single report; other clients assume the end, as `hour_label: end` does.",
     )

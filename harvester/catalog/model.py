@@ -148,7 +148,7 @@ class Filter:
 
 
 @dataclass(frozen=True)
-class Worded:
+class ComputedValues:
     """Stands in a request for values that are computed from the filters, ids and window."""
 
     values: Callable[[Filters, tuple[Id, ...], Span], Sequence[object]]
@@ -161,7 +161,7 @@ class Edge(Enum):
     END = auto()
 
 
-Slot = tuple[str, str | Ids | Filter | Edge | Worded]
+Slot = tuple[str, str | Ids | Filter | Edge | ComputedValues]
 """An element path and its value. A `*` marks the element that repeats for each value."""
 
 
@@ -223,7 +223,7 @@ class Selector:
 
 
 @dataclass(frozen=True)
-class Leads:
+class DiscoveryRules:
     """Declares what this dataset's rows say about an id that another dataset discovers here."""
 
     suffixed: Mapping[str, tuple[str, str]] = field(default_factory=dict)
@@ -299,7 +299,7 @@ class Dataset:
     """The pairs of value column and unit column that the status page charts."""
     is_price: bool = False
     """True if its measures are averaged, because a sum of prices has no meaning."""
-    leads: Leads = field(default_factory=Leads)
+    discovery: DiscoveryRules = field(default_factory=DiscoveryRules)
     needs: Mapping[str, str] = field(default_factory=dict)
     """The properties that a discovered id must have in order to have rows here."""
     refine: Callable[[Filters], Iterable[Filters]] | None = None
@@ -308,7 +308,7 @@ class Dataset:
     """The most likely reason why an id has no rows, as one clause."""
     often_empty: bool = False
     """True if it is normal for an id to have no rows, so that this is not reported."""
-    fleeting: bool = False
+    has_temporary_rows: bool = False
     """True if its rows are expected to disappear, so that a deletion needs no confirmation."""
     caveat: str = ""
     """What is uncertain about the dataset, which a user should know before trusting its rows."""
@@ -350,7 +350,9 @@ class Dataset:
 
     def offers(self, list_name: str) -> bool:
         """Return True if `{from: this dataset}` can supply the ids of that list."""
-        return ID_LISTS[list_name].column in self.column_names or list_name in self.leads.suffixed
+        return (
+            ID_LISTS[list_name].column in self.column_names or list_name in self.discovery.suffixed
+        )
 
     def asks_as_owner(self, filters: Filters) -> bool:
         """Return True if these filters request a discovered id under its owner's profile.

@@ -4,11 +4,11 @@ from harvester.catalog.columns import Column, Type, coded, field, fields, group,
 from harvester.catalog.common import SUBMARKET_FIELDS, SUBMARKET_FROM_NAME, VIGENCIA, asked_id
 from harvester.catalog.model import (
     Dataset,
+    DiscoveryRules,
     Evidence,
     Filter,
     Ids,
     Kind,
-    Leads,
     Option,
     Selector,
     Service,
@@ -99,7 +99,7 @@ DATASETS = (
         selectors=tuple(map(Selector, ("ativos", "parcelas", "perfis", "cnpjs", "codigos_mae"))),
         windows=_PERHAPS_AT_START,
         page_size=100,
-        leads=Leads(owner="perfil_id", shared_within="ativo_id"),
+        discovery=DiscoveryRules(owner="perfil_id", shared_within="ativo_id"),
         if_empty="the id may be mistyped, or had no parcela then",
     ),
     _with_contracts(

@@ -15,10 +15,10 @@ from harvester.catalog.common import (
 )
 from harvester.catalog.model import (
     Dataset,
+    DiscoveryRules,
     Evidence,
     Ids,
     Kind,
-    Leads,
     Selector,
     Service,
     window_slots,
@@ -103,7 +103,7 @@ def _parcelas(kind: str, summary: str, evidence: Evidence, columns: tuple[Column
         span=VIGENCIA,
         selectors=(Selector("ativos"), Selector("parcelas")),
         options=(RELATIONSHIP,),
-        leads=Leads(owner="perfil_proprietario", shared_within="ativo_id"),
+        discovery=DiscoveryRules(owner="perfil_proprietario", shared_within="ativo_id"),
         needs={"tipo_ativo": kind.upper()},
         if_empty=f"it may not be a {kind.lower()}, and {NOT_RELATED}",
     )

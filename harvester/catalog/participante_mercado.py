@@ -17,12 +17,12 @@ from harvester.catalog.common import (
 from harvester.catalog.lookup import Findings
 from harvester.catalog.model import (
     Dataset,
+    DiscoveryRules,
     Edge,
     Evidence,
     Filter,
     Ids,
     Kind,
-    Leads,
     Option,
     Selector,
     Service,
@@ -155,7 +155,7 @@ DATASETS = (
         ),
         windows=SNAPSHOT_WINDOWS,
         partitions=Unit.MONTH,
-        leads=Leads(owner="perfil_id"),
+        discovery=DiscoveryRules(owner="perfil_id"),
         if_empty=_NO_SUCH_AGENT,
     ),
     Dataset(
@@ -170,7 +170,7 @@ DATASETS = (
         whole_record_key=True,
         windows=None,
         always_asked=True,
-        leads=Leads(own_id_from=("perfis", "codigo")),
+        discovery=DiscoveryRules(own_id_from=("perfis", "codigo")),
         caveat="No example request or reply is at hand. Only the agent's code is known to come: "
         "expect other fields in `_extra`.",
     ),

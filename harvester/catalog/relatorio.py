@@ -17,8 +17,9 @@ from harvester.catalog.evento_contabil import (
     late_reruns,
     rerun_news,
 )
-from harvester.catalog.lookup import Findings, Lookup, Wording
+from harvester.catalog.lookup import Findings, Lookup, MonthRequest
 from harvester.catalog.model import (
+    ComputedValues,
     Dataset,
     Evidence,
     Fallback,
@@ -30,7 +31,6 @@ from harvester.catalog.model import (
     Selector,
     Service,
     TablePaths,
-    Worded,
     listed,
 )
 from harvester.catalog.quoted import number_in
@@ -52,15 +52,15 @@ _QUADROS = group(
 )
 
 
-def _each_event(found: Findings) -> Iterator[Wording]:
+def _each_event(found: Findings) -> Iterator[MonthRequest]:
     """Yield a request for each accounting event that was found, if the job wants its kind."""
     kinds, late = listed(found.options, _KINDS.name), late_reruns(found)
     for row, month in found.rows["eventos_contabeis"]:
         if (event := row["evento_id"]) is not None and is_of_kind(event, kinds):
-            yield Wording(event_filter(event, month), month, turned_up=late.get(event))
+            yield MonthRequest(event_filter(event, month), month, first_seen=late.get(event))
 
 
-def _each_quadro(found: Findings) -> Iterator[Wording]:
+def _each_quadro(found: Findings) -> Iterator[MonthRequest]:
     """Yield a request for each event and each chosen quadro (table) of the chosen reports.
 
     Only a report's current version is used. A quadro that needs a parameter other than the agent
@@ -85,7 +85,7 @@ def _each_quadro(found: Findings) -> Iterator[Wording]:
         # It is not known whether a quadro that lists only the event also needs the agent.
         unsure = {} if _AGENT in parameters else {_EVENT_ONLY: True}
         asked = {**event_filter(row["evento_id"], month), **filters, **unsure}
-        yield Wording(asked, month, found.ids, late.get(row["evento_id"]))
+        yield MonthRequest(asked, month, found.ids, late.get(row["evento_id"]))
 
 
 def _chosen(
@@ -201,7 +201,9 @@ DATASETS = (
             ("quadro/id", Filter("quadro_id")),
             (
                 "quadro/parametros/parametro/nome",
-                Worded(lambda filters, ids, month: () if _NO_AGENT in filters else [_AGENT]),
+                ComputedValues(
+                    lambda filters, ids, month: () if _NO_AGENT in filters else [_AGENT]
+                ),
             ),
             ("quadro/parametros/parametro/valor", Ids("agentes", unless=_NO_AGENT)),
             ("relatorio/id", Filter("relatorio_id")),

@@ -8,7 +8,14 @@ from dataclasses import dataclass, field, replace
 from harvester.check.trials import Trial
 from harvester.client.backoff import backoff
 from harvester.client.login import with_login_hints
-from harvester.client.problems import AskForLess, Denied, Problem, Setback, SlowDown, TryAgain
+from harvester.client.problems import (
+    AskForLess,
+    Denied,
+    Problem,
+    RequestFailure,
+    SlowDown,
+    TryAgain,
+)
 from harvester.client.rate_limiter import RateLimiter
 from harvester.client.responses import interpret
 from harvester.client.state import RequestLog
@@ -27,8 +34,8 @@ _PATIENCE_SECONDS = 20
 _SMALLER_PAGES = (99, 50, 10, 1)
 _SMALL_PAGE = 10
 
-Content = Reply | Problem | Setback
-"""A `Reply` is a page of records, a `Problem` is "no data", and a `Setback` is a failure."""
+Content = Reply | Problem | RequestFailure
+"""A `Reply` is a page of records, a `Problem` is "no data", and a `RequestFailure` is a failure."""
 
 
 class OutOfRequests(Exception):
@@ -106,12 +113,12 @@ class Caller:
         login = Login(settings.username or "", settings.password or "")
         limiter = self._limiter(service.name)
         slot = await limiter.take()
-        outcome: Response | Setback
+        outcome: Response | RequestFailure
         try:
             outcome = await self.transport.post(service, envelope(query, login, page, size))
             self.has_contact = True
-        except Setback as setback:
-            outcome = setback
+        except RequestFailure as failure:
+            outcome = failure
         finally:
             limiter.replied(slot)
         content = interpret(outcome, service, Redactor(settings.secrets)).content

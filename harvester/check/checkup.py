@@ -32,7 +32,7 @@ from harvester.client.access import (
     built_in_sandbox,
     warnings_about,
 )
-from harvester.client.problems import AskForLess, FailProfile, Setback, WrongLogin
+from harvester.client.problems import AskForLess, FailProfile, RequestFailure, WrongLogin
 from harvester.client.state import RequestLog, open_state
 from harvester.client.transport import Transport
 from harvester.errors import HarvesterError
@@ -212,7 +212,7 @@ class _Calls:
             except OutOfRequests:
                 self.tell(Step("requests", "warning", "all are spent: check again without --probe"))
                 return
-            if not isinstance(content, Setback):
+            if not isinstance(content, RequestFailure):
                 self._answered(trial, self._step_for(wanted, trial, content))
             elif trial.has_placeholder and content.problem.code in _PARAMETER_FAULTS:
                 detail = (
@@ -254,7 +254,7 @@ class _Calls:
         self._pass_steps_before(None, trial)
         self.tell(step)
 
-    async def _fail(self, trial: Trial, setback: Setback) -> None:
+    async def _fail(self, trial: Trial, failure: RequestFailure) -> None:
         """Find the step that caused a trial's failure, and report that step as failed.
 
         If the refusal may mean a wrong login, another service is asked first. Raise the error if
@@ -262,21 +262,21 @@ class _Calls:
         `errors` and `failed`, so that the check continues.
         """
         dataset, second = trial.query.dataset, None
-        if LOGIN not in self.passed and is_in_doubt(setback):
+        if LOGIN not in self.passed and is_in_doubt(failure):
             second = await self._ask_witness(trial)
         has_contact, logged_in = self.caller.has_contact, LOGIN in self.passed
-        diagnosis = diagnose(second or setback, trial.query.template, has_contact, logged_in)
+        diagnosis = diagnose(second or failure, trial.query.template, has_contact, logged_in)
         # A service in trouble says nothing of the login, and a silent one nothing of TLS.
         self._pass_steps_before(diagnosis.step or (LOGIN if has_contact else TLS), trial)
         self.tell(Step(diagnosis.step or dataset.service.name, "FAILED"))
         if diagnosis.error.exit_status == 1:
-            self.report.failure(dataset, setback.problem)
+            self.report.failure(dataset, failure.problem)
         if diagnosis.step or not logged_in:
             raise diagnosis.error
         self.errors.append(diagnosis.error)
-        self.failed[dataset.service.action] = code_of(setback.problem)
+        self.failed[dataset.service.action] = code_of(failure.problem)
 
-    async def _ask_witness(self, denied: Trial) -> Setback | None:
+    async def _ask_witness(self, denied: Trial) -> RequestFailure | None:
         """Call another service, to learn whether the login was the reason for a denial.
 
         Return its refusal if that shows a wrong login or profile, and otherwise None. If it accepts
@@ -285,7 +285,7 @@ class _Calls:
         task = replace(witness_for(denied.query.dataset), perfil=denied.query.template.profile)
         trial = self.trials.trial(task)
         content = await self.caller.ask(trial.query, trial.page_size)
-        if not isinstance(content, Setback) or isinstance(content, AskForLess):
+        if not isinstance(content, RequestFailure) or isinstance(content, AskForLess):
             self._pass_steps_before(None, trial)
         return content if isinstance(content, WrongLogin | FailProfile) else None
 

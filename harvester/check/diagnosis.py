@@ -13,7 +13,7 @@ from harvester.client.problems import (
     AskForLess,
     Denied,
     FailProfile,
-    Setback,
+    RequestFailure,
     SlowDown,
     StopService,
     Unreachable,
@@ -51,7 +51,7 @@ class Diagnosis:
 
 
 def diagnose(
-    setback: Setback, template: QueryTemplate, has_contact: bool, logged_in: bool
+    failure: RequestFailure, template: QueryTemplate, has_contact: bool, logged_in: bool
 ) -> Diagnosis:
     """Return the step that a failure belongs to, and an error with its causes and remedies.
 
@@ -59,15 +59,15 @@ def diagnose(
     already worked for another request.
     """
     return (
-        _diagnose_connection(setback, has_contact, logged_in)
-        or _diagnose_refusal(setback, template, logged_in)
-        or Diagnosis(None, HarvesterError(f"{setback.problem}\n{_service_advice(setback)}"))
+        _diagnose_connection(failure, has_contact, logged_in)
+        or _diagnose_refusal(failure, template, logged_in)
+        or Diagnosis(None, HarvesterError(f"{failure.problem}\n{_service_advice(failure)}"))
     )
 
 
-def is_in_doubt(setback: Setback) -> bool:
+def is_in_doubt(failure: RequestFailure) -> bool:
     """Return True if a refusal could mean either a wrong login or an operation not granted."""
-    return type(setback) is Denied and setback.problem.is_fault
+    return type(failure) is Denied and failure.problem.is_fault
 
 
 def _access_failure(step: str | None, *lines: object) -> Diagnosis:
@@ -75,10 +75,12 @@ def _access_failure(step: str | None, *lines: object) -> Diagnosis:
     return Diagnosis(step, AccessError("\n".join(map(str, lines))))
 
 
-def _diagnose_connection(setback: Setback, has_contact: bool, logged_in: bool) -> Diagnosis | None:
+def _diagnose_connection(
+    failure: RequestFailure, has_contact: bool, logged_in: bool
+) -> Diagnosis | None:
     """Diagnose a failure of the network, a proxy or TLS. Return None for any other."""
-    code, message = setback.problem.code, setback.problem.message
-    if isinstance(setback, Unreachable):
+    code, message = failure.problem.code, failure.problem.message
+    if isinstance(failure, Unreachable):
         about_ours = CERTIFICATE_REFUSED in message
         return (
             _access_failure(TLS, message, _CERTIFICATE_ADVICE)
@@ -100,27 +102,27 @@ def _diagnose_connection(setback: Setback, has_contact: bool, logged_in: bool) -
             HOST, message, *([] if "HTTPS_PROXY" in message else [_NETWORK_ADVICE])
         )
     if code in ("HTTP 401", "HTTP 403") and not logged_in:
-        return _access_failure(HOST, setback.problem, _GATEWAY_ADVICE)
-    is_redirect = type(setback) is StopService
-    return _access_failure(HOST, setback.problem) if is_redirect or code == "HTTP 407" else None
+        return _access_failure(HOST, failure.problem, _GATEWAY_ADVICE)
+    is_redirect = type(failure) is StopService
+    return _access_failure(HOST, failure.problem) if is_redirect or code == "HTTP 407" else None
 
 
 def _diagnose_refusal(
-    setback: Setback, template: QueryTemplate, logged_in: bool
+    failure: RequestFailure, template: QueryTemplate, logged_in: bool
 ) -> Diagnosis | None:
     """Diagnose a refused login, profile or operation. Return None for any other failure."""
-    problem, action = setback.problem, template.dataset.service.action
-    if isinstance(setback, FailProfile):
+    problem, action = failure.problem, template.dataset.service.action
+    if isinstance(failure, FailProfile):
         cause = (
             f"The login works, but this user may not make requests for profile {template.profile}."
         )
         return _access_failure(PROFILE, problem, cause, _PROFILE_ADVICE)
-    if not isinstance(setback, Denied):
+    if not isinstance(failure, Denied):
         return None
-    if logged_in and not isinstance(setback, WrongLogin):
+    if logged_in and not isinstance(failure, WrongLogin):
         cause = f"The same login works for another call, so {action} is most likely not granted."
         return _access_failure(None, problem, cause, _GRANT_ADVICE)
-    if is_in_doubt(setback) and action.lower() in problem.message.lower():
+    if is_in_doubt(failure) and action.lower() in problem.message.lower():
         cause = f"The refusal names {action}, so that operation is most likely not granted."
         return _access_failure(None, problem, cause, _GRANT_ADVICE)
     return _access_failure(LOGIN, problem, *_causes_of_denial(action))
@@ -140,11 +142,11 @@ def _causes_of_denial(action: str) -> tuple[str, ...]:
     )
 
 
-def _service_advice(setback: Setback) -> str:
+def _service_advice(failure: RequestFailure) -> str:
     """Return what the user should do about a used quota, a refused request or another failure."""
-    if isinstance(setback, SlowDown):
+    if isinstance(failure, SlowDown):
         return "The quota is used up, perhaps by another of your systems: check again in a minute."
-    if isinstance(setback, AskForLess):
+    if isinstance(failure, AskForLess):
         return (
             "The service refuses this request: check the dataset's ids, periods and filters. "
             "If they are right, report it as a bug."

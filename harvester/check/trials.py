@@ -21,7 +21,7 @@ from harvester.soap.query import NO_ID, Query, QueryTemplate
 from harvester.store.plain import json_rows
 from harvester.timeline import ALWAYS, Span, Unit, advance, floor, intersect
 
-_MOST_WORDINGS = 10
+_MOST_MONTH_REQUESTS = 10
 # These ids have a valid form, but are unlikely to exist.
 _NO_SUCH_NUMBER = 999_999_999
 _NO_SUCH_CODE = {
@@ -140,10 +140,12 @@ class Trials:
         list is `perfis` and none was found, the task's profile or the default one is used.
         """
         parent = DATASETS[source.dataset]
-        column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
+        column, suffix = parent.discovery.suffixed.get(by, (ID_LISTS[by].column, ""))
         found: dict[int, dict[Id, None]] = defaultdict(dict)
         for query, rows in self._answers[parent].items():
-            owners = rows[parent.leads.owner].to_pylist() if parent.leads.owner else repeat(None)
+            owners = (
+                rows[parent.discovery.owner].to_pylist() if parent.discovery.owner else repeat(None)
+            )
             for value, owner in zip(rows[column].to_pylist(), owners, strict=False):
                 if value is not None:
                     found[owner or query.template.profile][value + suffix if suffix else value] = (
@@ -182,12 +184,12 @@ class Trials:
         return [
             Want(
                 task,
-                QueryTemplate.of(dataset, lookup.by, wording.filters, task.perfil or self.profile),
-                wording.ids if lookup.by else (NO_ID,),
-                (wording.month,),
+                QueryTemplate.of(dataset, lookup.by, request.filters, task.perfil or self.profile),
+                request.ids if lookup.by else (NO_ID,),
+                (request.month,),
             )
-            for wording in islice(lookup.word(found), _MOST_WORDINGS)
-            if wording.ids or not lookup.by
+            for request in islice(lookup.requests(found), _MOST_MONTH_REQUESTS)
+            if request.ids or not lookup.by
         ]
 
     def _rows(self, dataset: Dataset) -> list[tuple[Row, Span]]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from harvester.client.problems import Setback
+from harvester.client.problems import RequestFailure
 from harvester.client.transport import Response
 from harvester.soap.query import QueryTemplate
 
@@ -33,8 +33,8 @@ class Call(Protocol[T_co]):
     def envelope(self) -> bytes:
         """Return the request's SOAP body. It is called just before each attempt is sent."""
 
-    async def receive(self, outcome: Response | Setback) -> T_co:
-        """Read the response and return the answer, or raise a `Setback` if it is a failure."""
+    async def receive(self, outcome: Response | RequestFailure) -> T_co:
+        """Read the response and return the answer, or raise its `RequestFailure`."""
 
     def as_probe(self) -> "Call[Any]":
         """Return the same request as a probe, which tests the service and stores nothing."""

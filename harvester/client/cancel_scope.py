@@ -5,17 +5,17 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from copy import copy
 
-from harvester.client.problems import Interrupted, Setback
+from harvester.client.problems import Interrupted, RequestFailure
 
 
 class CancelScope:
     """A group of waits that can all be interrupted with one exception."""
 
     def __init__(self) -> None:
-        self.reason: Setback | Interrupted | None = None
+        self.reason: RequestFailure | Interrupted | None = None
         self._waits: set[asyncio.Timeout] = set()
 
-    def set(self, reason: Setback | Interrupted) -> None:
+    def set(self, reason: RequestFailure | Interrupted) -> None:
         """Interrupt every current and future `guard` block. Only the first reason is kept."""
         if self.reason is None:
             self.reason = reason
@@ -25,7 +25,7 @@ class CancelScope:
     def check(self) -> None:
         """Raise the reason to stop, if one has been set."""
         # A fresh exception each time, or its traceback would grow with every raise.
-        if isinstance(self.reason, Setback):
+        if isinstance(self.reason, RequestFailure):
             raise type(self.reason)(self.reason.problem)
         if self.reason is not None:
             raise copy(self.reason)

@@ -22,7 +22,7 @@ from harvester.catalog.model import Dataset
 from harvester.client.backoff import backoff
 from harvester.client.call import Call
 from harvester.client.connection_errors import CONNECT, TIMEOUT
-from harvester.client.problems import OutOfService, Problem, Setback
+from harvester.client.problems import OutOfService, Problem, RequestFailure
 from harvester.job.model import Job
 
 SAMPLES = 16
@@ -45,7 +45,7 @@ class Attempts:
 class Prober(Protocol):
     """The part of the client that a circuit breaker uses."""
 
-    async def probe(self, call: Call[Any]) -> Setback | None:
+    async def probe(self, call: Call[Any]) -> RequestFailure | None:
         """Send a request once. Return None if the service answered, or else the failure."""
 
     async def pause(self, dataset: Dataset, seconds: float) -> None:
@@ -148,10 +148,10 @@ class CircuitBreaker:
         It stops at the first answer or timeout. An answer clears `given_up`.
         """
         for probe in filter(None, [self.last_working_call, *self._samples[:most]]):
-            setback = await self._prober.probe(probe)
-            if setback is None:
+            failure = await self._prober.probe(probe)
+            if failure is None:
                 self.given_up = None
-            if setback is None or setback.problem.code == TIMEOUT:
+            if failure is None or failure.problem.code == TIMEOUT:
                 return
 
     async def _probe_until_answered(self, failed: Call[Any], problem: Problem) -> None:
@@ -173,10 +173,10 @@ class CircuitBreaker:
         for round in count(1):
             started = self._now()
             for probe in next(probes):
-                if (setback := await self._prober.probe(probe)) is None:
+                if (failure := await self._prober.probe(probe)) is None:
                     self.outages += round > 1
                     return
-                if setback.problem.code == TIMEOUT and not self.last_working_call:
+                if failure.problem.code == TIMEOUT and not self.last_working_call:
                     break
             self._down_since = self._down_since or started
             # The time is capped, because some clocks keep running while the machine sleeps.
@@ -185,7 +185,7 @@ class CircuitBreaker:
             if left <= 0 and (round >= rounds or (patient and self._retry.patience is not None)):
                 self._give_up(problem, patient)
                 return
-            pause = self._pause(round, setback, patient)
+            pause = self._pause(round, failure, patient)
             await self._prober.pause(self._dataset, pause)
             waited += pause
             patient = await self._may_be_an_outage(problem)
@@ -221,14 +221,14 @@ class CircuitBreaker:
                 share = math.ceil(len(self._samples) / rounds) if round <= rounds else 1
                 yield [*islice(samples, share), failed]
 
-    def _pause(self, round: int, setback: Setback | None, patient: bool) -> float:
+    def _pause(self, round: int, failure: RequestFailure | None, patient: bool) -> float:
         """Return the seconds to wait after this round of probes, which grow with each round.
 
-        The wait is at least the `Retry-After` of `setback`, up to `retry.max_wait`. With `patient`,
+        The wait is at least the `Retry-After` of `failure`, up to `retry.max_wait`. With `patient`,
         which means that an outage is likely, there is also a small minimum.
         """
         retry = self._retry
-        asked = min((setback and setback.retry_after) or 0, retry.max_wait)
+        asked = min((failure and failure.retry_after) or 0, retry.max_wait)
         # A job with no retry waits must not flood a service that is down.
         shortest = min(retry.longest_outage / 100, 1) if patient else 0
         return max(backoff(retry, round), asked, shortest)

@@ -1,7 +1,7 @@
 """Sends requests in order of priority, within the quota, and retries those that may yet work.
 
 Each attempt waits for four things, in this order: the dataset's circuit breaker, the login guard,
-the service's semaphore and its rate limiter. A failure is a `Setback`. Its class says whether the
+the service's semaphore and its rate limiter. The class of a `RequestFailure` says whether the
 request is sent again, or whether the query, the service or the whole run stops.
 """
 
@@ -27,7 +27,7 @@ from harvester.client.problems import (
     Interrupted,
     OutOfService,
     Problem,
-    Setback,
+    RequestFailure,
     SlowDown,
     StopService,
     TryAgain,
@@ -75,7 +75,7 @@ class Client:
         self._started = self._now()
         self._login = LoginGuard()
         self._in_flight = CancelScope()
-        self._stop_reason: Setback | Interrupted | None = None
+        self._stop_reason: RequestFailure | Interrupted | None = None
         self._endpoints: dict[str, Endpoint] = {}
         self._breakers: dict[Dataset, CircuitBreaker] = {}
         self.limiters: dict[str, RateLimiter] = {}
@@ -107,7 +107,7 @@ class Client:
         """Return the counts of requests sent, by service name."""
         return {name: endpoint.traffic.summary() for name, endpoint in self._endpoints.items()}
 
-    def stop(self, reason: Setback | Interrupted) -> None:
+    def stop(self, reason: RequestFailure | Interrupted) -> None:
         """Stop all further requests with `reason`, and cancel any in progress after 20 s."""
         self._stop_reason = self._stop_reason or reason
         for endpoint in self._endpoints.values():
@@ -122,7 +122,7 @@ class Client:
     @property
     def access_problem(self) -> Problem | None:
         """The problem that prevented access to CCEE in this run, or None."""
-        if isinstance(self._stop_reason, Setback):
+        if isinstance(self._stop_reason, RequestFailure):
             return self._stop_reason.problem
         return None if self.is_interrupted else self._login.problem
 
@@ -130,7 +130,7 @@ class Client:
         """Send a request and return its answer. Retry temporary failures, and wait out outages.
 
         Failures during an outage do not count as attempts. When the other failures reach the limit
-        in `call.tries`, raise `Exhausted`. Any setback that a retry cannot solve is raised at once.
+        in `call.tries`, raise `Exhausted`. Any failure that a retry cannot solve is raised at once.
         """
         dataset = call.template.dataset
         endpoint, breaker = self.endpoint(dataset.service), self.breaker(dataset)
@@ -141,33 +141,33 @@ class Client:
                 try:
                     return await self._send_within_quota(call, breaker)
                 except TryAgain as error:
-                    setback = error.with_traceback(None)
+                    failure = error.with_traceback(None)
                 endpoint.retrying += not is_retrying
                 is_retrying = True
                 attempts.failures += 1
-                attempts.timeouts += setback.problem.code == TIMEOUT
+                attempts.timeouts += failure.problem.code == TIMEOUT
                 tries = call.tries
                 is_exhausted = (
                     attempts.failures >= tries.failures or attempts.timeouts >= tries.timeouts
                 )
-                breaker.failed(attempts, setback.problem)
-                if setback.problem.code == DISCONNECT:
+                breaker.failed(attempts, failure.problem)
+                if failure.problem.code == DISCONNECT:
                     await self._login.rule_out_bad_ids(breaker.try_samples)
                 if is_exhausted or breaker.is_tripped or not breaker.is_closed:
-                    await breaker.examine(call, setback.problem)
+                    await breaker.examine(call, failure.problem)
                 if (
                     breaker.outages > outages
                     and (outages_waited := outages_waited + 1) <= _MOST_OUTAGES
                 ):
                     attempts = Attempts()
                 elif is_exhausted:
-                    raise Exhausted(setback.problem)
+                    raise Exhausted(failure.problem)
                 else:
-                    await self._wait_to_retry(dataset, attempts.failures, setback)
+                    await self._wait_to_retry(dataset, attempts.failures, failure)
         finally:
             endpoint.retrying -= is_retrying
 
-    async def probe(self, call: Call[Any]) -> Setback | None:
+    async def probe(self, call: Call[Any]) -> RequestFailure | None:
         """Send a request once, even if the circuit breaker is open, to test the service.
 
         Return None if the service answered, even with `AskForLess`. Otherwise log the failure and
@@ -177,11 +177,11 @@ class Client:
             await self._send_within_quota(call, None)
         except AskForLess:
             pass
-        except Setback as setback:
+        except RequestFailure as failure:
             self._log.info(
-                "probe_failed", dataset=call.template.dataset.name, **vars(setback.problem)
+                "probe_failed", dataset=call.template.dataset.name, **vars(failure.problem)
             )
-            return setback
+            return failure
         return None
 
     async def pause(self, dataset: Dataset, seconds: float) -> None:
@@ -204,17 +204,17 @@ class Client:
             default=None,
         )
 
-    async def _wait_to_retry(self, dataset: Dataset, failures: int, setback: TryAgain) -> None:
+    async def _wait_to_retry(self, dataset: Dataset, failures: int, failure: TryAgain) -> None:
         """Log a retry and wait for it, longer after more `failures` or if `Retry-After` says so.
 
         A first failure that is a closed connection is retried at once, if the host has answered
         before.
         """
-        retry, problem = self._job.retry, setback.problem
+        retry, problem = self._job.retry, failure.problem
         # The server has most likely closed an idle connection, so a new one will work at once.
         stale = problem.code == DISCONNECT and failures == 1 and self._login.has_contact
         wait = 0 if stale else backoff(retry, failures)
-        wait = max(wait, min(setback.retry_after or 0, retry.max_wait))
+        wait = max(wait, min(failure.retry_after or 0, retry.max_wait))
         self._log.info("retrying", dataset=dataset.name, wait=round(wait, 2), **vars(problem))
         await self.pause(dataset, wait)
 
@@ -222,7 +222,7 @@ class Client:
         """Send a request and return its answer, repeating it after each refusal for the quota.
 
         These refusals do not count as failures, but 50 of them raise `OutOfService`. Any other
-        `Setback` is raised at once. With no `breaker`, it is sent even during an outage.
+        `RequestFailure` is raised at once. With no `breaker`, it is sent even during an outage.
         """
         refusals = 0
         while True:
@@ -236,7 +236,7 @@ class Client:
         """Wait for a turn and a quota slot, send the request once, and return its answer.
 
         The outcome is recorded in the login guard, the circuit breaker and the rate limiter. A
-        failure is raised as a `Setback`.
+        failure is raised as a `RequestFailure`.
         """
         dataset = call.template.dataset
         endpoint = self.endpoint(dataset.service)
@@ -248,8 +248,8 @@ class Client:
             sent_at = self._now()
             try:
                 answer = await call.receive(await self._send_over_http(call, endpoint, slot))
-            except Setback as setback:
-                self._react_to(setback, call, sent_at)
+            except RequestFailure as failure:
+                self._react_to(failure, call, sent_at)
                 raise
             self._login.is_logged_in = True
             self.breaker(dataset).answered(sent_at)
@@ -264,7 +264,7 @@ class Client:
 
         Return False if the breaker opened during the wait. The caller must then close `turn`, which
         releases what was acquired, and wait again. Raise `Interrupted` if the request is no longer
-        wanted, and a `Setback` if its profile, dataset or service is stopped.
+        wanted, and a `RequestFailure` if its profile, dataset or service is stopped.
         """
         if breaker:
             await breaker.wait()
@@ -280,7 +280,7 @@ class Client:
 
     async def _send_over_http(
         self, call: Call[T], endpoint: Endpoint, slot: int
-    ) -> Response | Setback:
+    ) -> Response | RequestFailure:
         """Post the request, and return the HTTP response or the connection's failure.
 
         It counts the request, and marks its quota `slot` as ended. A TLS failure becomes `TryAgain`
@@ -290,29 +290,29 @@ class Client:
             endpoint.traffic.sent(self._now())
             async with self._in_flight.guard():
                 response = await self._post(call.template.dataset.service, call.envelope())
-        except Setback as setback:
+        except RequestFailure as failure:
             # If TLS worked earlier in the run, the likely cause is a dropped VPN or a Wi-Fi login.
-            is_temporary = isinstance(setback, Unreachable) and self._login.is_logged_in
-            return TryAgain(setback.problem) if is_temporary else setback
+            is_temporary = isinstance(failure, Unreachable) and self._login.is_logged_in
+            return TryAgain(failure.problem) if is_temporary else failure
         finally:
             endpoint.limiter.replied(slot)
         self._login.has_contact = True
         return response
 
-    def _react_to(self, setback: Setback, call: Call[T], sent_at: float) -> None:
+    def _react_to(self, failure: RequestFailure, call: Call[T], sent_at: float) -> None:
         """Apply a failure to other requests too: slow down, or stop a profile, service or run."""
-        dataset, problem = call.template.dataset, setback.problem
+        dataset, problem = call.template.dataset, failure.problem
         endpoint = self.endpoint(dataset.service)
-        if reason := self._login.reason_to_stop(setback):
+        if reason := self._login.reason_to_stop(failure):
             self.stop(reason)
-        match setback:
+        match failure:
             case SlowDown():
                 limiter = endpoint.limiter
-                if not limiter.refused(sent_at, setback.retry_after, self._login.is_logged_in):
+                if not limiter.refused(sent_at, failure.retry_after, self._login.is_logged_in):
                     endpoint.cancel_scope.set(StopService(problem.after("still over the quota")))
                 self._log.info("over_quota", service=dataset.service.name, new_limit=limiter.limit)
             case StopService():
-                endpoint.cancel_scope.set(setback)
+                endpoint.cancel_scope.set(failure)
             case FailProfile():
                 endpoint.refused_profiles[call.template.profile] = problem
             case AskForLess():

@@ -1,4 +1,4 @@
-"""Turns a connection error into a `Setback` whose message gives the cause and the remedy.
+"""Turns a connection error into a `RequestFailure` whose message gives the cause and the remedy.
 
 Where the cause is not certain, the message quotes the library's own error.
 """
@@ -11,7 +11,7 @@ import aiohttp
 from aiohttp.connector import Connection
 from aiohttp.http_exceptions import HttpProcessingError
 
-from harvester.client.problems import Denied, Problem, Setback, TryAgain, Unreachable
+from harvester.client.problems import Denied, Problem, RequestFailure, TryAgain, Unreachable
 from harvester.settings.certificate import CertificateRefused
 from harvester.settings.proxy import Proxy
 
@@ -47,15 +47,15 @@ class Connector(aiohttp.TCPConnector):
             raise TryAgain(Problem(CONNECT, message)) from None
 
 
-def setback_for(error: Exception, url: str, proxy: Proxy | None, timeout: float) -> Setback:
-    """Return the `Setback` for an error of aiohttp or the system, with a message for the user.
+def failure_for(error: Exception, url: str, proxy: Proxy | None, timeout: float) -> RequestFailure:
+    """Return the `RequestFailure` for an error of aiohttp or the system, worded for the user.
 
     It is `Unreachable` for a permanent TLS failure, `Denied` if the proxy wants a login, and
     otherwise `TryAgain`. `url` and `timeout` are used only in the message.
     """
     where = url + (" through the proxy" if proxy else "")
     if isinstance(error, aiohttp.ClientHttpProxyError):
-        return _proxy_setback(error)
+        return _proxy_failure(error)
     if proxy and _failed_at(error, proxy):
         cause = f"cannot connect to the proxy {proxy.url} ({_error_text(error)})"
         return TryAgain(
@@ -89,7 +89,7 @@ def _failed_at(error: Exception, proxy: Proxy) -> bool:
     return (error.host, error.port) == (proxy.host, proxy.port)
 
 
-def _proxy_setback(error: aiohttp.ClientHttpProxyError) -> Setback:
+def _proxy_failure(error: aiohttp.ClientHttpProxyError) -> RequestFailure:
     """Return `Denied` for a proxy's HTTP 407, and `TryAgain` for any other status, with advice."""
     answered = f"the proxy answered HTTP {error.status}"
     if error.status != 407:

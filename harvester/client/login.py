@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Literal
 
 from harvester.client.connection_errors import CONNECT, DISCONNECT
-from harvester.client.problems import Denied, Problem, Setback, Unreachable, WrongLogin
+from harvester.client.problems import Denied, Problem, RequestFailure, Unreachable, WrongLogin
 
 _FIRST_CONTACT_SECONDS = 5
 _FIRST_CONTACT_ATTEMPTS = 3
@@ -41,23 +41,23 @@ class LoginGuard:
             else:
                 turn.callback(self._one_at_a_time.release)
 
-    def reason_to_stop(self, setback: Setback) -> Setback | None:
+    def reason_to_stop(self, failure: RequestFailure) -> RequestFailure | None:
         """Record a failure. Return the error that must stop the whole run, or None to go on.
 
         Once the login has worked, it is always None. Before that, the run stops for a wrong login,
         a TLS failure, a proxy that refuses access, a second denial, or a host that keeps failing
         without any response.
         """
-        problem = setback.problem
+        problem = failure.problem
         if self.is_logged_in:
             return None
-        is_the_proxy = isinstance(setback, Denied) and problem.code == CONNECT
-        if isinstance(setback, WrongLogin | Unreachable) or is_the_proxy:
-            return setback
-        if isinstance(setback, Denied):
+        is_the_proxy = isinstance(failure, Denied) and problem.code == CONNECT
+        if isinstance(failure, WrongLogin | Unreachable) or is_the_proxy:
+            return failure
+        if isinstance(failure, Denied):
             # The first may be an operation that was not granted.
             self._denials.append(problem)
-            return setback if len(self._denials) >= _MOST_DENIALS else None
+            return failure if len(self._denials) >= _MOST_DENIALS else None
         if not self.has_contact and problem.code in (CONNECT, DISCONNECT):
             self._lost_contacts.append((self._now(), problem))
             waited = self._now() - self._lost_contacts[0][0]

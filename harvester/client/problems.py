@@ -26,7 +26,7 @@ class Problem:
         return f"{self.code}: {self.message}{transaction}"
 
 
-class Setback(Exception):
+class RequestFailure(Exception):
     """The base class of all failures of a request or a query."""
 
     def __init__(self, problem: Problem, retry_after: float | None = None) -> None:
@@ -35,19 +35,19 @@ class Setback(Exception):
         self.retry_after = retry_after
 
 
-class TryAgain(Setback):
+class TryAgain(RequestFailure):
     """Send the same request after a wait."""
 
 
-class SlowDown(Setback):
+class SlowDown(RequestFailure):
     """The quota is used up. Wait, and send fewer requests."""
 
 
-class AskForLess(Setback):
+class AskForLess(RequestFailure):
     """The request was refused. A smaller page, fewer ids or a shorter period may be accepted."""
 
 
-class StartOver(Setback):
+class StartOver(RequestFailure):
     """The pages do not agree, because the data changed meanwhile. Fetch them all again."""
 
 
@@ -55,15 +55,15 @@ class AskInOnePage(StartOver):
     """The service cannot return a second page, so the answer must fit in one."""
 
 
-class Exhausted(Setback):
+class Exhausted(RequestFailure):
     """Every attempt failed, and no outage explains it."""
 
 
-class OutOfService(Setback):
+class OutOfService(RequestFailure):
     """The wait for the service has reached its limit. Ask once more before the run ends."""
 
 
-class FailQuery(Setback):
+class FailQuery(RequestFailure):
     """The query has failed, and no change to the request would help."""
 
 

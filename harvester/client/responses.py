@@ -9,7 +9,7 @@ from harvester.client.problems import (
     Denied,
     FailProfile,
     Problem,
-    Setback,
+    RequestFailure,
     SlowDown,
     StopService,
     TryAgain,
@@ -28,14 +28,14 @@ _BLAMES_LOGIN = re.compile(
     r"senha|password|credenc|credential|autentica|authenticat"
     r"|usuario (\S+ )?(invalido|inexistente|bloqueado|desconhecido|nao (encontrado|cadastrado))"
 )
-_BY_CODE: dict[str, type[Setback]] = {
+_BY_CODE: dict[str, type[RequestFailure]] = {
     "2001": Denied,
     "2002": AskForLess,
     "2003": SlowDown,
     "3006": AskForLess,
     "3007": AskForLess,
 }
-_BY_STATUS: dict[int, tuple[type[Setback], str]] = {
+_BY_STATUS: dict[int, tuple[type[RequestFailure], str]] = {
     **dict.fromkeys(
         (301, 302, 303, 307, 308),
         (StopService, "a redirect, which is never followed: check CCEE_URL"),
@@ -52,18 +52,18 @@ _BY_STATUS: dict[int, tuple[type[Setback], str]] = {
 class Outcome:
     """What a response means, and its body for the archive."""
 
-    content: Reply | Problem | Setback
-    """A `Reply` is a page of records, a `Problem` is "no data", and a `Setback` is a failure."""
+    content: Reply | Problem | RequestFailure
+    """A `Reply` is a page of records, and a `Problem` is "no data"."""
     body: bytes | None = None
     """The body with secrets removed, or None if it must not be stored."""
 
 
-def interpret(response: Response | Setback, service: Service, redactor: Redactor) -> Outcome:
+def interpret(response: Response | RequestFailure, service: Service, redactor: Redactor) -> Outcome:
     """Classify a response as a page of records, "no data" or a failure, and remove its secrets.
 
     `response` may also be a connection failure. Failures are returned, and are not raised.
     """
-    if isinstance(response, Setback):
+    if isinstance(response, RequestFailure):
         message = printable(redactor.text(response.problem.message))
         return Outcome(type(response)(replace(response.problem, message=message)))
     try:
@@ -73,8 +73,8 @@ def interpret(response: Response | Setback, service: Service, redactor: Redactor
         if response.status != 200:
             return _by_status(response)
         return Outcome(TryAgain(Problem("unreadable", printable(redactor.text(str(error))))))
-    except Setback as setback:
-        return Outcome(setback)
+    except RequestFailure as failure:
+        return Outcome(failure)
     if isinstance(parsed, Fault):
         return _by_fault(parsed, response, redactor)
     return Outcome(parsed, body) if response.status == 200 else _by_status(response)
@@ -82,8 +82,8 @@ def interpret(response: Response | Setback, service: Service, redactor: Redactor
 
 def _by_status(response: Response) -> Outcome:
     """Classify a response that has no usable SOAP content by its HTTP status."""
-    setback, message = _for_status(response.status)
-    return Outcome(setback(Problem(f"HTTP {response.status}", message), response.retry_after))
+    failure, message = _for_status(response.status)
+    return Outcome(failure(Problem(f"HTTP {response.status}", message), response.retry_after))
 
 
 def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Outcome:
@@ -93,12 +93,12 @@ def _by_fault(fault: Fault, response: Response, redactor: Redactor) -> Outcome:
     body = redactor.fault(fault.document)
     if response.status == 429:
         return Outcome(SlowDown(problem, response.retry_after), body)
-    setback = _for_fault(fault.code, fold(fault.message))
-    return Outcome(setback(problem, response.retry_after) if setback else problem, body)
+    failure = _for_fault(fault.code, fold(fault.message))
+    return Outcome(failure(problem, response.retry_after) if failure else problem, body)
 
 
-def _for_fault(code: str, message: str) -> type[Setback] | None:
-    """Return the class of setback for a fault, or None for "no data". `message` is lower-case."""
+def _for_fault(code: str, message: str) -> type[RequestFailure] | None:
+    """Return the class of failure for a fault, or None for "no data". `message` is lower-case."""
     if _NAMES_PROFILE.search(message):
         return FailProfile
     if code == "2001" and _BLAMES_LOGIN.search(message):
@@ -106,6 +106,6 @@ def _for_fault(code: str, message: str) -> type[Setback] | None:
     return None if code == NO_DATA else _BY_CODE.get(code, TryAgain)
 
 
-def _for_status(status: int) -> tuple[type[Setback], str]:
-    """Return the class of setback and the message for an HTTP status. The default is `TryAgain`."""
+def _for_status(status: int) -> tuple[type[RequestFailure], str]:
+    """Return the class of failure and the message for an HTTP status. The default is `TryAgain`."""
     return _BY_STATUS.get(status, (TryAgain, "the server gave no SOAP answer"))

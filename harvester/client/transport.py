@@ -1,4 +1,4 @@
-"""Posts requests over HTTPS, and turns every aiohttp exception into a `Setback`."""
+"""Posts requests over HTTPS, and turns every aiohttp exception into a `RequestFailure`."""
 
 import ssl
 import time
@@ -13,7 +13,7 @@ import aiohttp
 from aiohttp.http_exceptions import HttpProcessingError
 
 from harvester.catalog.model import Service
-from harvester.client.connection_errors import Connector, setback_for
+from harvester.client.connection_errors import Connector, failure_for
 from harvester.client.problems import FailQuery, Problem, TryAgain
 from harvester.settings.proxy import Proxy
 
@@ -42,7 +42,7 @@ class Response:
     """The reply's `Date` header in seconds since 1970, or None if it is absent or unreadable."""
 
     def body(self) -> bytes:
-        """Return the decompressed payload, or raise a `Setback` if it is damaged or too large.
+        """Return the decompressed payload. Raise a `RequestFailure` if it is damaged or too big.
 
         Replies are decompressed here, one at a time, so that their full sizes do not add up in
         memory.
@@ -103,7 +103,7 @@ class Transport:
         await self._session.close()
 
     async def post(self, service: Service, envelope: bytes) -> Response:
-        """Post an envelope once. Return a response of any status, or raise a `Setback`."""
+        """Post an envelope once. Return a response of any status, or raise a `RequestFailure`."""
         try:
             async with self._session.post(
                 self._url + service.path,
@@ -121,7 +121,7 @@ class Transport:
                     date=_http_date(response.headers.get("Date", "")),
                 )
         except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
-            raise setback_for(error, self._url, self._proxy, self._timeout) from None
+            raise failure_for(error, self._url, self._proxy, self._timeout) from None
 
 
 async def _read(response: aiohttp.ClientResponse) -> bytes:

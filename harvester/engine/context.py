@@ -13,7 +13,7 @@ from structlog.typing import FilteringBoundLogger
 
 from harvester.catalog.model import Dataset
 from harvester.client.client import Client
-from harvester.engine.lessons import Observations
+from harvester.engine.observations import Observations
 from harvester.engine.report import Report
 from harvester.job.model import Job
 from harvester.plan.freshness import Freshness

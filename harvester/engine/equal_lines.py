@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 from harvester.client.call import Tries
-from harvester.client.problems import Setback
+from harvester.client.problems import RequestFailure
 from harvester.engine.context import Context
 from harvester.engine.fetch import Fetch
 from harvester.soap.tables import line_contents
@@ -39,7 +39,7 @@ async def pages_are_stable(context: Context, fetched: Fetch, tries: Tries) -> bo
             expected = lines[index * size : (index + 1) * size]
             if shown != expected or page.total_records != first.total_records:
                 return False
-    except Setback:
+    except RequestFailure:
         return False
     finally:
         await again.drop()

@@ -19,7 +19,7 @@ from harvester.client.problems import (
     FailQuery,
     Interrupted,
     Problem,
-    Setback,
+    RequestFailure,
     StartOver,
 )
 from harvester.client.responses import interpret
@@ -92,7 +92,7 @@ class Fetch:
         self._observations = context.observations_of(query.template)
         self._refused = self._observations.refused
         self._age = next(context.ages)
-        self._setback: Setback | Interrupted | None = None
+        self._failure: RequestFailure | Interrupted | None = None
         self._load: float | None = None
         self.query = query
         self.asked_size = page_size
@@ -108,14 +108,14 @@ class Fetch:
         return [page.rows.table for _, page in sorted(self.pages.items()) if page.rows]
 
     async def page(self, number: int) -> Page:
-        """Request, archive and return one page, or raise a `Setback`.
+        """Request, archive and return one page, or raise a `RequestFailure`.
 
         The page is not checked against the other pages, and is not added to `pages`.
         """
         return await self._context.client.send(self._call(number))
 
     async def first_page(self) -> Page:
-        """Return page 1, and request it if it is not held. Raise a `Setback` if that fails.
+        """Return page 1, and request it if it is not held. Raise a `RequestFailure` if that fails.
 
         A resumed query first loads all its archived pages. If this run has already had the same
         query and page size refused, `AskForLess` is raised without a request.
@@ -161,7 +161,7 @@ class Fetch:
         return count
 
     async def other_pages(self) -> None:
-        """Fetch and check the pages after the first. Raise a `Setback` if any of them fails."""
+        """Fetch and check the pages after the first. Raise a `RequestFailure` if one fails."""
         if (count := self.page_count()) is None:
             await self._pages_until_short()
             return
@@ -170,10 +170,10 @@ class Fetch:
         numbers = iter([number for number in range(2, count + 1) if number not in self.pages])
         workers = min(count - len(self.pages), self._context.job.concurrency)
         await all_of(self._fetch_pages(numbers, count) for _ in range(workers))
-        if isinstance(self._setback, AskForLess):
-            self._refused[self.query, self.asked_size] = self._setback.problem
-        if self._setback:
-            raise self._setback
+        if isinstance(self._failure, AskForLess):
+            self._refused[self.query, self.asked_size] = self._failure.problem
+        if self._failure:
+            raise self._failure
 
     def record_limits(self, sizes: Sizes) -> None:
         """Record in `sizes` the number of ids, the days and the page size that page 1 worked with.
@@ -261,15 +261,15 @@ class Fetch:
         """Fetch, check and keep the pages in `numbers`, an iterator that several tasks share.
 
         `count` is the answer's number of pages. A failure is not raised: the first one is kept in
-        `_setback`, which stops the other tasks too.
+        `_failure`, which stops the other tasks too.
         """
         try:
             for number in numbers:
                 page = await self._context.client.send(self._call(number))
                 self._check(number, page, count)
                 self.pages[number] = page
-        except (Setback, Interrupted) as setback:
-            self._setback = self._setback or setback
+        except (RequestFailure, Interrupted) as failure:
+            self._failure = self._failure or failure
 
     def _check(self, number: int, page: Page, count: int) -> None:
         """Raise `StartOver` unless a page agrees with page 1 in its totals, number and length.
@@ -315,8 +315,10 @@ class Fetch:
                 else Page(archived.transaction_id)
             )
 
-    async def _receive(self, number: int, outcome: Response | Setback, seconds: float) -> Page:
-        """Parse and archive the response for page `number`. Return the page or raise its `Setback`.
+    async def _receive(
+        self, number: int, outcome: Response | RequestFailure, seconds: float
+    ) -> Page:
+        """Parse and archive the response for page `number`. Return the page or raise its failure.
 
         Failures are archived too. `seconds` is the time that the request took. For page 1, that
         time and the size of the reply are kept for `record_limits`.
@@ -327,7 +329,7 @@ class Fetch:
         if isinstance(content, Reply):
             page = _page(self.query, content, now)
         else:
-            problem = content.problem if isinstance(content, Setback) else content
+            problem = content.problem if isinstance(content, RequestFailure) else content
             page, code, message = Page(problem.transaction_id), problem.code, problem.message
         if number == 1:
             self._load = max(
@@ -341,7 +343,7 @@ class Fetch:
         answered = None
         if (
             isinstance(outcome, Response)
-            and not isinstance(content, Setback)
+            and not isinstance(content, RequestFailure)
             and not is_past_the_end
         ):
             clock = context.output.clock
@@ -355,7 +357,7 @@ class Fetch:
             self._journal.archive(Archived(self.answer, number, *about), answered)
 
         await context.journaled(archive)
-        if isinstance(content, Setback):
+        if isinstance(content, RequestFailure):
             raise content
         return page
 
@@ -373,7 +375,7 @@ class _PageCall:
 
     def is_wanted(self) -> bool:
         """Return False once another page of the same query has failed or was interrupted."""
-        return self.owner._setback is None
+        return self.owner._failure is None
 
     def envelope(self) -> bytes:
         """Return the request's SOAP body, count the request as sent, and note the time."""
@@ -381,8 +383,8 @@ class _PageCall:
         owner._context.report.sent(self.template.dataset)
         return envelope(owner.query, owner._context.login, self.number, owner.page_size)
 
-    async def receive(self, outcome: Response | Setback) -> Page:
-        """Archive the response, count it as answered and return its page, or raise a `Setback`."""
+    async def receive(self, outcome: Response | RequestFailure) -> Page:
+        """Archive the response, count it as answered and return its page, or raise its failure."""
         seconds = asyncio.get_running_loop().time() - self.sent_at
         page = await self.owner._receive(self.number, outcome, seconds)
         self.owner._context.report.answered(self.template.dataset)

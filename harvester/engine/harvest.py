@@ -12,7 +12,7 @@ from dataclasses import replace
 from itertools import chain
 
 from harvester.catalog.model import Dataset
-from harvester.client.problems import Problem, Setback
+from harvester.client.problems import Problem, RequestFailure
 from harvester.engine.context import Context
 from harvester.engine.fetch import Fetch
 from harvester.engine.landing import Landing
@@ -192,7 +192,7 @@ class Harvest:
         The service may be stopped, the circuit breaker may have given up, or 100 queries may have
         failed with none answered.
         """
-        if isinstance(reason := self._endpoint.cancel_scope.reason, Setback):
+        if isinstance(reason := self._endpoint.cancel_scope.reason, RequestFailure):
             return reason.problem
         if self._breaker.given_up:
             return self._breaker.given_up

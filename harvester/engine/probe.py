@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from harvester.client.call import Tries
 from harvester.client.circuit_breaker import SAMPLES
-from harvester.client.problems import Setback
+from harvester.client.problems import RequestFailure
 from harvester.client.responses import interpret
 from harvester.client.transport import Response
 from harvester.engine.context import Context
@@ -41,11 +41,11 @@ class Probe:
         size = self.page_size and min(self.page_size, dataset.page_size or self.page_size)
         return envelope(self.query, self.context.login, 1, size)
 
-    async def receive(self, outcome: Response | Setback) -> None:
-        """Log that the service answered, even with "no data", or raise the response's `Setback`."""
+    async def receive(self, outcome: Response | RequestFailure) -> None:
+        """Log that the service answered, even with "no data", or raise the response's failure."""
         dataset, context = self.query.dataset, self.context
         content = interpret(outcome, dataset.service, context.redactor).content
-        if isinstance(content, Setback):
+        if isinstance(content, RequestFailure):
             raise content
         transaction_id = content.transaction_id
         context.log.info("probe_answered", dataset=dataset.name, transaction_id=transaction_id)

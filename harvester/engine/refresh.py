@@ -80,7 +80,7 @@ class Refresh:
         agenda = Agenda(job, output, Freshness(self._now, job.lookback), destination.profile or 0)
         for dataset in TopologicalSorter(agenda.parents).static_order():
             own = [want for want in agenda.own_id_wants if want.template.dataset is dataset]
-            rounds = rounds_of(agenda.course(dataset))
+            rounds = rounds_of(agenda.round_state(dataset))
             for want in chain(own, (want for round in rounds for want in round.wants)):
                 # A refresh may need a different probe query, so this one is not recorded.
                 if want.template.is_probe:

@@ -3,7 +3,7 @@
 Each step sends one `Ask`, and returns the asks to send in its place. It returns none when the query
 is done or has failed. Three methods decide what follows a step:
 
-- `_after_setback`, if a request failed.
+- `_after_failure`, if a request failed.
 - `_compare_passes`, if the pages came but a record may be missing from them.
 - `_keep_answer`, if the answer is complete.
 """
@@ -23,7 +23,7 @@ from harvester.client.problems import (
     Interrupted,
     OutOfService,
     Problem,
-    Setback,
+    RequestFailure,
     StartOver,
     StopService,
 )
@@ -153,8 +153,8 @@ class Resolver:
                 await fetched.drop()
                 return instead
             await fetched.other_pages()
-        except Setback as setback:
-            return await self._after_setback(setback, ask, fetched)
+        except RequestFailure as failure:
+            return await self._after_failure(failure, ask, fetched)
         if too_large := ask.failed_page_size:
             half = max(self._documented_page, too_large // 2)
             self._sizes.page.refused(too_large, fits=half, save=False)
@@ -165,17 +165,17 @@ class Resolver:
             return await self._compare_passes(ask, fetched, found)
         return await self._keep_answer(ask, [fetched], found)
 
-    async def _after_setback(self, setback: Setback, ask: Ask, fetched: Fetch) -> list[Ask]:
+    async def _after_failure(self, failure: RequestFailure, ask: Ask, fetched: Fetch) -> list[Ask]:
         """Return the asks that replace a failed one, or report the failure and return none.
 
-        The kind of `setback` decides: the same query again, another page size, or smaller queries.
+        The kind of `failure` decides: the same query again, another page size, or smaller queries.
         A refusal starts a search for the service's limits. When the ask is replaced, the pages in
         `fetched` are discarded.
         """
-        query, problem, size = ask.query, setback.problem, fetched.asked_size or 0
+        query, problem, size = ask.query, failure.problem, fetched.asked_size or 0
         is_list, blames_id, may_be_temporary = len(query.ids) > 1, False, False
         following: list[Ask] | None = None
-        match setback:
+        match failure:
             case AskInOnePage() if size < LARGEST_PAGE and fetched.page_size == size:
                 larger = min(2 * size + 1, LARGEST_PAGE)
                 following = [replace(ask, page_size=larger, one_page_only=problem, resumed=None)]
@@ -186,8 +186,8 @@ class Resolver:
             case AskForLess():
                 try:
                     following, blames_id = await self._ask_for_less(ask, fetched.asked_size), True
-                except Setback as meanwhile:
-                    return await self._after_setback(meanwhile, ask, fetched)
+                except RequestFailure as meanwhile:
+                    return await self._after_failure(meanwhile, ask, fetched)
             case StartOver() if ask.restarts + 1 < max(self._tries(ask, size).failures, 2):
                 await fetched.drop()
                 await self._pause(ask, problem)
@@ -198,7 +198,7 @@ class Resolver:
                     ask.pieces(at_most(query, 1)) if is_list else None,
                     True,
                 )
-            case Exhausted() | FailQuery() if self._page_may_be_too_large(setback, size):
+            case Exhausted() | FailQuery() if self._page_may_be_too_large(failure, size):
                 smaller = self._documented_page
                 following = [replace(ask, page_size=smaller, failed_page_size=size, resumed=None)]
             case Exhausted() if is_list:
@@ -241,10 +241,10 @@ class Resolver:
             return Tries(failures, timeouts=1)
         return Tries(failures, timeouts=few if ask.has_failed or is_list else _MOST_TIMEOUTS)
 
-    def _page_may_be_too_large(self, setback: Setback, size: int) -> bool:
+    def _page_may_be_too_large(self, failure: RequestFailure, size: int) -> bool:
         """Return True if a page larger than the documented size may have caused the failure."""
-        is_too_long = setback.problem.code == "limit"
-        return size > self._documented_page and (isinstance(setback, Exhausted) or is_too_long)
+        is_too_long = failure.problem.code == "limit"
+        return size > self._documented_page and (isinstance(failure, Exhausted) or is_too_long)
 
     def _within_limits(self, query: Query) -> list[Query]:
         """Split a query to fit the known limits. An id that makes lists fail gets its own query."""
@@ -267,8 +267,8 @@ class Resolver:
         """Find out why a query was refused at page size `size`, and return smaller asks.
 
         Return None if nothing smaller can work, and an empty list if the query went back to the
-        backlog. The search sends requests, so it may raise a `Setback`. Only one search runs at a
-        time.
+        backlog. The search sends requests, so it may raise a `RequestFailure`. Only one search runs
+        at a time.
         """
         query = ask.query
         async with self._observations.searching:
@@ -286,8 +286,8 @@ class Resolver:
 
         It is better to start again if much larger pages have become possible, and to split the
         query if the service's order is unstable. An empty list means that the query went back to
-        the backlog. It also records the limits that page 1 shows, and raises a `Setback` if that
-        page is not usable.
+        the backlog. It also records the limits that page 1 shows, and raises a `RequestFailure` if
+        that page is not usable.
         """
         count, before = fetched.page_count(), self._page_size or 0
         fetched.record_limits(self._sizes)

@@ -34,7 +34,7 @@ class Session:
         datasets, own = self._agenda.parents, self._agenda.own_id_wants
         await self._context.in_writer(self._agenda.begin)
         # The request for the user's own id may be refused, so other requests test the login first.
-        first = [dataset for dataset in datasets if own and dataset.leads.own_id_from]
+        first = [dataset for dataset in datasets if own and dataset.discovery.own_id_from]
         await all_of(map(self._harvest, first))
         if own:
             await self._ask(own[0].template.dataset, Round.optional(own))
@@ -84,17 +84,17 @@ class Session:
         failed.
         """
         context = self._context
-        course = await context.in_writer(self._agenda.course, dataset)
+        state = await context.in_writer(self._agenda.round_state, dataset)
         if not parents_are_complete:
             # Whatever seems not to exist may be in the part of a parent that failed.
-            course.warnings.clear()
-            course.errors.clear()
-        for error in course.errors:
+            state.warnings.clear()
+            state.errors.clear()
+        for error in state.errors:
             context.report.fail(dataset, Failure(dataset.name, "job", printable(error, 2000)))
-        rounds, interrupted = rounds_of(course), False
+        rounds, interrupted = rounds_of(state), False
         while not interrupted and (round := await context.in_writer(lambda: next(rounds, None))):
             interrupted = await self._ask(dataset, round)
-        for warning in course.warnings:
+        for warning in state.warnings:
             context.report.warn(warning)
         return interrupted
 

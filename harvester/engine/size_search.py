@@ -109,7 +109,7 @@ class SizeSearch:
         """Send smaller forms of the refused query to find the limits, and record those limits.
 
         Return the queries and the page size to use instead. There are no queries if a single id is
-        refused at every size tried. Any failure other than a refusal is raised as a `Setback`.
+        refused at every size tried. Any other `RequestFailure` is raised.
         """
         query, sizes = self._query, self._sizes
         is_list = len(query.ids) > 1
@@ -193,7 +193,7 @@ class SizeSearch:
     async def _is_accepted(self, query: Query, page_size: int | None) -> bool:
         """Request page 1 and discard it. Return True if it came, and False if it was refused.
 
-        A refusal means `AskForLess`. Any other `Setback` is raised.
+        A refusal means `AskForLess`. Any other `RequestFailure` is raised.
         """
         attempts = self._context.job.retry.attempts
         fetched = Fetch(self._context, query, page_size, Tries(attempts, min(attempts, 2)))

@@ -75,8 +75,8 @@ class Fetch:
         with reading(self.place, datasets_of(self._job)) as output:
             agenda = Agenda(self._job, output, freshness, self._destination.profile or 0)
             for dataset in TopologicalSorter(agenda.parents).static_order():
-                agenda.course(dataset)
-        wants = (each for want in agenda.asked[self.dataset] for each in _wordings(want))
+                agenda.round_state(dataset)
+        wants = (each for want in agenda.asked[self.dataset] for each in _ways_to_ask(want))
         return [query for want in wants for query in want.queries()]
 
     def _selection(self) -> Selection:
@@ -91,7 +91,7 @@ class Fetch:
         return Selection(dataset, tuple(self.schema.names), in_key, tuple(periods))
 
 
-def _wordings(want: Want) -> Iterator[Want]:
+def _ways_to_ask(want: Want) -> Iterator[Want]:
     """Yield each way in which a run may ask for the same rows, when a service calls for it."""
     yield want
     dataset, filters = want.template.dataset, want.template.filters

@@ -26,7 +26,7 @@ from harvester.plan.packing import Estimate, estimate, pages_for, records_in
 from harvester.plan.planner import Planner, Work
 from harvester.plan.requested import Requested
 from harvester.plan.reruns import EVENTS, Reruns
-from harvester.plan.rounds import Course, Round, Rounds
+from harvester.plan.rounds import Round, Rounds, RoundState
 from harvester.plan.sampling import with_samples
 from harvester.plan.wants import Want, sent_lists, spans_of, written_wants
 from harvester.soap.query import Query
@@ -98,7 +98,7 @@ class Agenda:
             return []
         months = self._reruns.compare()
         self._outside = None
-        self.course(EVENTS)
+        self.round_state(EVENTS)
         if months:
             self.output.coverage.add_pending(list(self._held_in(months)))
         # Saved last, so that the run after a kill notices the same re-runs again.
@@ -118,7 +118,9 @@ class Agenda:
         trial = Agenda(self.job, self.output, self.freshness, self.profile)
         trial._reruns = self._reruns
         for dataset in TopologicalSorter(self.parents).static_order():
-            wants = [want for round in rounds_of(trial.course(dataset)) for want in round.wants]
+            wants = [
+                want for round in rounds_of(trial.round_state(dataset)) for want in round.wants
+            ]
             if dataset.always_asked or not any(task.periods for task in self.tasks(dataset)):
                 continue
             held = Requested.of_wants(wants) & Requested.in_state(self.output, dataset, State.HELD)
@@ -151,7 +153,7 @@ class Agenda:
         """Return what the run asked of a dataset within the job's own periods."""
         return [want for want in self.asked.get(dataset, ()) if not want.task.follows]
 
-    def course(self, dataset: Dataset) -> Course:
+    def round_state(self, dataset: Dataset) -> RoundState:
         """Return all that the job wants of a dataset, held or not, and keep it in `self.asked`.
 
         That includes the time that left the job's relative periods, and the re-run months. The
@@ -170,7 +172,7 @@ class Agenda:
             wants = [each for want in wants for each in self._reruns.awaiting_results(want)]
         self.asked[dataset] = wants
         missing = partial(self.missing, dataset)
-        return Course(
+        return RoundState(
             dataset, wants, self.output, self.freshness, missing, discovery.warnings, errors
         )
 
@@ -218,13 +220,13 @@ class Agenda:
 
         If the dataset is fetched in several rounds, this is the first round that lacks anything.
         """
-        course = self.course(dataset)
-        rounds = rounds_of(course)
+        state = self.round_state(dataset)
+        rounds = rounds_of(state)
         own = [want for want in self.own_id_wants if want.template.dataset is dataset]
-        work = first = course.missing([*own, *next(rounds).wants])
+        work = first = state.missing([*own, *next(rounds).wants])
         while not work.missing and (later := next(rounds, None)):
-            work = course.missing(later.wants)
-        return work if work.missing else first, [*course.errors, *course.warnings]
+            work = state.missing(later.wants)
+        return work if work.missing else first, [*state.errors, *state.warnings]
 
     def missing(self, dataset: Dataset, wants: list[Want]) -> Work:
         """Subtract what is held and still valid from the wants, and return the remaining work."""
@@ -256,18 +258,18 @@ def datasets_of(*jobs: Job) -> list[Dataset]:
         return list(dict.fromkeys(dataset for agenda in agendas for dataset in agenda.parents))
 
 
-def rounds_of(course: Course) -> Rounds:
+def rounds_of(state: RoundState) -> Rounds:
     """Return the rounds in which a dataset is fetched. Fetch each before you take the next.
 
     Most datasets have one. There may be more if the dataset has fallback filters, or if its service
     may ignore the end of a window.
     """
-    dataset = course.dataset
+    dataset = state.dataset
     if dataset.fallback:
-        return with_fallback(course, dataset.fallback)
+        return with_fallback(state, dataset.fallback)
     if dataset.windows and dataset.windows.may_ignore_end:
-        return with_samples(course)
-    return iter([Round(course.wants)])
+        return with_samples(state)
+    return iter([Round(state.wants)])
 
 
 def refuse_if_too_large(name: str, queries: int) -> None:

@@ -56,8 +56,8 @@ def own_id_wants(job: Job, profile: int, now: int) -> list[Want]:
     last = max((span.end for task in job.tasks for span in task.periods), default=now + 1)
     wants: dict[QueryTemplate, Want] = {}
     for task in job.tasks:
-        if task.dataset in feeders and task.dataset.leads.own_id_from:
-            (name, option), under = task.dataset.leads.own_id_from, task.perfil or profile
+        if task.dataset in feeders and task.dataset.discovery.own_id_from:
+            (name, option), under = task.dataset.discovery.own_id_from, task.perfil or profile
             own = Task(
                 DATASETS[name],
                 task.place,
@@ -101,15 +101,15 @@ class Discovery:
         Each id is requested only for the months or years in which it exists. A warning is added if
         there is no id that the task can use.
         """
-        leads = self.leads(task.dataset, by, parent)
+        found_ids = self.ids_found(task.dataset, by, parent)
         wants = [
             want
             for as_owner in (True, False)
-            for (profile, alive), ids in self._groups(task, leads, as_owner)
+            for (profile, alive), ids in self._groups(task, found_ids, as_owner)
             for want in wants_of(task, by, ids, profile, alive)
             if task.dataset.asks_as_owner(want.template.filters) == as_owner
         ]
-        if leads and not wants:
+        if found_ids and not wants:
             self._found_nothing(task.dataset, by, parent)
         return wants
 
@@ -118,7 +118,7 @@ class Discovery:
         self.warnings.append(f"{parent.name} found no {by} that {child.name} can have")
 
     def _groups(
-        self, task: Task, leads: Mapping[Id, DiscoveredId], as_owner: bool
+        self, task: Task, found_ids: Mapping[Id, DiscoveredId], as_owner: bool
     ) -> list[tuple[tuple[int, tuple[Span, ...]], list[Id]]]:
         """Group the ids that can have rows by the profile to ask under and the spans to ask for.
 
@@ -127,46 +127,43 @@ class Discovery:
         """
         spans = spans_of(task, self.now)
         groups: dict[tuple[int, tuple[Span, ...]], list[Id]] = defaultdict(list)
-        for id, lead in leads.items():
-            fits = all({need, None} & lead.traits[t] for t, need in task.dataset.needs.items())
-            if fits and (alive := _while_alive(task.dataset, spans, lead.life)):
-                profiles = lead.owners if as_owner and lead.owners else self._finders(lead)
+        for id, facts in found_ids.items():
+            fits = all({need, None} & facts.traits[t] for t, need in task.dataset.needs.items())
+            if fits and (alive := _while_alive(task.dataset, spans, facts.life)):
+                profiles = facts.owners if as_owner and facts.owners else self._finders(facts)
                 for profile in [task.perfil] if task.perfil else profiles:
                     groups[profile, alive].append(id)
         return sorted(groups.items())
 
-    def leads(self, child: Dataset, by: str, parent: Dataset) -> dict[Id, DiscoveredId]:
+    def ids_found(self, child: Dataset, by: str, parent: Dataset) -> dict[Id, DiscoveredId]:
         """Return each id of the list `by` in the rows that the job's tasks for `parent` returned.
 
         Each id comes with its profiles, the time in which it exists, and the properties that the
         `child` dataset needs. A warning is added if those rows have no id.
         """
-        column, suffix = parent.leads.suffixed.get(by, (ID_LISTS[by].column, ""))
+        rules = parent.discovery
+        column, suffix = rules.suffixed.get(by, (ID_LISTS[by].column, ""))
         written = [want for want in self.asked[parent] if not want.task.joined]
         everything = list(rows_found(self.output, written, column))
         if all(found.row[column] is None for found in everything):
             self._found_nothing(child, by, parent)
-        if parent.leads.own_id_from:
+        if rules.own_id_from:
             everything += self._own(parent, column)
-        ownership = Ownership(parent.leads, everything, self.profile)
-        leads: dict[Id, DiscoveredId] = defaultdict(DiscoveredId)
+        ownership = Ownership(rules, everything, self.profile)
+        found_ids: dict[Id, DiscoveredId] = defaultdict(DiscoveredId)
         for found in everything:
             if (value := found.row[column]) is None:
                 continue
-            lead = leads[value + suffix if suffix else value]
-            lead.owners |= ownership.of(found)
-            lead.holders.add(ownership.holder(found))
-            lead.finders[found.template.profile] += found.asked_during
-            bounded = parent.leads.bounds_life and column == parent.key[0] and found.span
-            lead.life += [found.span, *found.asked_during] if bounded and found.span else [ALWAYS]
-            traits = (
-                parent.leads.traits(found.row, found.template.filters)
-                if parent.leads.traits
-                else {}
-            )
+            facts = found_ids[value + suffix if suffix else value]
+            facts.owners |= ownership.of(found)
+            facts.holders.add(ownership.holder(found))
+            facts.finders[found.template.profile] += found.asked_during
+            bounded = rules.bounds_life and column == parent.key[0] and found.span
+            facts.life += [found.span, *found.asked_during] if bounded and found.span else [ALWAYS]
+            traits = rules.traits(found.row, found.template.filters) if rules.traits else {}
             for trait in child.needs:
-                lead.traits[trait].add(traits.get(trait))
-        return leads
+                facts.traits[trait].add(traits.get(trait))
+        return found_ids
 
     def _own(self, parent: Dataset, column: str) -> list[Found]:
         """Return the rows that give the user's own id, and add a warning if there are none."""
@@ -182,16 +179,16 @@ class Discovery:
             )
         return own
 
-    def _finders(self, lead: DiscoveredId) -> list[int]:
+    def _finders(self, facts: DiscoveredId) -> list[int]:
         """Return enough of the profiles that found the id to cover all the time it was seen.
 
         The job's profile is tried first, and then the others in ascending order.
         """
         chosen, seen = [], list[Span]()
-        for profile in sorted(lead.finders, key=lambda p: (p != self.profile, p)):
-            if subtract(lead.finders[profile], seen):
+        for profile in sorted(facts.finders, key=lambda p: (p != self.profile, p)):
+            if subtract(facts.finders[profile], seen):
                 chosen.append(profile)
-                seen += lead.finders[profile]
+                seen += facts.finders[profile]
         return chosen
 
 

@@ -92,13 +92,13 @@ class Freshness:
         settled = settled_part(dataset, whole, fetched_at, self.lookback)
         return Span(min(settled.end, span.end), span.end)
 
-    def may_have_data_now(self, turned_up: float, fetched_at: float) -> bool:
+    def may_have_data_now(self, first_seen: float, fetched_at: float) -> bool:
         """Return True if an empty answer about a new accounting event must be requested again.
 
         That is so if it was fetched before today, and less than `lookback` months (at least one)
-        after `turned_up`, when the event was first seen.
+        after `first_seen`, when the event was first seen.
         """
-        settles = start_of(add_months(day_of(turned_up), max(self.lookback, 1)))
+        settles = start_of(add_months(day_of(first_seen), max(self.lookback, 1)))
         return fetched_at < min(floor(self.now, Unit.DAY), settles)
 
     def refreshes(self, dataset: Dataset, span: Span) -> bool:

@@ -17,7 +17,7 @@ from harvester.soap.query import NO_ID, QueryTemplate
 from harvester.text import abridged
 from harvester.timeline import ALWAYS, Span, Unit, cut, merge, widen
 
-MAX_WORDINGS = 1_000_000
+_MOST_QUERIES = 1_000_000
 _NEWS_SHOWN = 12
 
 
@@ -41,23 +41,23 @@ def looked_up_wants(task: Task, discovery: Discovery) -> tuple[list[Want], list[
         },
         discovery.warnings,
     )
-    wordings = list(islice(lookup.word(found), MAX_WORDINGS + 1))
-    if len(wordings) > MAX_WORDINGS:
-        return [], [f"it needs over {MAX_WORDINGS:,} queries: narrow its periods or its id lists"]
-    if not wordings and not found.errors and not found.warnings and not task.joined:
+    requests = list(islice(lookup.requests(found), _MOST_QUERIES + 1))
+    if len(requests) > _MOST_QUERIES:
+        return [], [f"it needs over {_MOST_QUERIES:,} queries: narrow its periods or its id lists"]
+    if not requests and not found.errors and not found.warnings and not task.joined:
         empty = (name for name in lookup.datasets if not found.rows[name])
         source = next(empty, lookup.datasets[0])
         found.warnings.append(f"{source} found nothing for {dataset.name} to ask for")
     months: dict[tuple[QueryTemplate, tuple[Id, ...], float | None], list[Span]] = defaultdict(list)
-    for wording in wordings:
+    for request in requests:
         template = QueryTemplate.of(
-            dataset, lookup.by, wording.filters, task.perfil or discovery.profile
+            dataset, lookup.by, request.filters, task.perfil or discovery.profile
         )
-        ids = wording.ids if lookup.by else (NO_ID,)
-        months[template, ids, wording.turned_up].append(wording.month)
+        ids = request.ids if lookup.by else (NO_ID,)
+        months[template, ids, request.first_seen].append(request.month)
     wants = [
-        Want(task, template, ids, tuple(merge(own)), turned_up)
-        for (template, ids, turned_up), own in months.items()
+        Want(task, template, ids, tuple(merge(own)), first_seen)
+        for (template, ids, first_seen), own in months.items()
     ]
     return [want for want in wants if want.ids], found.errors
 
@@ -66,7 +66,7 @@ def _ids(task: Task, name: str, discovery: Discovery) -> tuple[Id, ...]:
     """Return the sorted ids of the task's list `name`, whether they are listed or discovered."""
     given = task.lists[name]
     if isinstance(given, Discovered):
-        return tuple(sorted(discovery.leads(task.dataset, name, DATASETS[given.dataset])))
+        return tuple(sorted(discovery.ids_found(task.dataset, name, DATASETS[given.dataset])))
     return tuple(sorted(given))
 
 
@@ -90,15 +90,15 @@ def _condition(task: Task, name: str, discovery: Discovery) -> Callable[[int, Sp
     given = task.lists[name]
     if not isinstance(given, Discovered):
         return lambda profile, month: given
-    leads = discovery.leads(task.dataset, name, DATASETS[given.dataset])
+    found_ids = discovery.ids_found(task.dataset, name, DATASETS[given.dataset])
     by_holder = defaultdict(list)
-    for id, lead in leads.items():
-        for holder in {None} if None in lead.holders else lead.holders:
+    for id, facts in found_ids.items():
+        for holder in {None} if None in facts.holders else facts.holders:
             by_holder[holder].append(id)
     return lambda profile, month: [
         id
         for id in (*by_holder[profile], *by_holder[None])
-        if any(map(month.overlaps, leads[id].life))
+        if any(map(month.overlaps, found_ids[id].life))
     ]
 
 

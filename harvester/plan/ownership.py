@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from harvester.catalog.model import Leads
+from harvester.catalog.model import DiscoveryRules
 from harvester.store.read.found import Found
 from harvester.timeline import Span, subtract
 
@@ -14,8 +14,8 @@ class Ownership:
     Those are the job's profile, and the profiles under which CCEE has returned rows.
     """
 
-    def __init__(self, leads: Leads, everything: Sequence[Found], profile: int) -> None:
-        self._leads = leads
+    def __init__(self, rules: DiscoveryRules, everything: Sequence[Found], profile: int) -> None:
+        self._rules = rules
         self._represented = {found.template.profile for found in everything} | {profile}
         self._shares: dict[object, dict[int, list[Span]]] = defaultdict(lambda: defaultdict(list))
         for found in everything:
@@ -31,7 +31,7 @@ class Ownership:
         if (owner := self._owner(found)) is not None:
             choices = [owner, *self._partners(found)]
         else:
-            choices = self._leads.owner_choices(found.row) if self._leads.owner_choices else []
+            choices = self._rules.owner_choices(found.row) if self._rules.owner_choices else []
         return set(sorted(choices, key=lambda profile: profile not in self._represented)[:1])
 
     def holder(self, found: Found) -> int | None:
@@ -49,8 +49,8 @@ class Ownership:
 
     def _owner(self, found: Found) -> int | None:
         """Return the profile in the row's owner column, or None if it has none."""
-        return found.row.get(self._leads.owner) if self._leads.owner else None
+        return found.row.get(self._rules.owner) if self._rules.owner else None
 
     def _whole(self, found: Found) -> object:
         """Return the id of the asset that the row is a share of, or None if there is none."""
-        return found.row[self._leads.shared_within] if self._leads.shared_within else None
+        return found.row[self._rules.shared_within] if self._rules.shared_within else None

@@ -178,7 +178,7 @@ class Planner:
         This applies only to data that is requested for an accounting event.
         """
         freshness, early = self._freshness, list[Span]()
-        if (since := want.turned_up) is not None:
+        if (since := want.first_seen) is not None:
             early += [e.span for e in held if freshness.may_have_data_now(since, self._time(e))]
         if is_of_events(self._dataset) and self._is_on_taper(want):
             # All the results appear together some days after their event, so they are checked

@@ -103,7 +103,7 @@ class Reruns:
     def awaiting_results(self, want: Want) -> Iterator[Want]:
         """Split a want in up to two: the months in which its event is new, and the other months.
 
-        The first has `turned_up` set, so that an empty answer is requested again on later days. A
+        The first has `first_seen` set, so that an empty answer is requested again on later days. A
         want of a dataset that is not requested by event is yielded as it is.
         """
         if not is_of_events(want.template.dataset):
@@ -113,7 +113,7 @@ class Reruns:
         filters = want.template.filters.items()
         new = [month for month, event in months if event_filter(event, month).items() <= filters]
         if spans := intersect(want.spans, new):
-            yield replace(want, spans=tuple(spans), turned_up=self._freshness.now)
+            yield replace(want, spans=tuple(spans), first_seen=self._freshness.now)
         if spans := subtract(want.spans, new):
             yield replace(want, spans=tuple(spans))
 

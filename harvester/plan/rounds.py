@@ -46,7 +46,7 @@ class Round:
 
 
 @dataclass
-class Course:
+class RoundState:
     """Holds what a dataset's rounds share. Each round is fetched before the next is planned."""
 
     dataset: Dataset

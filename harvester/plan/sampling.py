@@ -9,7 +9,7 @@ from collections.abc import Generator, Iterable, Sequence
 from dataclasses import replace
 
 from harvester.plan.discovery import rows_found
-from harvester.plan.rounds import Course, Round, Rounds
+from harvester.plan.rounds import Round, Rounds, RoundState
 from harvester.plan.wants import Want
 from harvester.soap.query import ONE_DAY, PROBE
 from harvester.store.read.found import Found
@@ -19,44 +19,44 @@ _EARLIEST_PROBE = 946_692_000
 """The year 2000. An older start may be a placeholder, or a period that the service refuses."""
 
 
-def with_samples(course: Course) -> Rounds:
+def with_samples(state: RoundState) -> Rounds:
     """Yield the rounds that fetch a register whose service may ignore the end of a window.
 
     The first asks for the full periods. If its rows do not show that the service respects periods,
     a probe query may test that. If there is still no evidence, the last round asks for single days
-    in each month, and these are added to `course.wants`.
+    in each month, and these are added to `state.wants`.
     """
-    yield (whole := Round(list(course.wants)))
+    yield (whole := Round(list(state.wants)))
 
-    answered = (want.without(whole.failed[want.template]) for want in course.wants)
+    answered = (want.without(whole.failed[want.template]) for want in state.wants)
     wants = [want for want in answered if want.ids]
-    if not wants or not (yield from _needs_samples(course, wants)):
+    if not wants or not (yield from _needs_samples(state, wants)):
         return
 
-    now = course.freshness.now
+    now = state.freshness.now
     # The days need their own template, or the full period's answer would count as covering them.
     samples = [
         replace(want.under({**want.template.filters, ONE_DAY: True}), spans=_days(want.spans, now))
         for want in wants
     ]
-    course.wants += samples
+    state.wants += samples
     yield Round(samples)
 
 
-def _needs_samples(course: Course, wants: list[Want]) -> Generator[Round, None, bool]:
+def _needs_samples(state: RoundState, wants: list[Want]) -> Generator[Round, None, bool]:
     """Return True if single days must be requested, because the service may ignore periods.
 
     If the held rows do not show that it respects them, this may first yield a round with a probe.
     If the probe fails, other than by a refusal, the result is False.
     """
-    found = list(rows_found(course.output, wants))
+    found = list(rows_found(state.output, wants))
     if any(map(_shown_by_periods, found)):
         return False
     if not (probed := _oldest(found)):
         return True
     start, probe = probed[0], _probe(*probed, wants)
     yield (probing := Round.optional([probe]))
-    shown = (row.span.start >= start for row in rows_found(course.output, [probe]) if row.span)
+    shown = (row.span.start >= start for row in rows_found(state.output, [probe]) if row.span)
     return not (probing.failed or any(shown))
 
 

@@ -29,8 +29,8 @@ class Want:
     template: QueryTemplate
     ids: tuple[Id, ...]
     spans: tuple[Span, ...]
-    turned_up: float | None = None
-    """When the event that the want is about first appeared. See `Wording.turned_up`."""
+    first_seen: float | None = None
+    """When the event that the want is about first appeared. See `MonthRequest.first_seen`."""
 
     def queries(self) -> list[Query]:
         """Return one query for each span, with all the ids and with no limit on its size."""

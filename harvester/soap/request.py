@@ -7,7 +7,7 @@ from uuid import uuid4
 
 from lxml import etree
 
-from harvester.catalog.model import Edge, End, Filter, Ids, Service, Slot, Windows, Worded
+from harvester.catalog.model import ComputedValues, Edge, End, Filter, Ids, Service, Slot, Windows
 from harvester.soap.query import Query
 from harvester.timeline import ALWAYS, HOUR, Span, Unit, advance, is_ambiguous, wall_clock
 
@@ -110,7 +110,7 @@ def _values(slot: Slot, query: Query) -> Sequence[object]:
             if isinstance(value, bool):
                 return () if omit_false and not value else (str(value).lower(),)
             return value if isinstance(value, tuple) else (value,)
-        case Worded(values=values):
+        case ComputedValues(values=values):
             return values(query.template.filters, query.ids, query.window)
         case Edge() as edge:
             windows = query.dataset.windows

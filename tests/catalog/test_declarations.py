@@ -26,7 +26,7 @@ def test_every_column_that_a_dataset_names_exists(dataset):
         *dataset.span,
         *(value for value, _ in dataset.measures),
         *(ID_LISTS[selector.list].column for selector in dataset.selectors),
-        *filter(None, (dataset.leads.owner, dataset.leads.shared_within)),
+        *filter(None, (dataset.discovery.owner, dataset.discovery.shared_within)),
     }
     assert named <= set(dataset.column_names)
 

@@ -11,7 +11,7 @@ import structlog
 from harvester.catalog import DATASETS
 from harvester.client.call import Tries
 from harvester.client.client import Client
-from harvester.client.problems import Problem, Setback, SlowDown, TryAgain
+from harvester.client.problems import Problem, RequestFailure, SlowDown, TryAgain
 from harvester.client.state import RequestLog, connect
 from harvester.client.transport import Response
 from harvester.job.loader import load_job
@@ -85,7 +85,7 @@ def send(server, count, datasets=("montantes_mensais",), clients=1, **keys):
         for number in numbers:
             try:
                 answered += await client.send(Call(templates[number % len(templates)], number))
-            except Setback:
+            except RequestFailure:
                 break
         return answered
 

@@ -11,7 +11,7 @@ from harvester.catalog.values import Id, OptionValue, Row
 from harvester.check.caller import Caller, Content
 from harvester.check.report import Report, Setting, code_of
 from harvester.check.trials import Trial, Trials
-from harvester.client.problems import AskForLess, Denied, Setback, SlowDown
+from harvester.client.problems import AskForLess, Denied, RequestFailure, SlowDown
 from harvester.job.model import Job, Task
 from harvester.plan.discovery import sources_of
 from harvester.plan.limits import wanted_page_size
@@ -194,7 +194,7 @@ class Sampler:
         """
         if isinstance(content, AskForLess):
             raise Refused(f"the request is refused ({code_of(content.problem)})")
-        if isinstance(content, Setback):
+        if isinstance(content, RequestFailure):
             action, code = query.dataset.service.action, code_of(content.problem)
             if isinstance(content, Denied | SlowDown):
                 self.failed[action] = code

@@ -20,7 +20,7 @@ from harvester.store.sources import expire, sources_of, windows_of
 from harvester.store.tables import anti_join, is_in, with_columns
 from harvester.store.templates import template_id, unknown_template
 from harvester.store.write.deletions import DeletionCheck, fallback_of
-from harvester.store.write.merge import RANKED_SOURCE, Contest, Merged, Side, versions_of
+from harvester.store.write.merge import RANKED_SOURCE, Merged, MergeInput, Side, versions_of
 from harvester.store.write.update import HeldChunk, Update
 from harvester.timeline import Span
 
@@ -87,7 +87,7 @@ class Answers(Update):
         columns = [sources["requested_id"], *(rows[name] for name in self._lists)]
         return any(is_in(pc.unique(each).cast(pa.string()), asked).true_count for each in columns)
 
-    def contest(self, held: HeldChunk) -> Contest:
+    def merge_input(self, held: HeldChunk) -> MergeInput:
         dataset = held.dataset
         incoming = held.chunk.read(self.batches, incoming_schema(dataset))
         shared_keys = duplicate_keys(held.sources, incoming)
@@ -98,7 +98,7 @@ class Answers(Update):
             ours = replace(ours, sources=_handed_to_fallback(held.templates, ours, theirs))
         both = pa.concat_tables([ours.sources.select(RANKED_SOURCE), theirs.sources])
         standing, cut = expire(dataset, both, self.windows)
-        return Contest(ours, theirs, standing, cut, versions_of(dataset, incoming, ours.rows))
+        return MergeInput(ours, theirs, standing, cut, versions_of(dataset, incoming, ours.rows))
 
     def examine(self, held: HeldChunk, merged: Merged) -> None:
         windows = [each for each in self.windows if each.template not in self.misread_templates]

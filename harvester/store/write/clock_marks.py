@@ -34,7 +34,10 @@ def next_commits(output: Output, partition: Partition, commit: Commit) -> list[C
 
 
 def with_head(state: PartitionState, log: CommitLog) -> PartitionState:
-    """Return the state with what it says about the log's latest commit."""
+    """Return the state with the id and time of the log's latest commit.
+
+    If that time is behind an earlier commit's, `clock_doubt_until` gets the earlier one's time.
+    """
     head = log.commits[-1]
     is_in_doubt = not head.skew and log.bounds(LATEST)[-1].end == LATEST
     until = max(each.at for each in log.commits if not each.skew) if is_in_doubt else 0
@@ -42,7 +45,10 @@ def with_head(state: PartitionState, log: CommitLog) -> PartitionState:
 
 
 def mark_wrong_times(output: Output, dataset: Dataset) -> None:
-    """Add a mark to each partition that has a time in the future, or a doubt that is now over.
+    """Add an empty commit to each partition that shows a wrong clock.
+
+    That is a partition with a time in the future, or one whose clock had jumped back and has now
+    passed its old time again.
 
     The time of an answer in the future becomes unknown. Otherwise the answer would count as
     settled once that time came.

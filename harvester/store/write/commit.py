@@ -184,10 +184,8 @@ class PendingCommit:
                 dataset, sources, chunk.read(found, incoming_schema(dataset)), rows
             )
         held = HeldChunk(dataset, self._templates, chunk, rows, sources)
-        contest = update.contest(held)
-        merged = merge(
-            dataset, contest, self._templates, self._commit.id, update.provenance_by_rank
-        )
+        inputs = update.merge_input(held)
+        merged = merge(dataset, inputs, self._templates, self._commit.id, update.provenance_by_rank)
         update.examine(held, merged)
         self._note_changes(merged)
         return merged.rows, merged.sources
@@ -304,8 +302,8 @@ def _pointing_into(rows: pa.Table, sources: pa.Table) -> pa.Table | None:
 
 def _pages_used(merged: Merged) -> list[tuple[int, int]]:
     """Return the answer and the time of each new page that some row now rests on."""
-    used = merged.contest.theirs.rows.select(["_id", "_answer", "_harvested_at"])
-    if len(merged.contest.ours.rows) or len(used) != len(merged.rows):  # Or else each became a row.
+    used = merged.inputs.theirs.rows.select(["_id", "_answer", "_harvested_at"])
+    if len(merged.inputs.ours.rows) or len(used) != len(merged.rows):  # Or else each became a row.
         kept = look_up(used["_id"], merged.rows["_id"], merged.rows["_answer"])
         used = used.filter(pc.equal(used["_answer"], kept))
     return distinct(used, "_answer", "_harvested_at")
@@ -313,7 +311,7 @@ def _pages_used(merged: Merged) -> list[tuple[int, int]]:
 
 def _ends_lost_rows(merged: Merged) -> bool:
     """Return True if a lost version was replaced or withdrawn, so that it will never be known."""
-    for side in (merged.contest.ours, merged.contest.theirs):
+    for side in (merged.inputs.ours, merged.inputs.theirs):
         if side.is_stored and len(lost := side.lost):
             now = look_up(lost["id"], merged.sources["id"], merged.sources["valid_from"])
             is_gone = pc.not_equal(now, lost["valid_from"]).fill_null(True)

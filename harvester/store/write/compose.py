@@ -30,13 +30,13 @@ def with_newest_parts(dataset: Dataset, sources: pa.Table) -> pa.Table:
     if not dataset.parts:
         return sources
     listed = sources.select(["id", "part", "rank"]).to_pylist()
-    wordings: dict[object, dict[int, set[str]]] = defaultdict(lambda: defaultdict(set))
+    versions: dict[object, dict[int, set[str]]] = defaultdict(lambda: defaultdict(set))
     for source in listed:
         source["same"] = source["id"], _part_identity(dataset, source["part"])
-        wordings[source["same"]][source["rank"]].add(source["part"])
+        versions[source["same"]][source["rank"]].add(source["part"])
     parts = []
     for source in listed:
-        own = wordings[source["same"]]
+        own = versions[source["same"]]
         is_single = all(len(each) == 1 for each in own.values())
         parts.append(min(own[max(own)]) if source["part"] and is_single else source["part"])
     return with_columns(sources, part=pa.array(parts, pa.string()))

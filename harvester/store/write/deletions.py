@@ -46,7 +46,7 @@ class DeletionCheck:
     def add(self, held: HeldChunk, merged: Merged, windows: Iterable[Window]) -> None:
         if not len(held.sources):
             return
-        all_cut = merged.contest.cut
+        all_cut = merged.inputs.cut
         self.replacing.update(
             distinct(all_cut.filter(all_cut["is_requested"]), "cut_by", "requested_id")
         )
@@ -86,7 +86,7 @@ def contradictions(
         # The service's day is not ours, so a row's time does not say which answer has it.
         start = until = pa.nulls(len(older), pa.int64())
     older = with_columns(older, unit=units_of(older), is_undated=start.is_null(), place=places)
-    was_cut = is_in(older["id"], merged.contest.cut["id"])
+    was_cut = is_in(older["id"], merged.inputs.cut["id"])
     is_sample = is_in(older["template"], [id for id, t in held.templates.items() if t.is_one_day])
     for window in windows:
         template = held.templates[window.template]
@@ -107,7 +107,7 @@ def _lacking_in(
     window: Window, template: QueryTemplate, suspects: pa.Table, merged: Merged
 ) -> Iterator[tuple[RequestKey, Question]]:
     """`suspects` are the older sources of rows that hold during the window."""
-    contest, asked = merged.contest, window.ranks
+    inputs, asked = merged.inputs, window.ranks
 
     def ids_by_unit(sources: pa.Table) -> dict[str, set[str]]:
         sources = sources.filter(pc.equal(sources["template"], window.template))
@@ -115,7 +115,7 @@ def _lacking_in(
         sources = semi_join(sources, "id", suspects["id"])
         return _grouped(units_of(sources), sources["requested_id"])
 
-    expected = ids_by_unit(contest.stored_sources)
+    expected = ids_by_unit(inputs.stored_sources)
     if template.id_list:
         # A row that names a requested id is expected too, whichever query brought it.
         named = merged.rows[template.id_list.column].take(suspects["place"]).cast(pa.string())
@@ -126,9 +126,9 @@ def _lacking_in(
             expected[unit] |= ids
     if not expected:
         return
-    sides = (side.sources.select(RANKED_SOURCE) for side in (contest.ours, contest.theirs))
+    sides = (side.sources.select(RANKED_SOURCE) for side in (inputs.ours, inputs.theirs))
     returned = ids_by_unit(semi_join(pa.concat_tables(sides), "rank", asked["rank"]))
-    dropped = ids_by_unit(semi_join(contest.cut, "cut_by", asked["rank"]))
+    dropped = ids_by_unit(semi_join(inputs.cut, "cut_by", asked["rank"]))
     ranks = dict(zip(*(column.to_pylist() for column in asked.columns), strict=True))
     for source in semi_join(suspects, "unit", list(expected)).to_pylist():
         unit, span = source["unit"], Span(source["start"], source["until"])

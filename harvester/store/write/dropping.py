@@ -15,7 +15,7 @@ from harvester.store.incoming import addable_columns
 from harvester.store.sources import overlap, query_windows, split
 from harvester.store.tables import is_in, semi_join
 from harvester.store.write.deletions import Question
-from harvester.store.write.merge import RANKED_SOURCE, Contest
+from harvester.store.write.merge import RANKED_SOURCE, MergeInput
 from harvester.store.write.update import HeldChunk, Update
 from harvester.timeline import ALWAYS, Span, intersect
 
@@ -49,7 +49,7 @@ class Drop(Update):
         self._emptied: set[Question] = set()
         self.misread_templates = list(target.templates) if is_misread else ()
 
-    def contest(self, held: HeldChunk) -> Contest:
+    def merge_input(self, held: HeldChunk) -> MergeInput:
         ours = held.as_side(duplicate_keys(held.sources))
         standing = ours.sources.select(RANKED_SOURCE)
         cuts = [standing.slice(0, 0)]

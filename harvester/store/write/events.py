@@ -33,7 +33,7 @@ from harvester.timeline import Span, subtract
 
 def events_of(dataset: Dataset, merged: Merged, update: Update) -> pa.Table | None:
     """Return a chunk's events, still without their run and their commit, or None if it has none."""
-    old, before = merged.ended, merged.contest.stored_sources
+    old, before = merged.ended, merged.inputs.stored_sources
     if not len(old) and not update.answered_before:
         return None
     new = merged.rows.filter(merged.is_new)
@@ -42,7 +42,7 @@ def events_of(dataset: Dataset, merged: Merged, update: Update) -> pa.Table | No
     if not len(old) and not len(added):
         return None
 
-    after, cut = look_up(old["_id"], merged.rows["_id"], merged.rows), merged.contest.cut
+    after, cut = look_up(old["_id"], merged.rows["_id"], merged.rows), merged.inputs.cut
     ranks = look_up(old["_id"], cut["id"], cut["cut_by"]).to_pylist()
     cut_by = [update.provenance_by_rank.get(rank, (None,))[0] for rank in ranks]
     transactions = pc.coalesce(after["_transaction_id"], pa.array(cut_by, pa.string()))
@@ -71,7 +71,7 @@ def _late_rows(
 
     Returns the transaction id of that earlier answer, by the row's id.
     """
-    before, sources = merged.contest.stored_sources, merged.contest.theirs.sources
+    before, sources = merged.inputs.stored_sources, merged.inputs.theirs.sources
     sources = semi_join(sources, "rank", update.answered_before)
     sources = semi_join(sources.filter(sources["is_requested"]), "id", new["_id"])
     if not dataset.parts:
@@ -106,7 +106,7 @@ def _are_restated(
 
     An id that the request added is no restatement, and neither is the part of a new period.
     """
-    before_and_after = merged.contest.stored_sources, merged.sources
+    before_and_after = merged.inputs.stored_sources, merged.sources
     given = defaultdict(set)
     for sources in before_and_after:
         for id, added in distinct(sources.filter(sources["added"].is_valid()), "id", "added"):
@@ -117,7 +117,7 @@ def _are_restated(
     if dataset.parts:
         had, has = (set(distinct(sources, "id", "part")) for sources in before_and_after)
         parts_differ = is_in(old["_id"], {*late, *(id for id, part in had - has if part)})
-        unchanged = set() if merged.contest.theirs.is_stored else had
+        unchanged = set() if merged.inputs.theirs.is_stored else had
         gained_parts = is_in(old["_id"], {id for id, part in has - unchanged if part})
         ignored |= dict.fromkeys((dataset.parts[0], *dataset.span), gained_parts)
 

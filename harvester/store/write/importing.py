@@ -46,8 +46,8 @@ from harvester.store.templates import template_id, unknown_template
 from harvester.store.write.deletions import Question, contradictions, without_units_of
 from harvester.store.write.merge import (
     RANKED_SOURCE,
-    Contest,
     Merged,
+    MergeInput,
     Side,
     restored_rows,
     versions_of,
@@ -156,7 +156,7 @@ class Import(Update):
         self.history = list(_new_blocks(dataset, copy.details.history, details.log))
         self.unconfirmed: set[Question] = set()
 
-    def contest(self, held: HeldChunk) -> Contest:
+    def merge_input(self, held: HeldChunk) -> MergeInput:
         dataset = self._dataset
         rows = held.chunk.read(self._rows, stored_schema(dataset))
         rows = with_columns(rows, _key=row_keys(dataset, rows))
@@ -182,7 +182,7 @@ class Import(Update):
         versions = pa.concat_tables(
             [_without_outdated(ours, theirs), _without_outdated(theirs, ours)]
         ).sort_by([("_rank", "descending"), ("_has_ended", "ascending")])
-        return Contest(ours, theirs, standing, cut, versions_of(dataset, versions))
+        return MergeInput(ours, theirs, standing, cut, versions_of(dataset, versions))
 
     def _expired(self, ours: Side, theirs: Side) -> tuple[pa.Table, pa.Table]:
         """Cut the older sources of both sides, but keep those whose deletion is unconfirmed."""
@@ -199,7 +199,7 @@ class Import(Update):
             kept.append(standing)
             cuts.append((cut, other))
         standing = pa.concat_tables(kept)
-        for cut, other in cuts if not dataset.fleeting else ():
+        for cut, other in cuts if not dataset.has_temporary_rows else ():
             gone = without_units_of(cut.filter(pc.greater(cut["rank"], 0)), standing)
             gone = gone.filter(pc.invert(other.has_withdrawn(gone)))
             self.unconfirmed.update(query_windows(dataset, gone))
@@ -211,7 +211,7 @@ class Import(Update):
 
     def examine(self, held: HeldChunk, merged: Merged) -> None:
         # Each side has followed up its own answers, so a contradiction needs rows from both.
-        if len(held.sources) and len(merged.contest.theirs.sources):
+        if len(held.sources) and len(merged.inputs.theirs.sources):
             for _, (key, span) in contradictions(
                 held, merged, merged.sources, self._unseen_windows
             ):

@@ -90,7 +90,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Contest:
+class MergeInput:
     """The two sides, once the newer answers have cut the older sources."""
 
     ours: Side
@@ -110,7 +110,7 @@ class Contest:
 
 @dataclass(frozen=True)
 class Merged:
-    contest: Contest
+    inputs: MergeInput
     rows: pa.Table
     """In the file's order, under `versions_schema`, with `_also`, `_digest` and `_valid_from`."""
     sources: pa.Table
@@ -123,7 +123,7 @@ class Merged:
 
 def merge(
     dataset: Dataset,
-    contest: Contest,
+    inputs: MergeInput,
     templates: Templates,
     commit: int,
     provenance_by_rank: Mapping[int, tuple[str | None, int]],
@@ -132,26 +132,26 @@ def merge(
 
     `provenance_by_rank` has the transaction id and the time of each of a run's answers.
     """
-    standing = _without_unknown_sources(dataset, contest.standing)
+    standing = _without_unknown_sources(dataset, inputs.standing)
     standing = _without_rows_of_probes(with_newest_parts(dataset, standing), templates)
     if dataset.table_key and provenance_by_rank:
-        standing = _without_older_tables(dataset, standing, contest.versions)
+        standing = _without_older_tables(dataset, standing, inputs.versions)
 
-    versions = with_columns(contest.versions, _place=numbers(len(contest.versions)))
+    versions = with_columns(inputs.versions, _place=numbers(len(inputs.versions)))
     newest = positions_in(standing["id"], versions["_id"])
     rows = composed(dataset, taken(versions, pc.unique(newest).drop_null()), standing)
     is_duplicate = pc.not_equal(rows["_id"], rows["_key"])
     rows = with_columns(with_ids(dataset, rows, rows["_key"].filter(is_duplicate)), _id=rows["_id"])
     rows = sorted_by(rows, (*dataset.key, "_key", "_digest"))
 
-    stored = [side.rows for side in (contest.ours, contest.theirs) if side.is_stored]
+    stored = [side.rows for side in (inputs.ours, inputs.theirs) if side.is_stored]
     rows = _with_provenance(dataset, rows, stored, commit)
-    if provenance_by_rank and len(contest.cut):
-        rows = _with_provenance_of_cuts(rows, contest.cut, provenance_by_rank, commit)
+    if provenance_by_rank and len(inputs.cut):
+        rows = _with_provenance_of_cuts(rows, inputs.cut, provenance_by_rank, commit)
     places = positions_in(newest.cast(pa.int64()), rows["_place"])
-    sources = _with_facts_of_rows(standing, places, rows, contest)
-    is_new = pc.invert(_has_version(contest.ours.rows, rows["_id"], rows["_valid_from"]))
-    return Merged(contest, rows, sources, is_new, _ended_versions(stored, rows))
+    sources = _with_facts_of_rows(standing, places, rows, inputs)
+    is_new = pc.invert(_has_version(inputs.ours.rows, rows["_id"], rows["_valid_from"]))
+    return Merged(inputs, rows, sources, is_new, _ended_versions(stored, rows))
 
 
 def versions_of(dataset: Dataset, *tables: pa.Table) -> pa.Table:
@@ -283,13 +283,13 @@ def same_values(dataset: Dataset, rows: pa.Table, others: pa.Table) -> pa.Array:
 
 
 def _with_facts_of_rows(
-    sources: pa.Table, places: pa.Array, rows: pa.Table, contest: Contest
+    sources: pa.Table, places: pa.Array, rows: pa.Table, inputs: MergeInput
 ) -> pa.Table:
     """Fill in the `ABOUT_ROW` columns. `places` has the position of each source's row."""
     rows = with_columns(rows, _harvested_at=harvest_times(rows))
     facts = {name: rows[column].take(places) for name, column in _VERSION_OF_SOURCE.items()}
     if places.null_count:
-        stored = contest.stored_sources.sort_by([("rank", "descending")])
+        stored = inputs.stored_sources.sort_by([("rank", "descending")])
         lost = look_up(sources["id"], stored["id"], stored)
         facts = {name: pc.if_else(places.is_valid(), facts[name], lost[name]) for name in facts}
     order = ["position"] + ["key", *SOURCE_COLUMNS[2:]] * (len(sources) > len(rows))

@@ -51,7 +51,7 @@ class Review:
                     window_around(partition.dataset, span),
                 )
                 self.questions[asked].append((Query(templates[id], ids, window), 0))
-        if not partition.dataset.fleeting:
+        if not partition.dataset.has_temporary_rows:
             self._count_withdrawals()
             self._require_confirmations()
 

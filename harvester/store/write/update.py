@@ -15,8 +15,8 @@ from harvester.store.state import EventBlock, PartitionState
 from harvester.store.templates import Templates
 from harvester.store.write.merge import (
     RANKED_SOURCE,
-    Contest,
     Merged,
+    MergeInput,
     Side,
     versions_of,
 )
@@ -57,7 +57,7 @@ class Update:
         """Return False if it surely changes nothing in a chunk, which is then only copied."""
         return True
 
-    def contest(self, held: HeldChunk) -> Contest:
+    def merge_input(self, held: HeldChunk) -> MergeInput:
         """Set the update against what is held, and cut the sources that it replaces."""
         ours = held.as_side(duplicate_keys(held.sources))
         sources = ours.sources.select(RANKED_SOURCE)
@@ -74,8 +74,8 @@ class Update:
         return log.appended([commit])
 
     @staticmethod
-    def _alone(dataset: Dataset, ours: Side, standing: pa.Table, cut: pa.Table) -> Contest:
+    def _alone(dataset: Dataset, ours: Side, standing: pa.Table, cut: pa.Table) -> MergeInput:
         """Return the merge's input for an update that only removes row sources and adds no rows."""
         nothing = Side(ours.rows.slice(0, 0), standing.slice(0, 0))
         cut = cut.append_column("cut_by", pa.nulls(len(cut), pa.int64()))
-        return Contest(ours, nothing, standing, cut, versions_of(dataset, ours.rows))
+        return MergeInput(ours, nothing, standing, cut, versions_of(dataset, ours.rows))
