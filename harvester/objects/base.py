@@ -1,9 +1,7 @@
 """The operations that every kind of lake offers, and the errors that they raise."""
 
-import io
-import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
@@ -59,11 +57,6 @@ class Objects(ABC):
 
     def __init__(self, place: str) -> None:
         self.place = place
-        self._counting = threading.Lock()
-        self.bytes_read = 0
-        self.bytes_written = 0
-        self.calls = 0
-        """The number of operations so far. One operation may take more than one request."""
 
     def listing(self, folder: str) -> dict[str, Listed]:
         """Return all objects below a folder, by their full names. The folder "" is the root."""
@@ -78,26 +71,21 @@ class Objects(ABC):
 
     def read(self, name: str, limit: int) -> tuple[bytes, str]:
         """Return an object's content and tag. Raise TooLarge if it has over `limit` bytes."""
-        content = io.BytesIO()
         with self._operation("read", _checked(name)), self._open(name) as opened:
             if opened.size > limit:
                 raise TooLarge(f"{name} has {opened.size:,} bytes, and the limit is {limit:,}")
-            self._copy(opened, content.write)
-        return content.getvalue(), opened.tag
+            return b"".join(opened.blocks), opened.tag
 
     def download(self, name: str, target: Path) -> str:
         """Copy an object to a local file, one block at a time, and return its tag."""
         with self._operation("read", _checked(name)), self._open(name) as opened:
             with _on_this_machine("write", target):
                 file = target.open("wb")
-
-            def write(block: bytes) -> None:
-                with _on_this_machine("write", target):
-                    file.write(block)
-                    file.flush()
-
             try:
-                self._copy(opened, write)
+                for block in opened.blocks:
+                    with _on_this_machine("write", target):
+                        file.write(block)
+                        file.flush()
             finally:
                 with _on_this_machine("write", target):
                     file.close()
@@ -114,10 +102,7 @@ class Objects(ABC):
             if isinstance(content, Path):
                 with _on_this_machine("read", content):
                     content = content.read_bytes()
-            tag = self._write(name, content, expected)
-        with self._counting:
-            self.bytes_written += len(content)
-        return tag
+            return self._write(name, content, expected)
 
     def local_path(self, name: str) -> Path | None:
         """Return the path of an object if the lake is a folder, so that readers need no copy."""
@@ -143,9 +128,7 @@ class Objects(ABC):
 
     @contextmanager
     def _operation(self, verb: str, name: str) -> Iterator[None]:
-        """Count one operation, and turn the errors of the store into a StoreError."""
-        with self._counting:
-            self.calls += 1
+        """Turn the errors of the store into a StoreError."""
         try:
             yield
             return
@@ -160,12 +143,6 @@ class Objects(ABC):
                 raise
         # It is raised out here to keep no reference to the first error, which may hold a secret.
         raise failure from None
-
-    def _copy(self, opened: Opened, write: Callable[[bytes], object]) -> None:
-        for block in opened.blocks:
-            write(block)
-            with self._counting:
-                self.bytes_read += len(block)
 
 
 class Explanation(NamedTuple):

@@ -2,13 +2,14 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from uuid import uuid4
 
 import pytest
 
 from harvester.objects.address import address_of
 from harvester.objects.arrow import ArrowObjects
-from harvester.objects.base import Conflict, Listed, StoreError, TooLarge
+from harvester.objects.base import Conflict, Listed, Opened, StoreError, TooLarge
 
 NAME = "amounts/ano=2021/mes=3/part-0.parquet"
 
@@ -47,7 +48,6 @@ def test_every_operation_gives_the_same_content_and_tag(objects, tmp_path, name,
     assert objects.read(name, size) == (content, tag)
     assert objects.download(name, tmp_path / "copy") == tag != ""
     assert (tmp_path / "copy").read_bytes() == content
-    assert (objects.calls, objects.bytes_written, objects.bytes_read) == (4, size, 2 * size)
 
 
 def test_a_listing_has_only_what_is_below_its_folder(objects):
@@ -73,13 +73,21 @@ def test_a_write_happens_only_if_its_condition_holds(objects):
     assert objects.write(NAME, b"333", None) not in (first, second)
 
 
-def test_an_object_over_the_limit_is_not_read(objects):
+def test_an_object_over_the_limit_is_not_read(objects, monkeypatch):
     objects.write(NAME, b"12345", None)
+    blocks, open_object = iter([b"12345"]), objects._open
+
+    @contextmanager
+    def watched(name):
+        with open_object(name) as opened:
+            yield Opened(opened.size, opened.tag, blocks)
+
+    monkeypatch.setattr(objects, "_open", watched)
 
     with pytest.raises(TooLarge):
         objects.read(NAME, 4)
 
-    assert objects.bytes_read == 0
+    assert list(blocks) == [b"12345"]
 
 
 def test_a_name_cannot_lead_outside_the_lake(objects, tmp_path):
@@ -113,4 +121,3 @@ async def test_threads_and_a_running_loop_share_one_connection(objects):
         tags = await asyncio.gather(*map(asyncio.wrap_future, writes))
 
     assert objects.listing("many") == {f"many/{n}": Listed(1, tags[n]) for n in range(12)}
-    assert objects.bytes_written == 13
