@@ -271,19 +271,23 @@ DATASETS = (
             field("acronimos/acronimo/id", Type.INT, "acronimo_id"),
             field("acronimos/acronimo/nome", name="acronimo"),
             asked_id("agente_id"),
-            Parsed("perfil_id", Type.INT, "the profile; of a contract's two, the agent's own"),
-            Parsed("contrato_id", Type.INT, "CODIGO_CONTRATO, else the condition"),
-            Parsed("parcela_id", Type.INT, "CODIGO_PARCELA_ATIVO, else the condition"),
+            Parsed(
+                "perfil_id",
+                Type.INT,
+                "the profile; for a contract, the one that belongs to the agent",
+            ),
+            Parsed("contrato_id", Type.INT, "CODIGO_CONTRATO, else the request's condition"),
+            Parsed("parcela_id", Type.INT, "CODIGO_PARCELA_ATIVO, else the request's condition"),
             Parsed("submercado_id", Type.INT, "from the submarket's name"),
             Parsed("hora", Type.TIME, "HORA, which may be the hour's start or its end"),
             Parsed("valor", Type.WIDE_DECIMAL, "the first cell, where it is a number"),
             Parsed("texto", Type.TEXT, "the first cell as sent"),
-            Parsed("coluna", Type.TEXT, "its heading"),
+            Parsed("coluna", Type.TEXT, "the heading of the cell's column"),
             Parsed("dimensoes", Type.TEXT, "the other cells, as a JSON object by heading"),
             Parsed(
                 "consulta",
                 Type.TEXT,
-                "the condition asked for; for a row that names no profile, whose request it was",
+                "the request's condition; if the row names no profile, also whom the request was for",
             ),
             LINE_NUMBER,
         ),
@@ -318,7 +322,7 @@ DATASETS = (
         ),
         if_empty="CCEE gives results only for an agent that you represent, and not every event "
         "has every acronym",
-        caveat="Whether a re-run holds full values or differences is unknown, and so is how the "
+        caveat="It is unknown whether a re-run has full values or differences, and how the "
         "condition NM_SMER spells a submarket.",
     ),
 )

@@ -88,7 +88,7 @@ DATASETS = (
         (
             field("codigo", Type.INT, "ativo_id"),
             REFERENCE_MONTH,
-            Asked("agente_id", Type.INT, "the agent, where asked through it", option="agente"),
+            Asked("agente_id", Type.INT, "the agent, if the job gave `agentes`", option="agente"),
             *texts("nome", "nomeReduzido", "ceg"),
             *coded("tipo"),
             *coded("situacao"),
@@ -102,7 +102,10 @@ DATASETS = (
         options=(
             _types("The types of ativo to list", _ATIVO_TYPES),
             Option("nome", "Only full names that contain this text"),
-            Option("nome_reduzido", "The same for short names. Just one of the two may be partial"),
+            Option(
+                "nome_reduzido",
+                "Only short names that contain this text. Only one of the two names may be partial",
+            ),
         ),
         windows=SNAPSHOT_WINDOWS,
         partitions=Unit.MONTH,

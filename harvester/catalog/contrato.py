@@ -96,7 +96,7 @@ DATASETS = (
         (
             field("id", Type.INT, "contrato_id"),
             asked_id("perfil_id"),
-            Asked("ambiente", Type.TEXT, "the environment asked for", option="ambientes"),
+            Asked("ambiente", Type.TEXT, "the market asked for", option="ambientes"),
             *period("vigencia", "periodoVigencia"),
             _VIGENCIAS,
             _outermost("inicio", min, "else the earliest start in `vigencias`"),
@@ -154,10 +154,10 @@ DATASETS = (
             "(free) and 10186 (regulated). Contracts of other types may be missing: list your "
             "types under `tipos`",
         ),
-        caveat="CCEE publishes no example reply. The layout is that of one client, itself unproven "
-        "against the live service, and the vigência dates are read under guessed spellings. "
-        "Expect other fields in `_extra`, which has those of the latest answer alone. "
-        "Should CCEE demand `tipos`, the run falls back to its "
-        "examples' 10185 (free) and 10186 (regulated), with a warning.",
+        caveat="CCEE publishes no example reply. The fields come from another client, which was "
+        "not tried against the live service, and the names of the vigência dates are guesses. "
+        "Expect other fields in `_extra`, which has only those of the latest answer. "
+        "If CCEE demands `tipos`, the run warns, and uses the types in CCEE's examples: "
+        "10185 (free) and 10186 (regulated).",
     ),
 )

@@ -145,7 +145,7 @@ DATASETS = (
         partitions=Unit.MONTH,
         page_size=100,
         always_asked=True,
-        caveat="Names are typed by hand: select by `tipo_evento`. A re-run stands beside the "
-        "original, and adding the two up is a mistake.",
+        caveat="The events' names are free text, so select them by `tipo_evento`. Both the "
+        "original event and its re-runs are listed: do not add their results together.",
     ),
 )

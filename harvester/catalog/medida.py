@@ -82,7 +82,7 @@ def _wsdl_filter(name: str, doc: str, known: tuple[str, ...], alias: str) -> Opt
 
 _HOUR_LABEL = Option(
     "hour_label",
-    "Which edge of its hour `periodo/fim` marks",
+    "Whether `periodo/fim` is the start or the end of its hour",
     default="start",
     known=("start", "end"),
     closed=True,
@@ -186,8 +186,9 @@ def _hourly(
         if_empty=_NO_READINGS,
         often_empty=kind == "FALTANTES",
         has_temporary_rows=kind == "FALTANTES",
-        caveat=f"{_LAYOUT_FROM.get(kind, _WSDL_ALONE)} That `periodo/fim` labels the start of the "
-        "hour rests on a single report; other clients assume the end, as `hour_label: end` does.",
+        caveat=f"{_LAYOUT_FROM.get(kind, _WSDL_ALONE)} We take `periodo/fim` as the start of the "
+        "hour, as one third party reports. Other clients take it as the end: for that, set "
+        "`hour_label: end`.",
     )
 
 
@@ -243,8 +244,8 @@ DATASETS = (
         ),
         if_empty="a meter's code is its point's plus P or R, and CCEE answers only to an agent "
         "that is related to the point",
-        caveat="That `data` labels the end of the five minutes is a third-party report. Its days "
-        "seem to keep standard time, so a period that starts in an old summer also asks for the "
-        "day before.",
+        caveat="We take `data` as the end of the five minutes, as a third party reports. The "
+        "service's days seem to ignore summer time, so for a period that starts in summer time the "
+        "day before is also requested.",
     ),
 )

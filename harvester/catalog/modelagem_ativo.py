@@ -51,7 +51,11 @@ _OPTIONS = (
         known=("PROPRIETARIO", "REPRESENTANTE_OPERACIONAL"),
         aliases=(*RELATIONSHIP.aliases, "papel", "papeis"),
     ),
-    Option("tipo_data", "The date that `periods` filter by; without it none", known=("DATA_APTA",)),
+    Option(
+        "tipo_data",
+        "The date that `periods` applies to. By default, no date is filtered",
+        known=("DATA_APTA",),
+    ),
     Option("tipo_ativo", "Only this type of ativo", known=("CARGA", "USINA")),
     Option(
         "tipos",

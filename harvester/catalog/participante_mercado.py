@@ -171,7 +171,7 @@ DATASETS = (
         windows=None,
         always_asked=True,
         discovery=DiscoveryRules(own_id_from=("perfis", "codigo")),
-        caveat="No example request or reply is at hand. Only the agent's code is known to come: "
+        caveat="We have no example request or reply. Only the agent's code is known to be in it: "
         "expect other fields in `_extra`.",
     ),
 )

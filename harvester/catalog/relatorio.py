@@ -155,7 +155,7 @@ def _cell_rows(line: Line) -> list[Row]:
 
 def _asked_or_stated(path: str, name: str, type: Type = Type.TEXT) -> tuple[Column, Column]:
     """Declare a column with the value at `path`, or else that of the request's filter `name`."""
-    return field(path, type, name), Asked(name, type, "else as asked", option=name)
+    return field(path, type, name), Asked(name, type, "else the value in the request", option=name)
 
 
 DATASETS = (
@@ -183,7 +183,7 @@ DATASETS = (
         rows_from=_QUADROS.name,
         lookup=Lookup(("eventos_contabeis",), _each_event, ACCOUNTING),
         often_empty=True,
-        caveat="Ids change between a report's versions, and names stay.",
+        caveat="A report's ids change between its versions, but its names do not.",
     ),
     Dataset(
         "resultados_relatorio",
@@ -215,7 +215,7 @@ DATASETS = (
             asked_id("agente_id"),
             LINE_NUMBER,
             Parsed("posicao", Type.INT, "the cell's place in its row, from 1"),
-            Parsed("coluna", Type.TEXT, "its heading"),
+            Parsed("coluna", Type.TEXT, "the heading of the cell's column"),
             Parsed("texto", Type.TEXT, "the cell as sent"),
             Parsed("valor", Type.WIDE_DECIMAL, "the cell, where it is a number and not a code"),
             *_asked_or_stated("relatorio/id", "relatorio_id", Type.INT),
@@ -252,7 +252,7 @@ DATASETS = (
         ),
         fallback=Fallback(_without_agent, also_if_empty=True),
         if_empty="a report takes an agent's code, not a profile's, and only one that you represent",
-        caveat="Whether a re-run holds full values or differences is unknown. "
-        "`harvester.read_report` lays the cells out as tables.",
+        caveat="It is unknown whether a re-run has full values or differences. "
+        "`harvester.read_report` gives the cells as tables.",
     ),
 )
