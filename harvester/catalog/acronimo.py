@@ -287,7 +287,7 @@ DATASETS = (
             Parsed(
                 "consulta",
                 Type.TEXT,
-                "the request's condition; if the row names no profile, also whom the request was for",
+                "the request's condition; with no profile, also whom the request was for",
             ),
             LINE_NUMBER,
         ),
