@@ -187,7 +187,7 @@ def _hourly(
         often_empty=kind == "FALTANTES",
         has_temporary_rows=kind == "FALTANTES",
         caveat=f"{_LAYOUT_FROM.get(kind, _WSDL_ALONE)} We take `periodo/fim` as the start of the "
-        "hour, as one third party reports. Other clients take it as the end: for that, set "
+        "hour, based on a single report. Other clients take it as the end: for that, set "
         "`hour_label: end`.",
     )
 

@@ -136,7 +136,7 @@ def test_a_pem_certificate_works_like_a_pfx(desk, monkeypatch):
 def test_demo_fills_every_dataset_through_a_few_faults_whatever_the_settings(desk):
     done = desk.command("demo")
 
-    assert (done.exit_code, desk.sandbox.requests) == (0, [])
+    assert (done.exit_code, desk.sandbox.requests) == (0, []), done.output
     assert all(desk.table(name).num_rows for name in DATASETS)
     (log,) = (file.read_text("utf-8") for file in desk.folder.rglob("*.jsonl"))
     assert '"code":"3002"' in log
