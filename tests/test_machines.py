@@ -6,6 +6,8 @@ import io
 import os
 import re
 import sqlite3
+import subprocess
+import sys
 import time
 from contextlib import closing
 from datetime import date
@@ -162,3 +164,14 @@ def test_a_decimal_keeps_every_digit_whatever_the_callers_precision(text):
     table = pa.table({"valor": pa.array([Decimal(text)], pa.decimal128(38, 12))})
     with localcontext(prec=3):
         assert json_rows(table) == [{"valor": text}]
+
+
+@pytest.mark.parametrize(
+    "lack", ["sys.modules['ctypes'] = None", "import ctypes; ctypes.CDLL = lambda name: object()"]
+)
+def test_the_command_starts_where_the_allocator_cannot_be_tuned(lack):
+    code = f"import sys; {lack}; from harvester.cli import main; main()"
+
+    done = subprocess.run([sys.executable, "-c", code, "--version"], capture_output=True, text=True)
+
+    assert (done.returncode, done.stderr, "version" in done.stdout) == (0, "", True)

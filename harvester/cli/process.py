@@ -1,12 +1,12 @@
 """Sets up the command's process: its streams, imports and memory. The Python API does not."""
 
 import atexit
-import ctypes
 import errno
 import gc
 import io
 import os
 import sys
+from contextlib import suppress
 from typing import Any, TextIO
 
 # The numbers of two settings of glibc's `mallopt`.
@@ -67,7 +67,11 @@ def _reuse_freed_memory() -> None:
 
     By default it soon returns that memory to the system, and taking it again is slow.
     """
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):  # musl may lack it.
+    # Some Pythons are built without ctypes, and some C libraries have no `mallopt`.
+    with suppress(ImportError, OSError, AttributeError):
+        import ctypes
+
+        mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 4 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 32 * 2**20)
 
